@@ -1,0 +1,26 @@
+"""Refusals, and the way to raise them on every rank at once."""
+
+from mpi4py import MPI
+
+
+class CREError(Exception):
+    """The input lies outside the theory. The message names the cause and the way out."""
+
+
+class InputError(CREError, ValueError):
+    """An argument is of the wrong kind, holds bad values, or does not fit the others."""
+
+
+class UnsupportedError(CREError):
+    """The problem is well formed, but is not one that the estimators cover."""
+
+
+class CREWarning(UserWarning):
+    """The result is valid for the given forms, but they may not be the ones that were solved."""
+
+
+def refuse_anywhere(comm: MPI.Comm, kind: type[CREError], message: str | None) -> None:
+    """Raise `kind` on every rank if any rank has a message, with the lowest such rank's text."""
+    first = comm.allreduce(comm.size if message is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        raise kind(comm.bcast(message, root=first))
