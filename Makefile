@@ -1,0 +1,41 @@
+# Every target sets up what it needs first. It uses the active environment if that has DOLFINx,
+# and .venv otherwise.
+
+RUN := bash .ci/in-environment.sh
+RANKS ?= 3
+PYTEST_ARGS ?=
+
+.PHONY: demo test test-serial test-mpi lint bench study notebooks setup-demos setup-dev
+# The targets share one environment, and the timed ones need the processor to themselves.
+.NOTPARALLEL:
+
+demo: setup-demos
+	$(RUN) python demos/plate_with_hole.py
+
+test: test-serial test-mpi
+
+test-serial: setup-dev
+	$(RUN) python -m pytest $(PYTEST_ARGS)
+
+# With `-m mpi4py` a rank that fails aborts the others, and `-x` makes it do so at its first failed
+# test, rather than leave them waiting in a collective call.
+test-mpi: setup-dev
+	$(RUN) --oversubscribe mpirun -n $(RANKS) \
+		python -m mpi4py -m pytest -x -q -p no:cacheprovider -m "not serial" $(PYTEST_ARGS)
+
+lint: setup-dev
+	$(RUN) python -m ruff check .
+	$(RUN) python -m ruff format --check .
+	$(RUN) python -m mypy dolfinx_cre
+
+bench: setup-demos
+	$(RUN) python benchmarks/run.py
+
+study: setup-demos
+	$(RUN) python demos/paper_study.py
+
+notebooks: setup-demos
+	$(RUN) bash .ci/open-notebooks.sh $(JUPYTER_ARGS)
+
+setup-demos setup-dev: setup-%:
+	@bash .ci/setup.sh $*
