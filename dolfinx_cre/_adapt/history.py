@@ -1,0 +1,120 @@
+"""What an adaptive run hands back."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from dolfinx import fem, mesh
+
+from dolfinx_cre._errors import InputError, refuse_anywhere
+
+Reason = Literal["tolerance", "output_width", "max_cells", "max_steps"]
+
+
+@dataclass(frozen=True)
+class Step:
+    """One solve of an adaptive run. The values are the same on every rank.
+
+    Attributes:
+        cells: The number of cells.
+        dofs: The number of unknowns, held ones included.
+        error: θ or, for an output, the width of its interval.
+        guaranteed: Whether that bound is a theorem.
+        relative_error: θ relative to the solution's energy norm. None for an output.
+        interval: The output's lower and upper bounds. None with no output.
+    """
+
+    cells: int
+    dofs: int
+    error: float
+    guaranteed: bool
+    relative_error: float | None = None
+    interval: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Adaptation:
+    """The outcome of `adapt`. Printing it is not collective.
+
+    Attributes:
+        uh: The last solution.
+        msh: Its mesh.
+        cell_tags: The cell tags on that mesh, if any were given.
+        facet_tags: The facet tags on that mesh, if any were given.
+        result: What `estimate` or `bound_output` gave for `uh`.
+        history: One `Step` for each solve.
+        stopped_by: The name of the option that ended the run.
+    """
+
+    uh: fem.Function
+    msh: mesh.Mesh
+    cell_tags: mesh.MeshTags | None
+    facet_tags: mesh.MeshTags | None
+    result: Any
+    history: tuple[Step, ...]
+    stopped_by: Reason
+
+    @property
+    def converged(self) -> bool:
+        """Whether the target was met before a budget ran out."""
+        return self.stopped_by in ("tolerance", "output_width")
+
+    def __repr__(self) -> str:
+        columns = f"{'width':>11}  interval" if self.history[0].interval else f"{'θ':>11}  relative"
+        lines = [f"step{'cells':>10}{'dofs':>10}{columns}"]
+        for number, step in enumerate(self.history):
+            if step.interval:
+                detail = "[{:.8g}, {:.8g}]".format(*step.interval)
+            else:
+                detail = f"{step.relative_error:8.3%}"
+            lines.append(
+                f"{number:4}{step.cells:10,}{step.dofs:10,}{step.error:11.3e}  {detail}"
+                + ("" if step.guaranteed else "  (not guaranteed)")
+            )
+        if self.converged:
+            lines.append(f"Converged: {self.stopped_by} is met.")
+        else:
+            lines.append(f"Not converged: stopped by {self.stopped_by}.")
+        return "\n".join(lines)
+
+    def plot(self, *, filename: str | os.PathLike[str] | None = None) -> None:
+        """Draw the bound against the number of unknowns, on rank 0. Collective; needs Matplotlib.
+
+        Args:
+            filename: Where to save the picture. With none, Matplotlib shows it. A notebook shows
+                it either way.
+        """
+        message = None
+        if self.msh.comm.rank == 0:
+            try:
+                self._draw(filename)
+            except ImportError as error:
+                message = f"Plotting needs Matplotlib ({error}): pip install 'dolfinx-cre[plot]'."
+            except (OSError, ValueError) as error:
+                message = f"Cannot write {filename}: {error}. Name an image in an existing folder."
+        refuse_anywhere(self.msh.comm, InputError, message)
+
+    def _draw(self, filename: str | os.PathLike[str] | None) -> None:
+        import matplotlib.pyplot as plt
+
+        dofs = [step.dofs for step in self.history]
+        errors = [step.error for step in self.history]
+        is_output = self.history[0].interval is not None
+        degree = self.uh.function_space.ufl_element().degree
+        rate = (2 if is_output else 1) * degree / self.msh.topology.dim
+        optimal = [errors[-1] * (n / dofs[-1]) ** -rate for n in dofs]
+
+        figure, axes = plt.subplots(figsize=(5.5, 4), layout="constrained")
+        try:
+            axes.loglog(dofs, errors, "o-", label="adaptive refinement")
+            axes.loglog(dofs, optimal, "--", color="grey", label=f"optimal, $N^{{-{rate:.2g}}}$")
+            axes.set_xlabel("unknowns, $N$")
+            axes.set_ylabel("width of the output's interval" if is_output else "error bound θ")
+            axes.grid(which="both", alpha=0.25)
+            axes.legend()
+            if filename is not None:
+                figure.savefig(filename, dpi=150)
+            if filename is None or "inline" in plt.get_backend():
+                plt.show()
+        finally:
+            plt.close(figure)

@@ -1,0 +1,174 @@
+"""Solve, estimate, mark and refine, until the bound is small enough."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from dolfinx_cre._adapt.history import Adaptation, Reason, Step
+from dolfinx_cre._adapt.marking import check_fraction, mark
+from dolfinx_cre._adapt.refinement import TaggedMesh, refine_cells
+from dolfinx_cre._adapt.snapping import Snap
+from dolfinx_cre._adapt.transfer import ghost_mode
+from dolfinx_cre._errors import InputError, UnsupportedError
+
+Solve = Callable[[mesh.Mesh, mesh.MeshTags | None, mesh.MeshTags | None], tuple[Any, ...]]
+
+
+def adapt(
+    solve: Solve,
+    msh: mesh.Mesh,
+    *,
+    cell_tags: mesh.MeshTags | None = None,
+    facet_tags: mesh.MeshTags | None = None,
+    tolerance: float | None = None,
+    output_width: float | None = None,
+    max_cells: int = 500_000,
+    max_steps: int = 30,
+    fraction: float = 0.5,
+    snap: Snap | None = None,
+) -> Adaptation:
+    """Refine a mesh until the error bound meets a target, or a budget runs out.
+
+    Give either `tolerance` or `output_width`. Each new mesh carries the tags, has the ghost mode of
+    `msh`, and is partitioned afresh. Collective; the arguments are left unchanged.
+
+    Args:
+        solve: `solve(msh, cell_tags, facet_tags)` builds and solves the problem on the mesh that it
+            is given. It returns `(a, L, uh, bcs)`, or `(Q, a, L, uh, bcs)` with `output_width`.
+        msh: The first mesh, of straight-sided triangles or tetrahedra.
+        cell_tags: Tags on its cells.
+        facet_tags: Tags on its facets, interior ones included.
+        tolerance: Stop once the `relative_error` of `estimate` is at most this.
+        output_width: Stop once `upper - lower` of `bound_output` is at most this, in Q's units.
+        max_cells: Stop rather than solve on a refined mesh with more cells than this.
+        max_steps: Stop after this many refinements.
+        fraction: The share of the squared indicators to refine in each step; see `mark`.
+        snap: Moves new vertices onto a curved geometry. A function from points of shape (3, n) to
+            moved points gets the new vertices of the whole boundary. A dictionary from facet tags
+            to such functions gives each the new vertices of its facets. Each bound is for the
+            domain as meshed in its step.
+
+    Returns:
+        The last solution with its mesh, tags and bound, the history, and why the run stopped.
+    """
+    current = TaggedMesh(msh, cell_tags, facet_tags)
+    if not callable(solve):
+        raise InputError("solve must be a function of (msh, cell_tags, facet_tags). Pass it first.")
+    _check_mesh(current)
+    _check_snap(snap, current)
+    _check_budgets(max_cells=max_cells, max_steps=max_steps)
+    check_fraction(fraction)
+    goal, target = _read_target(tolerance, output_width)
+    mode = ghost_mode(msh)
+
+    history: list[Step] = []
+    while True:
+        uh, result, step = _solve_and_bound(solve, current, goal)
+        history.append(step)
+        if (step.error if step.relative_error is None else step.relative_error) <= target:
+            reason = goal
+            break
+        if len(history) > max_steps:
+            reason = "max_steps"
+            break
+        refined = refine_cells(current, mark(result.indicators, fraction), mode, snap)
+        if _num_cells(refined.msh) > max_cells:
+            reason = "max_cells"
+            break
+        current = refined
+    return Adaptation(uh, *current, result, tuple(history), reason)
+
+
+def _solve_and_bound(
+    solve: Solve, current: TaggedMesh, goal: Reason
+) -> tuple[fem.Function, Any, Step]:
+    """Call the user's function, and bound the error or the output of what it returns."""
+    from dolfinx_cre._estimators.optimal import estimate
+    from dolfinx_cre._estimators.output import bound_output
+
+    problem = solve(*current)
+    if not isinstance(problem, tuple | list) or len(problem) != (4 if goal == "tolerance" else 5):
+        raise InputError(
+            "solve must return (a, L, uh, bcs) when tolerance is given, and (Q, a, L, uh, bcs) "
+            f"when output_width is. Here {goal} is given."
+        )
+    uh = problem[-2]
+    if not isinstance(uh, fem.Function) or uh.function_space.mesh is not current.msh:
+        raise InputError(
+            "solve must return a Function uh on the mesh that it is given. Build the space, the "
+            "forms and the bcs inside solve, from its arguments."
+        )
+    dofmap = uh.function_space.dofmap
+    sizes = _num_cells(current.msh), dofmap.index_map.size_global * dofmap.index_map_bs
+    if goal == "tolerance":
+        result = estimate(*problem)
+        return uh, result, Step(*sizes, result.error, result.guaranteed, result.relative_error)
+    output = bound_output(*problem)
+    width, interval = output.upper - output.lower, (output.lower, output.upper)
+    return uh, output, Step(*sizes, width, output.guaranteed, interval=interval)
+
+
+def _num_cells(msh: mesh.Mesh) -> int:
+    return msh.topology.index_map(msh.topology.dim).size_global
+
+
+def _read_target(tolerance: float | None, output_width: float | None) -> tuple[Reason, float]:
+    if (tolerance is None) == (output_width is None):
+        raise InputError(
+            "Give exactly one target: tolerance, such as 0.05 for a relative energy error of 5%, "
+            "or output_width. A target of 0 refines until a budget runs out."
+        )
+    goal: Reason = "output_width" if tolerance is None else "tolerance"
+    target = output_width if tolerance is None else tolerance
+    if not isinstance(target, Real) or not 0 <= float(target) < np.inf:
+        raise InputError(f"{goal} must be a finite number, 0 or more, not {target!r}.")
+    return goal, float(target)
+
+
+def _check_budgets(**budgets: float) -> None:
+    for name, budget in budgets.items():
+        # People write 1e6.
+        is_whole = isinstance(budget, Integral) or (isinstance(budget, float) and budget % 1 == 0)
+        if not is_whole or budget < 0:
+            raise InputError(f"{name} must be a whole number, 0 or more, not {budget!r}.")
+
+
+def _check_mesh(current: TaggedMesh) -> None:
+    msh = current.msh
+    if not isinstance(msh, mesh.Mesh):
+        raise InputError(f"msh must be a dolfinx.mesh.Mesh, not a {type(msh).__name__}.")
+    if msh.topology.cell_name() not in ("triangle", "tetrahedron"):
+        raise UnsupportedError(
+            f"DOLFINx cannot refine {msh.topology.cell_name()} cells locally. "
+            "Mesh with triangles or tetrahedra."
+        )
+    if msh.geometry.cmaps[0].degree > 1:
+        raise UnsupportedError(
+            "DOLFINx cannot refine curved cells. Start from a first-order mesh, and pass snap to "
+            "follow the curved boundary."
+        )
+    tdim = msh.topology.dim
+    for name, tags, dim in [
+        ("cell", current.cell_tags, tdim),
+        ("facet", current.facet_tags, tdim - 1),
+    ]:
+        if tags is not None and not (
+            isinstance(tags, mesh.MeshTags)
+            and tags.dim == dim
+            and tags.topology is msh.topology._cpp_object
+        ):
+            raise InputError(f"{name}_tags must be MeshTags of dimension {dim} on msh, or None.")
+
+
+def _check_snap(snap: Snap | None, current: TaggedMesh) -> None:
+    if snap is None or callable(snap):
+        return
+    if not isinstance(snap, Mapping) or not all(map(callable, snap.values())):
+        raise InputError("snap must be a function of points, or a dictionary of them by facet tag.")
+    tags = current.facet_tags
+    for tag in snap:
+        if tags is None or current.msh.comm.allreduce(np.count_nonzero(tags.values == tag)) == 0:
+            raise InputError(f"snap names the tag {tag!r}. Pass facet_tags that hold it.")

@@ -1,0 +1,77 @@
+"""Dörfler marking, with no gather."""
+
+from numbers import Real
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from dolfinx_cre._adapt.cell_data import owned_cell_values
+from dolfinx_cre._errors import InputError, refuse_anywhere
+
+# Indicators this close, relatively, are tied. Symmetric meshes have many that differ by round-off
+# alone, and that round-off changes with the number of ranks.
+_TIE = 1e-6
+# A set whose share is the fraction exactly must not pass or fail by the order of a sum.
+_SUM_SLACK = 1e-11
+
+
+def check_fraction(fraction: float) -> None:
+    """Refuse a marking fraction outside (0, 1]."""
+    if not isinstance(fraction, Real) or not 0 < fraction <= 1:
+        raise InputError(
+            f"fraction is the share of the squared error to mark, in (0, 1], but is {fraction!r}. "
+            "0.5 is the usual choice."
+        )
+
+
+def mark(indicators: fem.Function, fraction: float) -> npt.NDArray[np.int32]:
+    """Choose the fewest cells that hold a given share of the squared error.
+
+    Cells that tie with the last one chosen, to one part in a million, are chosen too. So the same
+    indicators mark the same cells on any number of ranks, and a symmetric error is marked
+    symmetrically. Collective.
+
+    Args:
+        indicators: A DG0 Function of θ_E, such as `result.indicators`.
+        fraction: The marked cells' Σθ_E² is at least this share of the total.
+
+    Returns:
+        The sorted local indices of the marked cells that this rank owns. A cell whose indicator is
+        zero is never marked.
+    """
+    check_fraction(fraction)
+    values = owned_cell_values(indicators, "indicators")
+    comm = indicators.function_space.mesh.comm
+    valid = np.all(np.isfinite(values) & (values >= 0))
+    message = "indicators has negative, NaN or infinite values. Pass `result.indicators`."
+    refuse_anywhere(comm, InputError, None if valid else message)
+
+    largest = comm.allreduce(values.max(initial=0.0), MPI.MAX)
+    if largest == 0:
+        return np.empty(0, dtype=np.int32)
+    values = values / largest
+    threshold = _threshold(comm, values, fraction)
+    return np.flatnonzero(values >= threshold * (1 - _TIE)).astype(np.int32)
+
+
+def _threshold(comm: MPI.Comm, values: np.ndarray, fraction: float) -> float:
+    """Find the largest t such that the values ≥ t, all in [0, 1], hold `fraction` of Σ values²."""
+    ascending = np.sort(values)
+    # (cells + 1,): the sum of squares from each position to the end
+    tails = np.append(np.cumsum(ascending[::-1] ** 2)[::-1], 0.0)
+    target = fraction * comm.allreduce(tails[0]) * (1 - _SUM_SLACK)
+
+    # Positive floats are ordered like their bit patterns, so bisecting those ends on a cell's own
+    # value after 62 steps.
+    enough, too_few = 0, int(np.float64(1).view(np.int64)) + 1
+    while too_few - enough > 1:
+        middle = (enough + too_few) // 2
+        first = np.searchsorted(ascending, np.int64(middle).view(np.float64))
+        if comm.allreduce(tails[first]) >= target:
+            enough = middle
+        else:
+            too_few = middle
+    return float(np.int64(enough).view(np.float64))

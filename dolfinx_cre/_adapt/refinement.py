@@ -1,0 +1,70 @@
+"""One step of local refinement that keeps the tags, the ghost mode and the balance of the ranks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import mesh
+
+from dolfinx_cre._adapt.cell_data import (
+    cell_entities,
+    create_tags,
+    inherit_facet_rows,
+    num_owned_cells,
+    tag_table,
+)
+from dolfinx_cre._adapt.snapping import Snap, snapped_points
+from dolfinx_cre._adapt.transfer import Route, create_balanced_mesh, global_numbers
+
+
+class TaggedMesh(NamedTuple):
+    """A mesh with its tags, in the order that the user's `solve` takes them."""
+
+    msh: mesh.Mesh
+    cell_tags: mesh.MeshTags | None
+    facet_tags: mesh.MeshTags | None
+
+
+def refine_cells(
+    coarse: TaggedMesh, cells: np.ndarray, mode: mesh.GhostMode, snap: Snap | None = None
+) -> TaggedMesh:
+    """Halve every edge of the given owned cells, and as many others as conformity needs."""
+    msh, cell_tags, facet_tags = coarse
+    # DOLFINx's parent maps and tag transfer do not survive repartitioning or ghosts. So refine
+    # in place, put the tags in tables by cell, and let those follow the cells to a new partition.
+    fine, parents, parent_facets = _refine_in_place(msh, cells)
+    facet_table = None
+    if facet_tags is not None:
+        facet_table = inherit_facet_rows(tag_table(msh, facet_tags), parents, parent_facets)
+
+    points = fine.geometry.x
+    if snap is not None:
+        parent_corners = msh.geometry.x[msh.geometry.dofmaps[0][parents]]
+        points = snapped_points(fine, parent_corners, facet_table, snap)
+
+    nodes = fine.geometry.index_map()
+    fine_cells = global_numbers(nodes, fine.geometry.dofmaps[0])
+    balanced = create_balanced_mesh(msh, fine_cells, points[: nodes.size_local], mode)
+    route = Route(msh.comm, len(fine_cells), balanced.topology.original_cell_index)
+    if cell_tags is not None:
+        cell_table = tag_table(msh, cell_tags)[parents]
+        cell_tags = create_tags(balanced, route.fetch(cell_table), cell_tags)
+    if facet_table is not None:
+        facet_tags = create_tags(balanced, route.fetch(facet_table), facet_tags)
+    return TaggedMesh(balanced, cell_tags, facet_tags)
+
+
+def _refine_in_place(msh: mesh.Mesh, cells: np.ndarray) -> tuple[mesh.Mesh, np.ndarray, np.ndarray]:
+    """Refine with no ghosts and no migration.
+
+    Returns:
+        The mesh, each cell's parent, (cells,), and the local facet of that parent which each facet
+        lies on, or -1, (cells, facets per cell).
+    """
+    edges = np.unique(cell_entities(msh, 1)[cells]).astype(np.int32)
+    fine, parents, parent_facets = mesh.refine(
+        msh, edges, partitioner=None, option=mesh.RefinementOption.parent_cell_and_facet
+    )
+    # The maps list the cells as they were made, before the new mesh reordered them.
+    first = msh.comm.exscan(num_owned_cells(fine)) or 0
+    made = fine.topology.original_cell_index - first
+    return fine, parents[made], parent_facets.reshape(-1, msh.topology.dim + 1)[made]
