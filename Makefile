@@ -10,29 +10,29 @@ PYTEST_ARGS ?=
 .NOTPARALLEL:
 
 demo: setup-demos
-	$(RUN) python demos/plate_with_hole.py
+	$(RUN) python3 demos/plate_with_hole.py
 
 test: test-serial test-mpi
 
 test-serial: setup-dev
-	$(RUN) python -m pytest $(PYTEST_ARGS)
+	$(RUN) python3 -m pytest $(PYTEST_ARGS)
 
 # With `-m mpi4py` a rank that fails aborts the others, and `-x` makes it do so at its first failed
 # test, rather than leave them waiting in a collective call.
 test-mpi: setup-dev
 	$(RUN) --oversubscribe mpirun -n $(RANKS) \
-		python -m mpi4py -m pytest -x -q -p no:cacheprovider -m "not serial" $(PYTEST_ARGS)
+		python3 -m mpi4py -m pytest -x -q -p no:cacheprovider -m "not serial" $(PYTEST_ARGS)
 
 lint: setup-dev
-	$(RUN) python -m ruff check .
-	$(RUN) python -m ruff format --check .
-	$(RUN) python -m mypy dolfinx_cre
+	$(RUN) python3 -m ruff check .
+	$(RUN) python3 -m ruff format --check .
+	$(RUN) python3 -m mypy dolfinx_cre
 
 bench: setup-demos
-	$(RUN) python benchmarks/run.py
+	$(RUN) python3 benchmarks/run.py
 
 study: setup-demos
-	$(RUN) python demos/paper_study.py
+	$(RUN) python3 demos/paper_study.py
 
 notebooks: setup-demos
 	$(RUN) bash .ci/open-notebooks.sh $(JUPYTER_ARGS)
