@@ -17,6 +17,13 @@ EXPONENT = 0.544483736782464
 Q = 0.543075578836737
 ENERGY = 2 * 4.15454423  # a(u, u), which is twice the strain energy
 OUTER, FREE = 1, 2  # facet tags
+DIRECT = {
+    "ksp_type": "preonly",
+    "ksp_error_if_not_converged": True,
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 400,  # The default workspace is now and then too small in parallel.
+}
 
 
 def create_panel(n=2, ghost_mode=mesh.GhostMode.shared_facet, comm=MPI.COMM_WORLD):
@@ -68,8 +75,7 @@ def solve_panel(msh, facet_tags, degree=1):
         )
         dofs = fem.locate_dofs_topological(V.sub(component), 0, vertex)
         bcs.append(fem.dirichletbc(0.0, dofs, V.sub(component)))
-    options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="panel_", petsc_options=options)
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="panel_", petsc_options=DIRECT)
     return a, L, problem.solve(), bcs
 
 

@@ -22,8 +22,7 @@ GHOST_MODES = [mesh.GhostMode.none, mesh.GhostMode.shared_facet]
 
 
 def solve(a, L, bcs):
-    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="test_", petsc_options=options)
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="test_", petsc_options=panel.DIRECT)
     return a, L, problem.solve(), bcs
 
 
@@ -181,6 +180,18 @@ def test_a_floating_body_approaches_the_exact_error_from_below():
     gaps = [exact**2 - reference_error(*problem, refinements=n).error ** 2 for n in (0, 1)]
     assert 0 < gaps[0] < 0.25 * exact**2
     assert gaps[1] / gaps[0] == pytest.approx(4**-panel.EXPONENT, rel=0.02)
+
+
+def test_the_soft_mode_of_a_slender_beam_is_not_taken_for_a_rigid_one():
+    length = 200
+    V = fem.functionspace(
+        mesh.create_rectangle(COMM, [[0, 0], [length, 1]], [length, 1]), ("P", 1, (2,))
+    )
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx
+    error = reference_error(a, v[1] * ufl.dx, fem.Function(V), [hold(V, 0, 0)]).error
+    # Beam theory gives q²L⁵ / (20 EI) for a cantilever, here with E = 1 and I = 1/12.
+    assert error**2 == pytest.approx(length**5 * 12 / 20, rel=1e-3)
 
 
 def test_a_floating_body_beside_a_held_one():

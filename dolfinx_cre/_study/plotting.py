@@ -150,10 +150,9 @@ def _draw(
             ambient=0.0 if is_flat else 0.5,
             diffuse=1.0 if is_flat else 0.55,
             scalar_bar_args={
-                "title": title,
+                "title": "",
                 "fmt": "%.3g",
                 "width": 0.7,
-                "title_font_size": 20,
                 "label_font_size": 18,
             },
         )
@@ -164,6 +163,10 @@ def _draw(
             lines.position = 1e-3 * edges.length * direction / np.linalg.norm(direction)
         plotter.view_vector(direction, viewup=(0, 0, 1) if direction[:2].any() else (0, 1, 0))
         _fit_camera(plotter, surface.corners.reshape(-1, 3))
+        # The colour bar's own title runs into its labels.
+        position = 0.5, 62 / plotter.window_size[1]
+        text = plotter.add_text(title, position, font_size=10, viewport=True)
+        text.prop.justification_horizontal = "center"
         plotter.enable_anti_aliasing("ssaa")
         if filename is not None:
             plotter.screenshot(os.fspath(filename))
@@ -194,9 +197,8 @@ def _fit_camera(plotter: Any, points: np.ndarray) -> None:
     rows = max(int(height / per_pixel), 220) + 130
     plotter.window_size = [1000, rows]
     for bar in plotter.scalar_bars.values():
-        bar.SetHeight(70 / rows)
-        bar.SetPosition(0.15, 15 / rows)
-        bar.SetVerticalTitleSeparation(16)
+        bar.SetHeight(55 / rows)
+        bar.SetPosition(0.15, 10 / rows)
     centre = ((low + high) / 2 - [0, 35 * per_pixel, 0]) @ axes
     plotter.enable_parallel_projection()
     camera.focal_point = centre

@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from dolfinx_cre._adapt.transfer import flagged_anywhere, global_numbers
+from dolfinx_cre._errors import UnsupportedError
 
 # Maps a residual to a correction, both as owned values.
 Correction = Callable[[np.ndarray], np.ndarray]
@@ -28,19 +29,48 @@ def times(A: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
     return product
 
 
-def inverse(A: PETSc.Mat, kind: str, cleanup: ExitStack) -> Correction:
-    """Invert `A` exactly, with "cholesky", or roughly, with a symmetric "sor" sweep."""
+def exact_inverse(A: PETSc.Mat, cleanup: ExitStack) -> Correction:
+    """Factorise the symmetric matrix `A`."""
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    # In parallel MUMPS now and then runs out of the workspace that it forecast.
+    for spare_percent in (60, 400, 3000):
+        pc = _create_pc(A, "cholesky", cleanup)
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        factor = pc.getFactorMatrix()
+        cleanup.callback(factor.destroy)
+        factor.setMumpsIcntl(14, spare_percent)
+        pc.setUp()
+        status = factor.getMumpsInfog(1)
+        if status >= 0:
+            return _as_correction(pc, A, cleanup)
+        factor.destroy()
+        pc.destroy()
+    raise UnsupportedError(
+        f"MUMPS could not factorise {A.size[0]:,} unknowns of the richer problem (INFOG(1) = "
+        f"{status}). If memory ran out, lower extra_degree or refinements."
+    )
+
+
+def smoother(A: PETSc.Mat, cleanup: ExitStack) -> Correction:
+    """Sweep once each way with Gauss–Seidel, on each rank."""
+    return _as_correction(_create_pc(A, "sor", cleanup), A, cleanup)
+
+
+def _create_pc(A: PETSc.Mat, kind: str, cleanup: ExitStack) -> PETSc.PC:
     pc = PETSc.PC().create(A.comm)
-    source, target = A.createVecs()
-    for item in (pc, source, target):
-        cleanup.callback(item.destroy)
+    cleanup.callback(pc.destroy)
     # Options meant for the user's own solver must not reach this one.
     pc.setOptionsPrefix("dolfinx_cre_reference_")
     pc.setOperators(A)
     pc.setType(kind)
-    if kind == "cholesky":
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        pc.setFactorSolverType("mumps")
+    return pc
+
+
+def _as_correction(pc: PETSc.PC, A: PETSc.Mat, cleanup: ExitStack) -> Correction:
+    source, target = A.createVecs()
+    cleanup.callback(source.destroy)
+    cleanup.callback(target.destroy)
 
     def apply(residual: np.ndarray) -> np.ndarray:
         source.array[:] = residual
@@ -90,7 +120,7 @@ def coarse_correction(
     diagonal.array[diagonal.array == 0] = 1
     coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     coarse.setDiagonal(diagonal)
-    solve = inverse(coarse, "cholesky", cleanup)
+    solve = exact_inverse(coarse, cleanup)
     return lambda residual: times(P, solve(times(P, residual, transpose=True)))
 
 
@@ -107,7 +137,7 @@ def sliver_correction(A: PETSc.Mat, W: fem.FunctionSpace, cleanup: ExitStack) ->
     block = A.createSubMatrix(index_set, index_set)
     cleanup.callback(index_set.destroy)
     cleanup.callback(block.destroy)
-    solve = inverse(block, "cholesky", cleanup)
+    solve = exact_inverse(block, cleanup)
 
     def apply(residual: np.ndarray) -> np.ndarray:
         correction = np.zeros_like(residual)

@@ -15,16 +15,17 @@ from dolfinx_cre._errors import InputError, UnsupportedError, refuse_anywhere
 from dolfinx_cre._study.preconditioner import (
     Correction,
     coarse_correction,
-    inverse,
+    exact_inverse,
     sliver_correction,
+    smoother,
     times,
 )
 
 # Factorisations see the diagonal raised by this share, so rigid modes need not be known.
-_SHIFT = 1e-12
+_SHIFT = 1e-13
 # Three-dimensional systems up to this size are factorised whole, like all two-dimensional ones.
 _LARGEST_DIRECT = 20_000
-_MAX_ITERATIONS = 500
+_MAX_ITERATIONS = 300
 # The iteration stops once the last quarter of its steps adds less than this share of the energy.
 _ENERGY_TOLERANCE = 1e-4
 
@@ -77,10 +78,10 @@ def solve_for_error(
 
         x = None
         if W.mesh.topology.dim == 3 and A.size[0] > _LARGEST_DIRECT:
-            parts = coarse, inverse(A, "sor", cleanup), sliver_correction(A, W, cleanup)
+            parts = coarse, smoother(A, cleanup), sliver_correction(A, W, cleanup)
             x = _conjugate_gradients(comm, stiffness, b, lambda r: sum(part(r) for part in parts))
         if x is None:
-            x = _conjugate_gradients(comm, stiffness, b, inverse(A, "cholesky", cleanup))
+            x = _conjugate_gradients(comm, stiffness, b, exact_inverse(A, cleanup))
     if x is None:
         raise UnsupportedError(
             "The richer problem is too ill-conditioned to solve. Look for degenerate cells, or "
@@ -115,12 +116,16 @@ def _balanced(
     of the rest.
     """
     balanced = b
-    for _ in range(2):
-        balanced = balanced - shift * coarse(balanced)
+    for _ in range(3):
+        # Loading the springs again with their own forces leaves out a slender body's soft modes.
+        on_springs = balanced
+        for _ in range(4):
+            on_springs = shift * coarse(on_springs)
+        balanced = balanced - on_springs
     removed, total, springs = comm.allreduce(
         np.array([np.abs(b - balanced).sum(), np.abs(b).sum(), shift.sum()])
     )
-    if removed > 1e-3 * total + springs * solution_size:
+    if removed > 1e-3 * total + 10 * springs * solution_size:
         raise UnsupportedError(
             "The loads are not in balance on a body that is free to move. Pins and line supports "
             "cannot carry a reaction: pass all the bcs, hold whole facets, or balance the loads."
