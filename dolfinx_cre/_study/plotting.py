@@ -165,7 +165,7 @@ def _draw(
         _fit_camera(plotter, surface.corners.reshape(-1, 3))
         # The colour bar's own title runs into its labels.
         position = 0.5, 62 / plotter.window_size[1]
-        text = plotter.add_text(title, position, font_size=10, viewport=True)
+        text = plotter.add_text(title, position=position, font_size=10, viewport=True)
         text.prop.justification_horizontal = "center"
         plotter.enable_anti_aliasing("ssaa")
         if filename is not None:
