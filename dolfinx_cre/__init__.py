@@ -1,1 +1,37 @@
 """Bounds on the discretisation error of DOLFINx solutions, by the constitutive relation error."""
+
+try:
+    from mpi4py import MPI as _MPI  # noqa: F401  (some builds of PETSc need it loaded first)
+
+    import dolfinx as _dolfinx  # noqa: F401
+    import petsc4py as _petsc4py  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        f"dolfinx_cre needs DOLFINx 0.11 with petsc4py, but importing it failed: {error}. Activate "
+        "the environment that has it (conda, Docker, Spack or Debian). On Linux x86-64 with "
+        "Python 3.12 or later, the extra dolfinx-cre[wheels] installs a build with pip."
+    ) from error
+
+from ._adapt import adapt, mark
+from ._errors import CREError, CREWarning
+from ._estimators.optimal import estimate
+from ._estimators.output import bound_output
+from ._estimators.paper import EESPT, EET, SPET
+from ._result import Result
+from ._study import compare, plot, reference_error
+
+__all__ = [
+    "EESPT",
+    "EET",
+    "SPET",
+    "CREError",
+    "CREWarning",
+    "Result",
+    "adapt",
+    "bound_output",
+    "compare",
+    "estimate",
+    "mark",
+    "plot",
+    "reference_error",
+]

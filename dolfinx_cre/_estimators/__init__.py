@@ -1,0 +1,1 @@
+"""The public estimators, which join the problem, the tractions and the local problems."""

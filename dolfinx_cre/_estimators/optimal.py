@@ -1,0 +1,126 @@
+"""The sharpest bound: the best of all equilibrated tractions."""
+
+import time
+from collections.abc import Sequence
+
+import dolfinx
+import numpy as np
+import ufl
+
+from .._expressions.leaves import Field
+from .._local.displacement_cells import DisplacementCells
+from .._local.split_cells import SplitCells, natural_stress_degree
+from .._problem.arguments import check_arguments
+from .._problem.forms import Form
+from .._problem.problem import Problem
+from .._problem.residual import Residual, project_residual
+from .._result import Result
+from .._runtime import phase, running
+from .._solvers.continuous import ContinuousSystem
+from .._solvers.floating import FreeMotions
+from .._solvers.galerkin import Corrected, correct
+from .._tractions.moments import Tractions
+from .._tractions.optimal import OptimalTractions
+from . import options
+from .bound import Bound
+from .vetting import vet
+
+DEFAULT_TOLERANCE = 0.01
+
+
+class Equilibrator:
+    """Builds optimal stresses for several loads on one problem, with one set-up. Collective.
+
+    Attributes:
+        motions: the rigid motions that a(u, v) leaves free.
+        system: a(u, v) on the continuous space of lowest degree.
+    """
+
+    def __init__(self, problem: Problem, loads: Sequence[Form], tolerance: float) -> None:
+        self._problem, self._tolerance = problem, tolerance
+        self._cells: SplitCells | DisplacementCells
+        if problem.is_straight:
+            degree = max(natural_stress_degree(problem, load) for load in loads)
+            self._cells, self._degrees = SplitCells(problem, degree), (degree, degree - 1)
+        else:
+            self._cells = DisplacementCells(problem)
+            self._degrees = (self._cells.displacement_degree,) * 2
+        self.motions = FreeMotions(problem)
+        self._unsprung = self.motions
+        if problem.has_lower_order:
+            self._unsprung = FreeMotions(problem, with_lower_order=False)
+        self._optimal = OptimalTractions(problem, self._cells, self._unsprung)
+        self.system = self._optimal.coarse
+        if problem.has_lower_order:
+            rule = problem.stiffness_rule(self._degrees[0])
+            self.system = ContinuousSystem(problem, problem.rigid_degree, self.motions, rule)
+
+    def residual(self, load: Form, solution: Field | None) -> Residual:
+        """L(v) - a(u, v), projected as the stresses need."""
+        degree, body_degree = self._degrees
+        with phase("residual"):
+            return project_residual(self._problem, load, solution, degree, body_degree=body_degree)
+
+    def bound(self, residual: Residual, load: Form, imbalance: float) -> tuple[Bound, Tractions]:
+        """The bound for the residual of a load."""
+        corrected = Corrected(residual, residual)
+        if self._problem.has_lower_order:
+            # Springs and mass are carried as loads, so they must first balance the others.
+            corrected = correct(self.system, residual, self._degrees, 1e-13, imbalance)
+            imbalance = self._unsprung.largest_force(corrected.shifted)
+        tractions, stress, gap = self._optimal.solve(corrected.shifted, self._tolerance)
+        with phase("result"):
+            bound = Bound(stress, corrected, load, imbalance)
+        if gap > max(self._tolerance, 1e-4):
+            bound.notes.append(
+                f"The iteration stopped early, so the result may be {100 * gap:.3g}% above the "
+                "best one. Better-shaped cells would help."
+            )
+        return bound, tractions
+
+    def release(self) -> None:
+        """Free what results do not need."""
+        self._cells.release()
+
+
+def estimate(
+    a: ufl.Form,
+    L: ufl.Form | int | None,
+    uh: dolfinx.fem.Function,
+    bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+    supports: np.ndarray | None = None,
+) -> Result:
+    """Bound the error of a solution in the energy norm. Collective.
+
+    The bound is guaranteed on straight-sided triangles and tetrahedra, for any uh that meets the
+    bcs, converged or not. On other cells the result is a sharp estimate.
+
+    Args:
+        a: the bilinear form; or a linear residual F(uh; v) or quadratic energy, with L = 0.
+        L: the linear form.
+        uh: the solution.
+        bcs: the boundary conditions that it was solved with.
+        tolerance: stop once the bound is within this share of the best that the method can
+            give. A larger one is faster and looser, and just as valid.
+        supports: the facets that are held, where the guess from the bcs' dofs is wrong.
+
+    Raises:
+        CREError: on every rank, if the input lies outside the theory.
+    """
+    start = time.perf_counter()
+    arguments = check_arguments(a, L, uh, bcs, supports)
+    tolerance = options.non_negative("tolerance", tolerance)
+    with running(arguments.msh.comm):
+        problem = Problem(arguments)
+        equilibrator = Equilibrator(problem, [problem.load], tolerance)
+        residual = equilibrator.residual(problem.load, problem.solution)
+        vetted = vet(arguments, residual, equilibrator.system, equilibrator.motions)
+        bound, tractions = equilibrator.bound(residual, problem.load, vetted.imbalance)
+        equilibrator.release()
+        del equilibrator
+        with phase("result"):
+            result = Result("optimal tractions", bound, vetted, tractions)
+    result.seconds = time.perf_counter() - start
+    return result

@@ -1,0 +1,196 @@
+"""The three estimators of Pled, Chamoin and Ladevèze (2011)."""
+
+import abc
+import time
+from collections.abc import Callable, Sequence
+
+import dolfinx
+import numpy as np
+import ufl
+
+from .._errors import InputError, UnsupportedError
+from .._local.cell_problems import solve_cell_problems
+from .._local.split_cells import SplitCells, natural_stress_degree
+from .._local.star_problems import solve_stars
+from .._local.stress import CellStress, DisplacementStress
+from .._mesh.reference import along_nodes
+from .._problem.arguments import check_arguments
+from .._problem.problem import Problem
+from .._problem.residual import Residual, project_residual
+from .._result import Result
+from .._runtime import phase, running
+from .._solvers.continuous import ContinuousSystem
+from .._solvers.floating import FreeMotions
+from .._solvers.galerkin import Corrected, correct
+from .._tractions.costs import COSTS
+from .._tractions.eespt import eespt_tractions
+from .._tractions.eet import eet_tractions
+from .._tractions.moments import Tractions
+from . import options
+from .bound import Bound
+from .vetting import vet
+
+# The nodal residual that may stay, relative to the cells' forces. Below the first it cannot show
+# in an estimate; a strict bound needs round-off.
+_ESTIMATE_TOLERANCE, _STRICT_TOLERANCE = 1e-10, 2e-12
+
+
+class _Estimator(abc.ABC):
+    """Holds the user's objects, and reads their current values in each `estimate`."""
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | int | None,
+        uh: dolfinx.fem.Function,
+        bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
+        *,
+        extra_degree: int = 3,
+        backend: str = "auto",
+        supports: np.ndarray | None = None,
+    ) -> None:
+        self._arguments = check_arguments(a, L, uh, bcs, supports)
+        self._extra_degree = options.whole_number("extra_degree", extra_degree, 1, 6)
+        self._by_ufl = options.one_of("backend", backend, ("auto", "ufl")) == "ufl"
+        self._name = type(self).__name__
+        self._tolerance = _ESTIMATE_TOLERANCE
+
+    @abc.abstractmethod
+    def _degrees(self, problem: Problem) -> tuple[int, int]:
+        """How far the residual is projected: in general, and for the body force."""
+
+    @abc.abstractmethod
+    def _stress(self, corrected: Corrected, degree: int) -> tuple[CellStress, Tractions | None]:
+        """The admissible stress, given the first of `_degrees`."""
+
+    def estimate(self) -> Result:
+        """Estimate the error of uh as it is now. Collective."""
+        start = time.perf_counter()
+        with running(self._arguments.msh.comm):
+            problem = Problem(self._arguments)
+            degree, body_degree = self._degrees(problem)
+            with phase("residual"):
+                residual = project_residual(
+                    problem, problem.load, problem.solution, degree, body_degree=body_degree
+                )
+            motions = FreeMotions(problem)
+            # On curved cells, tractions can balance rotations only from the geometry's degree on.
+            space_degree = max(problem.degree, problem.rigid_degree)
+            system = ContinuousSystem(
+                problem, space_degree, motions, problem.stiffness_rule(degree)
+            )
+            vetted = vet(self._arguments, residual, system, motions)
+            with phase("correction"):
+                degrees = degree, body_degree
+                corrected = correct(system, residual, degrees, self._tolerance, vetted.imbalance)
+            del system
+            vetted.notes += corrected.notes(vetted.norm)
+            stress, tractions = self._stress(corrected, degree)
+            with phase("result"):
+                bound = Bound(stress, corrected, problem.load, vetted.imbalance)
+                result = Result(self._name, bound, vetted, tractions)
+        result.seconds = time.perf_counter() - start
+        return result
+
+
+class SPET(_Estimator):
+    """The star-patch equilibration technique, or flux-free method (the paper's section 3.3).
+
+    Args:
+        a: the bilinear form; or a linear residual F(uh; v) or quadratic energy, with L = 0.
+        L: the linear form.
+        uh: the solution.
+        bcs: the boundary conditions that it was solved with.
+        extra_degree: k: the local problems are solved in degree p + k.
+        backend: "ufl" assembles the local problems with the form compiler and solves them with
+            PETSc. "auto" fills the same matrices directly, which is much faster.
+        supports: the facets that are held, where the guess from the bcs' dofs is wrong.
+    """
+
+    def _degrees(self, problem: Problem) -> tuple[int, int]:
+        degree = problem.degree + self._extra_degree + 1
+        return degree, degree
+
+    def _stress(self, corrected: Corrected, degree: int) -> tuple[CellStress, None]:
+        problem = corrected.orthogonal.problem
+        values = solve_stars(corrected.orthogonal, degree - 1, self._by_ufl)
+        if corrected.correction is not None:
+            embedding = problem.reference.embedding(degree - 1, corrected.degree)
+            values += along_nodes(embedding, corrected.correction[problem.mesh.owned])
+        return DisplacementStress(problem, values, degree - 1), None
+
+
+class _TractionEstimator(_Estimator):
+    _tractions: Callable[[Residual, int, str], Tractions]
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | int | None,
+        uh: dolfinx.fem.Function,
+        bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
+        *,
+        cost: str = "J0",
+        extra_degree: int = 3,
+        strict: bool = False,
+        stress_degree: int | None = None,
+        backend: str = "auto",
+        supports: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(
+            a, L, uh, bcs, extra_degree=extra_degree, backend=backend, supports=supports
+        )
+        self._cost, self._strict = options.one_of("cost", cost, COSTS), bool(strict)
+        self._name += f" ({cost}, strict)" if strict else f" ({cost})"
+        self._least_degree = 1
+        if stress_degree is not None:
+            self._least_degree = options.whole_number("stress_degree", stress_degree, 1, 5)
+            if not strict:
+                raise InputError(
+                    "stress_degree applies to strict=True only. Pass both, or neither."
+                )
+        if strict:
+            self._tolerance = _STRICT_TOLERANCE
+
+    def _degrees(self, problem: Problem) -> tuple[int, int]:
+        if not self._strict:
+            return (problem.degree + self._extra_degree,) * 2
+        if not problem.is_straight:
+            raise UnsupportedError(
+                "strict=True needs straight-sided triangles or tetrahedra. Leave it out for an "
+                "estimate on these cells."
+            )
+        degree = max(natural_stress_degree(problem, problem.load), self._least_degree)
+        return degree, degree - 1
+
+    def _stress(self, corrected: Corrected, degree: int) -> tuple[CellStress, Tractions]:
+        with phase("tractions"):
+            tractions = self._tractions(corrected.orthogonal, corrected.degree, self._cost)
+        residual = corrected.shifted
+        if self._strict:
+            return SplitCells(residual.problem, degree).lift(residual, tractions), tractions
+        return solve_cell_problems(residual, tractions, degree, self._by_ufl), tractions
+
+
+class EET(_TractionEstimator):
+    """The element equilibration technique (the paper's section 3.2).
+
+    It takes the arguments of `SPET`, and these.
+
+    Args:
+        cost: "J0", "J1" or "J2": how the corrections of the tractions are weighed.
+        strict: use exactly equilibrated stresses on the barycentric split instead of degree
+            p + k displacements, which makes the bound guaranteed.
+        stress_degree: the least degree of those stresses. A higher one is sharper and slower.
+    """
+
+    _tractions = staticmethod(eet_tractions)
+
+
+class EESPT(_TractionEstimator):
+    """The element equilibration and star-patch technique (the paper's section 3.4).
+
+    It takes the arguments of `EET`.
+    """
+
+    _tractions = staticmethod(eespt_tractions)

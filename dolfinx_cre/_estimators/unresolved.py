@@ -1,0 +1,131 @@
+"""What a load can add to the error where quadrature cannot follow it, as at a curved jump.
+
+There, only a bound of the missed force is known for each cell, and not its direction. Its work
+needs a Friedrichs constant of the whole body. That is bounded by the least eigenvalue of a model
+of rigid cells joined by springs, and a Cholesky factorisation proves the eigenvalue.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._local.oscillation import CONSTANTS, maps_from_kuhn
+from .._mesh.exchange import root_sum_square
+from .._problem.problem import Problem
+from .._problem.residual import Residual
+from .._problem.strains import rigid_modes
+from .._runtime import batches, phase
+from .._solvers import petsc
+from .._solvers.continuous import RESCUE_DOFS
+from .._solvers.floating import FreeMotions
+
+# A missed force below this share of all the forces counts as round-off.
+_NEGLIGIBLE = 1e-9
+_WAY_OUT = "Align the mesh with it, or interpolate the load into a Function."
+
+
+def unresolved_loads(residual: Residual, floor: np.ndarray) -> tuple[float, list[str], str | None]:
+    """A term to add to θ, notes, and the reason if no such term can be proven. Collective."""
+    problem = residual.problem
+    mesh, comm = problem.mesh, problem.comm
+    parts = residual.load_parts()
+    if all(part.doubt is None for part in [*residual.fluxes, *(part for _, part in parts)]):
+        return 0.0, [], None
+    doubt, unbounded = np.zeros(mesh.num_owned), 0.0
+    for cells, part in parts:
+        if part.doubt is not None and part.unbounded is not None:
+            np.add.at(doubt, cells, part.doubt)
+            unbounded += part.unbounded.sum()
+    # A flux's doubt is inside its remainder already, since that needs no orthogonality.
+    unbounded += sum(x.unbounded.sum() for x in residual.fluxes if x.unbounded is not None)
+    unbounded = comm.allreduce(float(unbounded))
+    volume = comm.allreduce(float(mesh.geometry.volumes[mesh.owned].sum()))
+    forces = comm.allreduce(float(np.abs(residual.loads().work(1)).sum()))
+    forces += residual.stress_level * volume / problem.diameter
+
+    if not unbounded <= _NEGLIGIBLE * forces:
+        return 0.0, [], f"the load has a singularity that could not be bounded. {_WAY_OUT}"
+    notes = []
+    if unbounded:
+        notes.append(
+            "The load's formula is singular at some points. It is taken to have no concentrated "
+            "part there; what the samples show of it is below round-off."
+        )
+    if comm.allreduce(float(doubt.sum())) <= _NEGLIGIBLE * forces:
+        return 0.0, notes, None
+    with phase("unresolved loads"):
+        term = _work_of_doubt(problem, doubt, floor)
+    if term is None:
+        reason = (
+            "the load jumps or varies too fast inside cells to be integrated to round-off, and "
+            f"the body floats or is too large to bound the effect. {_WAY_OUT}"
+        )
+        return 0.0, notes, reason
+    notes.append(
+        "The load jumps or varies too fast inside cells to be integrated to round-off, which adds "
+        f"{term:.2g} to the bound. {_WAY_OUT}"
+    )
+    return term, notes, None
+
+
+def _slackness(problem: Problem, floor: np.ndarray) -> np.ndarray:
+    """(cells,): c with Σ_F mean_F |v - r|² ≤ c a_E(v, v), for some rigid motion r of the cell."""
+    mesh = problem.mesh
+    values = np.empty(mesh.num_owned)
+    for batch in batches(mesh.num_owned, 1024):
+        pull, stretch = maps_from_kuhn(problem, np.arange(batch.start, batch.stop))
+        norms = np.linalg.eigvalsh(pull @ pull.swapaxes(2, 3))[..., -1]
+        values[batch] = (norms * stretch).min(axis=1)
+    constant = CONSTANTS[mesh.dim, problem.components].rigid
+    values *= constant**2 / (floor * mesh.dim * mesh.geometry.volumes[mesh.owned])
+    return mesh.halo.extend(values)
+
+
+def _modes(problem: Problem, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The rigid motions of (...,) cells at (..., k, dim) points."""
+    geometry = problem.mesh.geometry
+    size = geometry.volumes[cells, None, None] ** (1 / problem.mesh.dim)
+    centres = geometry.x.mean(axis=1, keepdims=True)
+    return rigid_modes((points - centres[cells]) / size, problem.components)
+
+
+def _block_matrix(problem: Problem, columns: np.ndarray, blocks: np.ndarray) -> PETSc.Mat:
+    """From (owned cells, k) cells and (owned cells, k, modes, modes) blocks."""
+    mesh, size = problem.mesh, blocks.shape[-1]
+    rows = mesh.global_index[mesh.owned, None, None, None] * size + np.arange(size)[:, None]
+    columns = mesh.global_index[columns, None, None] * size + np.arange(size)
+    dofs = mesh.num_owned * size, mesh.num_global * size
+    return petsc.symmetric_matrix(problem.comm, dofs, *np.broadcast_arrays(rows, columns, blocks))
+
+
+def _springs(problem: Problem, slackness: np.ndarray) -> PETSc.Mat:
+    """A with A(r, r) ≤ a(v, v), when r holds each cell's rigid motion nearest to v."""
+    mesh, facet = problem.mesh, problem.reference.facet
+    own = np.broadcast_to(np.arange(mesh.num_owned)[:, None], (mesh.num_owned, mesh.dim + 1))
+    inside = mesh.neighbour[mesh.owned] >= 0
+    other = np.where(inside, mesh.neighbour[mesh.owned], own)
+    corners = mesh.geometry.x[mesh.owned][:, problem.reference.facet_vertices]
+    near, far = (_modes(problem, corners, cells) for cells in (own, other))
+    held = problem.held[mesh.owned]
+    link = (inside / (slackness[own] + slackness[other]))[..., None] * ~held
+    ground = held / slackness[own, None]
+    tests = np.einsum("ij,cfjak->cfiak", facet.mass(1, 1) / facet.volume, near)
+    diagonal = np.einsum("cfiak,cfa,cfial->cfkl", tests, link + ground, near)
+    coupling = -np.einsum("cfiak,cfa,cfial->cfkl", tests, link, far)
+    return _block_matrix(problem, np.hstack([own, other]), np.hstack([diagonal, coupling]))
+
+
+def _work_of_doubt(problem: Problem, doubt: np.ndarray, floor: np.ndarray) -> float | None:
+    mesh, comm, m = problem.mesh, problem.comm, problem.components
+    dofs = mesh.num_global * m * (m + 1) // 2
+    if dofs > 3 * RESCUE_DOFS[mesh.dim] or FreeMotions(problem, with_lower_order=False).exist:
+        return None
+    slackness, cells = _slackness(problem, floor), np.arange(mesh.num_owned)
+    at_corners = _modes(problem, mesh.geometry.x[mesh.owned], cells)
+    blocks = np.einsum("c,ciak,cial->ckl", doubt, at_corners, at_corners)
+    weights = _block_matrix(problem, cells[:, None], blocks[:, None])
+    eigenvalue = petsc.proven_least_eigenvalue(_springs(problem, slackness), weights)
+    if eigenvalue is None:
+        return None
+    on_rigid_motions = np.sqrt(comm.allreduce(float(doubt.sum())) / eigenvalue)
+    within_cells = root_sum_square(comm, doubt * np.sqrt(slackness[mesh.owned] * mesh.dim))
+    return float(np.sqrt(m) * (on_rigid_motions + (mesh.dim + 1) * within_cells))

@@ -1,0 +1,185 @@
+"""What expressions can do on a simplex, between any points at which they are sampled."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._mesh.reference import ReferenceCell
+from . import discs, intervals
+from .graph import OPERATIONS, Evaluator, Node, ordered
+from .points import Region
+
+# The simplex is blown up by these factors, about its centre, into the complex plane.
+_DILATIONS = 2.0 ** np.array([1, 1.5, 2, 2.5, 3, 4, 5, 7, 9])
+# Polynomials up to this degree are expanded whole, which keeps their cancellations.
+_EXPANDED_DEGREE = 4
+
+
+@dataclass
+class Pieces:
+    """Simplices inside the members of a region.
+
+    Attributes:
+        members: (n,).
+        corners: (n, corners, dim), on the members' reference cell.
+        fraction: (n,): the piece's share of its member's measure.
+    """
+
+    members: np.ndarray
+    corners: np.ndarray
+    fraction: np.ndarray
+
+    @classmethod
+    def whole(cls, region: Region, members: np.ndarray) -> "Pieces":
+        """The members themselves."""
+        corners = region.shape.vertices
+        stacked = np.broadcast_to(corners, (len(members), *corners.shape))
+        return cls(members, stacked, np.ones(len(members)))
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __getitem__(self, index: slice | np.ndarray) -> "Pieces":
+        return Pieces(self.members[index], self.corners[index], self.fraction[index])
+
+    def local(self, shape: ReferenceCell, points: np.ndarray) -> np.ndarray:
+        """(n or 1, q, dim): the members' coordinates of reference points of the pieces."""
+        if (self.fraction == 1).all():
+            return points[None]
+        return shape.basis(1, points) @ self.corners
+
+
+@dataclass
+class Enclosure:
+    """Bounds of k expressions on n pieces.
+
+    Attributes:
+        centre: (n, k): the values at the centres.
+        low, high: (n, k): the range.
+        radius: (dilations, n): the most that any of them moves on each dilated piece.
+        switch: (n, corners): the corner values of a linear function along whose zero set an
+            expression jumps or kinks; zero where there is none.
+    """
+
+    centre: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    radius: np.ndarray
+    switch: np.ndarray
+
+    def distance_to_degree(self, degree: int) -> np.ndarray:
+        """(n,): how closely polynomials of this degree can follow every expression.
+
+        On each ray from the centre, Cauchy's estimate bounds the tail of the Taylor series.
+        """
+        factors = _DILATIONS ** -(degree + 1.0) / (1 - 1 / _DILATIONS)
+        taylor = (self.radius * factors[:, None]).min(axis=0)
+        with np.errstate(invalid="ignore"):
+            return np.fmin(taylor, (self.high - self.low).max(axis=1) / 2)
+
+
+@functools.cache
+def _expansion(shape: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Takes nodal values to coefficients of monomials about the centre; and their degrees.
+
+    The monomials are scaled so that none exceeds 1 on the simplex.
+    """
+    powers = np.array(
+        [p for p in itertools.product(range(degree + 1), repeat=shape.dim) if sum(p) <= degree]
+    )
+    offsets = (shape.nodes(degree) - shape.centre) / np.abs(shape.vertices - shape.centre).max()
+    return np.linalg.inv((offsets[:, None] ** powers).prod(axis=2)), powers.sum(axis=1)
+
+
+def _enclose_polynomial(shape: ReferenceCell, degree: int, values: np.ndarray) -> tuple:
+    """The disc and the interval of a polynomial, from its (n, nodes) values."""
+    if degree == 0:
+        return (values[:, 0], np.zeros(())), (values[:, 0], values[:, 0])
+    to_monomials, orders = _expansion(shape, degree)
+    coefficients = values @ to_monomials.T
+    centre = coefficients[:, 0]
+    basis = np.linalg.inv(to_monomials)[: shape.dim + 1, orders == 1]
+    linear = values - centre[:, None] if degree == 1 else coefficients[:, orders == 1] @ basis.T
+    higher = np.abs(coefficients[:, orders > 1])
+    radius = _DILATIONS[:, None] * np.abs(linear).max(axis=1)
+    radius += (_DILATIONS[:, None] ** orders[orders > 1]) @ higher.T
+    if degree == 1:
+        return (centre, radius), (values.min(axis=1), values.max(axis=1))
+    slack = higher.sum(axis=1)
+    low, high = centre + linear.min(axis=1) - slack, centre + linear.max(axis=1) + slack
+    return (centre, radius), (low, high)
+
+
+def _is_expanded(node: Node) -> bool:
+    return node.degree is not None and (node.degree <= _EXPANDED_DEGREE or not node.operands)
+
+
+class Encloser:
+    """Encloses the same expressions on many pieces of a region of straight simplices."""
+
+    def __init__(self, region: Region, roots: Sequence[Node]) -> None:
+        self._region, self._roots = region, roots
+        nodes = ordered(roots, _is_expanded)
+        self._steps = [node for node in nodes if not _is_expanded(node)]
+        by_degree: dict[int, list[Node]] = {}
+        for node in filter(_is_expanded, nodes):
+            by_degree.setdefault(node.degree or 0, []).append(node)
+        self._polynomials = [(d, same, Evaluator(same)) for d, same in by_degree.items()]
+
+    @np.errstate(all="ignore")
+    def __call__(self, pieces: Pieces) -> Enclosure:
+        shape = self._region.shape
+        disc: dict[Node, discs.Disc] = {}
+        span: dict[Node, intervals.Interval] = {}
+        corner_values: dict[Node, np.ndarray] = {}
+        for degree, nodes, evaluate in self._polynomials:
+            local = pieces.local(shape, shape.nodes(degree))
+            values = evaluate(self._region.points(pieces.members, local))
+            for k, node in enumerate(nodes):
+                disc[node], span[node] = _enclose_polynomial(shape, degree, values[..., k])
+                if degree == 1:
+                    corner_values[node] = values[..., k]
+
+        switch = np.zeros(pieces.corners.shape[:2])
+        for node in self._steps:
+            operands = [disc[operand] for operand in node.operands]
+            spans = [span[operand] for operand in node.operands]
+            centre = OPERATIONS[node.kind](*(operand[0] for operand in operands))
+            low, high = intervals.RULES[node.kind](*spans)
+            low, high = np.fmax(low, -np.inf), np.fmin(high, np.inf)
+            if node.kind == "where":
+                condition, yes, no = operands
+                radius = np.where(condition[1] == 0, np.where(condition[0], yes[1], no[1]), np.inf)
+            elif node.kind == "positive":
+                radius = np.zeros(())
+            else:
+                radius = discs.RULES[node.kind](*operands)
+            if node.kind in ("positive", "atan2"):
+                smooth = intervals.sign_is_fixed(spans[0])
+                if node.kind == "atan2":  # it jumps across the negative axis only
+                    smooth = smooth | (spans[1][0] > 0)
+                radius = np.where(smooth, radius, np.inf)
+                if node.operands[0] in corner_values:
+                    switch[~smooth] = corner_values[node.operands[0]][~smooth]
+            radius = np.where(low == high, 0.0, np.fmin(radius, np.inf))
+            # The narrowest disc holds the real range too, and is sometimes the tighter bound.
+            near = np.broadcast_to(radius, (len(_DILATIONS), len(pieces)))[0] / _DILATIONS[0]
+            span[node] = np.fmax(low, centre - near), np.fmin(high, centre + near)
+            disc[node] = centre, radius
+
+        def columns(arrays: list[np.ndarray]) -> np.ndarray:
+            return np.stack([np.broadcast_to(a, len(pieces)) for a in arrays], axis=1)
+
+        radius = np.zeros((len(_DILATIONS), len(pieces)))
+        for root in self._roots:
+            radius = np.maximum(radius, disc[root][1])
+        return Enclosure(
+            columns([disc[root][0] for root in self._roots]),
+            columns([span[root][0] for root in self._roots]),
+            columns([span[root][1] for root in self._roots]),
+            radius,
+            switch,
+        )

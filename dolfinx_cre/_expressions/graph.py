@@ -1,0 +1,202 @@
+"""Expression graphs and their evaluation."""
+
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from .points import Leaf, Points
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "multiply": np.multiply,
+    "divide": np.divide,
+    "power": np.power,  # the exponent is constant on each cell
+    "where": lambda condition, yes, no: np.where(condition != 0, yes, no),
+    "positive": lambda x: np.where(x > 0, 1.0, np.where(x <= 0, 0.0, np.nan)),
+    "exp": np.exp,
+    "ln": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asin": np.arcsin,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "erf": scipy.special.erf,
+    "cyl_bessel_j": scipy.special.jv,
+    "cyl_bessel_y": scipy.special.yv,
+    "cyl_bessel_i": scipy.special.iv,
+    "cyl_bessel_k": scipy.special.kv,
+}
+
+
+class Node:
+    """A number, a leaf or an operation. Equal expressions are the same object.
+
+    Attributes:
+        degree: as a polynomial in the reference coordinates of each cell; None if it is not one.
+    """
+
+    __slots__ = ("__weakref__", "degree", "kind", "operands", "payload")
+
+    def __init__(
+        self, kind: str, operands: tuple["Node", ...], payload: Any, degree: int | None
+    ) -> None:
+        self.kind, self.operands, self.payload, self.degree = kind, operands, payload, degree
+
+    def __add__(self, other: "Node | float") -> "Node":
+        other = as_node(other)
+        if self is ZERO or other is ZERO:
+            return other if self is ZERO else self
+        if other is -self or self is -other:
+            return ZERO
+        return apply("add", self, other)
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        other = as_node(other)
+        if self is ONE or other is ONE:
+            return other if self is ONE else self
+        if other.kind == "number" and self.kind != "number":
+            return other * self
+        if self is ZERO and not (other.kind == "number" and not np.isfinite(other.payload)):
+            return ZERO
+        if self.kind == "number" and other.kind == "multiply":
+            if other.operands[0].kind == "number":
+                return (self * other.operands[0]) * other.operands[1]
+        return apply("multiply", self, other)
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        other = as_node(other)
+        if other.kind == "number":
+            return self * apply("divide", ONE, other)
+        return ZERO if self is ZERO else apply("divide", self, other)
+
+    def __pow__(self, other: "Node | float") -> "Node":
+        other = as_node(other)
+        if other.degree != 0:
+            return apply("exp", other * apply("ln", self))
+        if other.kind == "number" and self.kind != "number" and other.payload in range(-64, 65):
+            half, odd = divmod(abs(int(other.payload)), 2)
+            root = self**half if half else ONE
+            product = root * root * (self if odd else ONE)
+            return product if other.payload >= 0 else ONE / product
+        return apply("power", self, other)
+
+    def __neg__(self) -> "Node":
+        return self * -1.0
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return self + -as_node(other)
+
+
+_known: "weakref.WeakValueDictionary[tuple, Node]" = weakref.WeakValueDictionary()
+
+
+def _intern(kind: str, operands: tuple[Node, ...], payload: Any, degree: int | None) -> Node:
+    key = (kind, operands, payload)
+    node = _known.get(key)
+    if node is None:
+        node = _known[key] = Node(kind, operands, payload, degree)
+    return node
+
+
+def as_node(value: Node | Leaf | float) -> Node:
+    """The node of a number or a leaf."""
+    if isinstance(value, Node):
+        return value
+    if isinstance(value, Leaf):
+        return _intern("leaf", (), value, value.degree)
+    return _intern("number", (), float(value), 0)
+
+
+ZERO, ONE = as_node(0.0), as_node(1.0)
+
+
+def _degree(kind: str, operands: tuple[Node, ...]) -> int | None:
+    degrees = [operand.degree for operand in operands if operand.degree is not None]
+    if len(degrees) < len(operands):
+        return None
+    if kind == "multiply":
+        return sum(degrees)
+    if kind == "add" or (kind, degrees[0]) == ("where", 0) or (kind, degrees[-1]) == ("divide", 0):
+        return max(degrees)
+    return None if any(degrees) else 0
+
+
+def apply(kind: str, *operands: Node) -> Node:
+    """One of `OPERATIONS`, worked out at once if the operands are numbers."""
+    if all(operand.kind == "number" for operand in operands):
+        with np.errstate(all="ignore"):
+            return as_node(OPERATIONS[kind](*(operand.payload for operand in operands)))
+    return _intern(kind, operands, None, _degree(kind, operands))
+
+
+def where(condition: Node, yes: Node, no: Node) -> Node:
+    """`yes` where the condition is not zero, else `no`. NaN in the other branch does no harm."""
+    if condition.kind == "number":
+        return yes if condition.payload else no
+    return yes if yes is no else apply("where", condition, yes, no)
+
+
+def total_of(nodes: Iterable[Node]) -> Node:
+    """The sum."""
+    return sum(nodes, ZERO)
+
+
+def common_degree(nodes: Iterable[Node]) -> int | None:
+    """The least degree that holds all the nodes, or None if one is not a polynomial."""
+    return _degree("add", (ZERO, *nodes))
+
+
+def ordered(
+    roots: Sequence[Node], is_opaque: Callable[[Node], bool] = lambda _: False
+) -> list[Node]:
+    """All nodes under the roots, operands first, without entering the opaque ones."""
+    done: dict[Node, None] = {}
+    stack = [(root, False) for root in roots]
+    while stack:
+        node, expanded = stack.pop()
+        if node in done:
+            continue
+        if expanded or is_opaque(node):
+            done[node] = None
+        else:
+            stack.append((node, True))
+            stack.extend((operand, False) for operand in node.operands)
+    return list(done)
+
+
+class Evaluator:
+    """Evaluates the same nodes at many sets of points, keeping only the values still needed."""
+
+    def __init__(self, roots: Sequence[Node]) -> None:
+        self._roots = list(roots)
+        self._steps = ordered(roots)
+        last_use = {operand: node for node in self._steps for operand in node.operands}
+        self._spent: dict[Node, list[Node]] = {}
+        kept = set(roots)
+        for operand, node in last_use.items():
+            if operand not in kept:
+                self._spent.setdefault(node, []).append(operand)
+
+    def __call__(self, points: Points) -> np.ndarray:
+        """(n, q, roots)."""
+        values: dict[Node, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in self._steps:
+                if node.kind == "number":
+                    values[node] = node.payload
+                elif node.kind == "leaf":
+                    values[node] = node.payload.at(points)
+                else:
+                    values[node] = OPERATIONS[node.kind](*(values[x] for x in node.operands))
+                    for operand in self._spent.get(node, ()):
+                        del values[operand]
+        result = np.empty((len(self._roots), *points.shape))
+        for row, root in zip(result, self._roots, strict=True):
+            row[...] = values[root]
+        return result.transpose(1, 2, 0)

@@ -1,0 +1,110 @@
+"""The data at the leaves of expression graphs: fields, tags and the cells' geometry."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._mesh.cells import Cells
+from .._mesh.reference import along_nodes
+from .graph import Node, as_node, total_of
+from .points import Leaf, Points
+
+
+class _Polynomial(Leaf):
+    def __init__(self, values: np.ndarray, degree: int) -> None:
+        self._values = values
+        self.degree = self._nodal_degree = degree
+
+    def at(self, points: Points) -> np.ndarray:
+        return points.interpolate(self._values, self._nodal_degree)
+
+
+class _Computed(Leaf):
+    def __init__(self, function: Callable[[Points], np.ndarray], degree: int | None) -> None:
+        self._function, self.degree = function, degree
+
+    def at(self, points: Points) -> np.ndarray:
+        return self._function(points)
+
+
+def per_cell(values: np.ndarray) -> Node:
+    """The node of a (cells,) array."""
+    return as_node(_Polynomial(values[:, None], 0))
+
+
+def per_side(values: np.ndarray) -> Node:
+    """The node of a (cells, facets) array."""
+    return as_node(_Computed(lambda points: values[points.cells, points.facets][:, None], 0))
+
+
+def from_neighbour(leaf: Leaf) -> Node:
+    """A leaf's value on the other side of a facet."""
+    return as_node(_Computed(lambda points: leaf.at(points.across), leaf.degree))
+
+
+class Metric:
+    """The geometry of the cells as nodes.
+
+    Attributes:
+        inverse: [k][i] is ∂X_k/∂x_i.
+        scale: |det J|.
+        normal: [i] is the outward unit normal.
+        side_scale: dS / dŝ.
+    """
+
+    def __init__(self, mesh: Cells) -> None:
+        def node(function: Callable[..., np.ndarray], *index: int) -> Node:
+            degree = 0 if mesh.geometry.affine else None
+            return as_node(_Computed(lambda points: function(points)[..., *index], degree))
+
+        axes = range(mesh.dim)
+        self.inverse = [[node(lambda p: p.metric[0], k, i) for i in axes] for k in axes]
+        self.scale = node(lambda p: p.metric[1])
+        vector = [node(lambda p: p.side_vector, i) for i in axes]
+        self.side_scale = node(lambda p: np.linalg.norm(p.side_vector, axis=-1))
+        self.normal = [component / self.side_scale for component in vector]
+
+
+class Field:
+    """A polynomial on each cell, from its (cells, nodes, components) values."""
+
+    def __init__(self, mesh: Cells, metric: Metric, values: np.ndarray, degree: int) -> None:
+        self.mesh, self.metric, self.values, self.degree = mesh, metric, values, degree
+        self._nodes: dict[int, Node] = {}
+        self._slopes: Field | None = None
+
+    def node(self, component: int, directions: tuple[int, ...] = ()) -> Node:
+        """A component, differentiated along the physical axes in `directions`.
+
+        Only affine cells allow more than one direction.
+        """
+        dim = self.mesh.dim
+        if not directions:
+            if component not in self._nodes:
+                leaf = _Polynomial(self.values[:, :, component], self.degree)
+                self._nodes[component] = as_node(leaf)
+            return self._nodes[component]
+        if self.degree == 0:
+            return as_node(0.0)
+        if self._slopes is None:
+            self._slopes = self._differentiate()
+        stride = self.values.shape[2]
+        if self.mesh.geometry.affine:
+            return self._slopes.node(directions[0] * stride + component, directions[1:])
+        (axis,) = directions
+        return total_of(
+            self._slopes.node(k * stride + component) * self.metric.inverse[k][axis]
+            for k in range(dim)
+        )
+
+    def _differentiate(self) -> "Field":
+        """The gradient, direction by direction: physical on affine cells, else the reference's."""
+        reference, geometry = self.mesh.reference, self.mesh.geometry
+        table = reference.derivative(self.degree)
+        count, _, components = self.values.shape
+        slopes = along_nodes(table.reshape(-1, table.shape[2]), self.values - self.values[:, :1])
+        slopes = slopes.reshape(count, len(table), reference.dim, components)
+        if geometry.affine:
+            slopes = geometry.inverse[:count, None].swapaxes(2, 3) @ slopes
+        slopes = slopes.reshape(count, len(table), reference.dim * components)
+        return Field(self.mesh, self.metric, slopes, reference.gradient_degree(self.degree))

@@ -1,0 +1,113 @@
+"""Where expressions are evaluated."""
+
+import abc
+import functools
+
+import numpy as np
+
+from .._mesh.cells import Cells
+from .._mesh.geometry import Selection, invert
+
+
+class Points:
+    """q points in each of n cells, or on each of n sides.
+
+    Attributes:
+        local: (n or 1, q, dim): coordinates on the reference cell, or on the reference facet.
+        coordinates: (n or 1, q, cell's dim): coordinates on the reference cell.
+    """
+
+    def __init__(
+        self, mesh: Cells, cells: Selection, local: np.ndarray, facets: np.ndarray | None = None
+    ) -> None:
+        self.mesh, self.cells, self.local, self.facets = mesh, cells, local, facets
+        self.coordinates = local if facets is None else mesh.reference.on_facets(facets, local)
+        count = len(range(mesh.count)[cells]) if isinstance(cells, slice) else len(cells)
+        self.shape = (count, local.shape[1])
+        self._tables: dict[int, np.ndarray] = {}
+
+    def interpolate(self, values: np.ndarray, degree: int) -> np.ndarray:
+        """(n, q or 1) from the nodal values (all cells, nodes) of a polynomial on each cell."""
+        values = values[self.cells]
+        if degree == 0:
+            return values
+        if degree not in self._tables:
+            self._tables[degree] = self.mesh.reference.basis(degree, self.coordinates)
+        table = self._tables[degree]
+        return values @ table[0].T if len(table) == 1 else (table @ values[..., None])[..., 0]
+
+    @functools.cached_property
+    def metric(self) -> tuple[np.ndarray, np.ndarray]:
+        """∂X/∂x as (n, q, dim, dim), and |det J| as (n, q). On affine cells q is 1."""
+        geometry = self.mesh.geometry
+        if geometry.affine:
+            return geometry.inverse[self.cells, None], geometry.scale[self.cells, None]
+        shared = self.coordinates[0] if len(self.coordinates) == 1 else self.coordinates
+        inverse, determinant = invert(geometry.jacobians(self.cells, shared))
+        return inverse, np.abs(determinant)
+
+    @functools.cached_property
+    def side_vector(self) -> np.ndarray:
+        """(n, q, dim): n dS / dŝ. On affine cells q is 1."""
+        inverse, scale = self.metric
+        normals = self.mesh.reference.facet_normals[self.facets]
+        return np.einsum("ck,cqki,cq->cqi", normals, inverse, scale)
+
+    @functools.cached_property
+    def across(self) -> "Points":
+        """The same points as the neighbours see them. A boundary side sees itself."""
+        mesh, reference = self.mesh, self.mesh.reference
+        side = self.cells, self.facets
+        inside = mesh.neighbour[side] >= 0
+        corners = reference.facet.vertices[reference.twists(1)[mesh.twist[side]]]
+        return Points(
+            mesh,
+            np.where(inside, mesh.neighbour[side], self.cells),
+            reference.facet.basis(1, self.local) @ corners,
+            np.where(inside, mesh.opposite[side], self.facets),
+        )
+
+
+class Leaf(abc.ABC):
+    """Scalar data on the mesh.
+
+    Attributes:
+        degree: as a polynomial on each cell or side; None if it is not one.
+    """
+
+    degree: int | None
+
+    @abc.abstractmethod
+    def at(self, points: Points) -> np.ndarray:
+        """(n, q or 1)."""
+
+
+class Region:
+    """All owned cells, or the owned sides that an (owned cells, facets) mask selects.
+
+    Attributes:
+        shape: the reference cell of its members.
+    """
+
+    def __init__(self, mesh: Cells, sides: np.ndarray | None = None) -> None:
+        self.mesh = mesh
+        self.on_sides = sides is not None
+        if sides is None:
+            self.shape, self.count = mesh.reference, mesh.num_owned
+            self.cells = np.arange(self.count)
+        else:
+            self.cells, self.facets = np.nonzero(sides)
+            self.shape, self.count = mesh.reference.facet, len(self.cells)
+
+    def points(self, members: Selection, local: np.ndarray) -> Points:
+        """Points (n or 1, q, dim) on some members. A slice must have a stop within `count`."""
+        if self.on_sides:
+            return Points(self.mesh, self.cells[members], local, self.facets[members])
+        return Points(self.mesh, members, local)
+
+    def scales(self) -> np.ndarray:
+        """(members,): each one's measure over its reference cell's."""
+        geometry = self.mesh.geometry
+        if self.on_sides:
+            return geometry.areas[self.cells, self.facets] / self.shape.volume
+        return geometry.volumes[self.mesh.owned] / self.shape.volume

@@ -1,0 +1,152 @@
+"""L² projections of expressions onto polynomials, with bounds of what they leave out.
+
+All integrals are over the reference cell: the caller puts the metric into the expressions.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.sets import add_rows
+from .._mesh.reference import ReferenceCell, along_nodes
+from .._runtime import batches
+from .graph import Evaluator, Node, common_degree
+from .points import Region
+from .subdivision import subdivide
+
+_POINTS_PER_BATCH = 16384
+_HIGHEST_EXACT_RULE = 24
+
+
+@dataclass
+class Projection:
+    """k expressions on n members.
+
+    Attributes:
+        values: (n, nodes of `degree`, k).
+        remainder: (n, k, k), no less than ∫ ρ ρᵀ for the part ρ left out; None if ρ is zero.
+        doubt: (n,): the most that quadrature can have missed of ∫ f φ, for any component f and
+            any polynomial |φ| ≤ 1 of the degree; None if it is exact.
+        unbounded: (n,): the sampled ∫ |f| over the pieces on which f has no proven bound.
+    """
+
+    degree: int
+    values: np.ndarray
+    remainder: np.ndarray | None = None
+    doubt: np.ndarray | None = None
+    unbounded: np.ndarray | None = None
+
+
+@functools.cache
+def _fit(shape: ReferenceCell, degree: int, rule: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices from a rule's samples to the projection's nodal values, and back."""
+    points, weights = shape.rule(rule)
+    table = shape.basis(degree, points)
+    return np.linalg.solve(shape.mass(degree, degree), table.T * weights), table
+
+
+def _gram(weights: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    return (samples * weights[:, None]).transpose(0, 2, 1) @ samples
+
+
+def project_by_rule(
+    region: Region, nodes: Sequence[Node], degree: int, rule: int, remainder: bool = False
+) -> Projection:
+    """Project with one fixed quadrature rule of at least twice the degree."""
+    shape, evaluate, count = region.shape, Evaluator(nodes), len(nodes)
+    own_degree = common_degree(nodes)
+    if own_degree is not None and own_degree <= degree:
+        points = shape.nodes(own_degree)
+        values = np.empty((region.count, len(points), count))
+        for batch in batches(region.count, _POINTS_PER_BATCH / len(points)):
+            values[batch] = evaluate(region.points(batch, points[None]))
+        return Projection(own_degree, values)
+    points, weights = shape.rule(rule)
+    fit, table = _fit(shape, degree, rule)
+    result = Projection(degree, np.empty((region.count, len(fit), count)))
+    if remainder:
+        result.remainder = np.empty((region.count, count, count))
+    for batch in batches(region.count, _POINTS_PER_BATCH / len(points)):
+        samples = evaluate(region.points(batch, points[None]))
+        with np.errstate(invalid="ignore"):
+            result.values[batch] = fit @ samples
+            if result.remainder is not None:
+                result.remainder[batch] = _gram(weights, samples - table @ result.values[batch])
+    return result
+
+
+def project(region: Region, nodes: Sequence[Node], degree: int, floor: float = 0.0) -> Projection:
+    """Project to round-off on straight simplices, or say how far off it may be. Collective.
+
+    Args:
+        region: straight simplices.
+        nodes: densities, which carry their member's scale.
+        degree: the highest that the projection may have.
+        floor: a physical size of the expressions below which they count as round-off.
+    """
+    own_degree = common_degree(nodes)
+    if own_degree is not None and (own_degree <= degree or 2 * own_degree <= _HIGHEST_EXACT_RULE):
+        return project_by_rule(region, nodes, degree, 2 * own_degree, remainder=True)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return _project_adaptively(region, nodes, degree, floor)
+
+
+def _project_adaptively(
+    region: Region, nodes: Sequence[Node], degree: int, floor: float
+) -> Projection:
+    shape, evaluate, count = region.shape, Evaluator(nodes), len(nodes)
+    size = shape.size(degree)
+    moments = np.zeros((region.count, size * count))
+    remainder = np.zeros((region.count, count * count))
+    doubt, slack, unbounded = np.zeros((3, region.count))
+    # Each piece is projected by itself first, so the costly samples are needed only once.
+    fitted = []
+    scales = region.scales()
+    for accepted in subdivide(region, nodes, degree, scales, floor):
+        for batch in batches(
+            len(accepted.pieces), 2 * _POINTS_PER_BATCH / accepted.rule**shape.dim
+        ):
+            pieces = accepted.pieces[batch]
+            points, weights = shape.rule(accepted.rule)
+            fit, table = _fit(shape, degree, accepted.rule)
+            samples = evaluate(region.points(pieces.members, pieces.local(shape, points)))
+            values = fit @ samples
+            share = pieces.fraction[:, None, None]
+            left_out = share * _gram(weights, samples - table @ values)
+            add_rows(remainder, pieces.members, left_out.reshape(len(pieces), -1))
+            parents = shape.basis(degree, pieces.local(shape, shape.nodes(degree)))
+            local = share * (parents.transpose(0, 2, 1) @ shape.mass(degree, degree) @ values)
+            add_rows(moments, pieces.members, local.reshape(len(pieces), -1))
+            fitted.append((pieces, values))
+
+            measure = pieces.fraction * shape.volume
+            known = np.isfinite(accepted.norm_gap[batch])
+            moment_gap = np.where(known, accepted.moment_gap[batch], 0)
+            norm_gap = np.where(known, accepted.norm_gap[batch], 0)
+            np.add.at(doubt, pieces.members, 2 * moment_gap * measure)
+            np.add.at(slack, pieces.members, (2 * norm_gap) ** 2 * measure)
+            sampled = np.abs(samples[~known]).max(axis=(1, 2), initial=0)
+            # Even samples that are all zero leave an unbounded piece of any real size in doubt.
+            sampled = np.maximum(sampled, floor * scales[pieces.members[~known]])
+            np.add.at(unbounded, pieces.members[~known], sampled * measure[~known])
+
+    inverse_mass = np.linalg.inv(shape.mass(degree, degree))
+    projected = along_nodes(inverse_mass, moments.reshape(region.count, size, count))
+    for pieces, values in fitted:
+        parents = shape.basis(degree, pieces.local(shape, shape.nodes(degree)))
+        gap = values - parents @ projected[pieces.members]
+        between = gap.transpose(0, 2, 1) @ shape.mass(degree, degree) @ gap
+        between *= pieces.fraction[:, None, None]
+        add_rows(remainder, pieces.members, between.reshape(len(pieces), -1))
+    gram = _widen(remainder.reshape(region.count, count, count), count * slack)
+    return Projection(degree, projected, gram, doubt, unbounded)
+
+
+def _widen(gram: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """A Gram matrix whose norms exceed the given one's by at least √slack, in every direction."""
+    size, error = np.sqrt(np.abs(np.trace(gram, axis1=1, axis2=2))), np.sqrt(slack)
+    stretch = 1 + np.divide(error, size, out=np.zeros_like(size), where=size > 0)
+    identity = np.eye(gram.shape[1])
+    return stretch[:, None, None] * gram + (error * (size + error))[:, None, None] * identity

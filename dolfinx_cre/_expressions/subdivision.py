@@ -1,0 +1,119 @@
+"""Cut simplices into pieces on which a quadrature rule provably integrates given expressions."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._mesh.reference import simplex_children
+from .._runtime import batches
+from .enclosure import Encloser, Pieces
+from .graph import Node
+from .points import Region
+
+# Relative to the expressions' mean size. Moments decide equilibrium and must be right to
+# round-off; the norm of a remainder only enters the oscillation term, with its error added.
+_MOMENT_TOLERANCE = 1e-12
+_NORM_TOLERANCE = 1e-6
+_RULE_DEGREES = (4, 6, 8, 11, 15, 19, 25)
+_MOST_PIECES = 2**17
+# Smaller pieces would be lost in the round-off of their coordinates.
+_SMALLEST_PIECE = 1e-11
+
+
+@dataclass
+class Accepted:
+    """Pieces that share a rule.
+
+    Attributes:
+        moment_gap: (n,): the distance to polynomials whose moments the rule gets right.
+        norm_gap: (n,): the distance to polynomials whose square the rule gets right.
+    """
+
+    pieces: Pieces
+    rule: int
+    moment_gap: np.ndarray
+    norm_gap: np.ndarray
+
+
+def join_pieces(parts: Sequence[Pieces]) -> Pieces:
+    """All the pieces in one list."""
+    return Pieces(
+        np.concatenate([part.members for part in parts]),
+        np.concatenate([part.corners for part in parts]),
+        np.concatenate([part.fraction for part in parts]),
+    )
+
+
+def halve(pieces: Pieces) -> Pieces:
+    """The 2^dim children of each piece, one after the other."""
+    children = simplex_children(pieces.corners.shape[2])
+    corners = (children @ pieces.corners[:, None]).reshape(-1, *pieces.corners.shape[1:])
+    fraction = np.repeat(pieces.fraction / len(children), len(children))
+    return Pieces(np.repeat(pieces.members, len(children)), corners, fraction)
+
+
+def _cut(pieces: Pieces, switch: np.ndarray) -> Pieces:
+    """Split an edge where a linear switch changes sign. A few such cuts follow a plane exactly."""
+    rows, below, above = np.arange(len(pieces)), switch.argmin(axis=1), switch.argmax(axis=1)
+    share = switch[rows, below] / (switch[rows, below] - switch[rows, above])
+    start, end = pieces.corners[rows, below], pieces.corners[rows, above]
+    parts = []
+    for moved, kept in ((above, share), (below, 1 - share)):
+        corners = pieces.corners.copy()
+        corners[rows, moved] = start + share[:, None] * (end - start)
+        parts.append(Pieces(pieces.members, corners, pieces.fraction * kept))
+    return join_pieces(parts)
+
+
+def subdivide(
+    region: Region, nodes: Sequence[Node], degree: int, sizes: np.ndarray, floor: float
+) -> Iterator[Accepted]:
+    """Tile a region for moments of up to `degree`. Collective.
+
+    Pieces that are still unresolved when the budget runs out come with their large gaps.
+
+    Args:
+        region: straight simplices.
+        nodes: the expressions.
+        degree: that of the test functions.
+        sizes: (members,): a factor that the expressions carry and the tolerances leave out.
+        floor: a size of the expressions below which they count as round-off.
+    """
+    comm, dim = region.mesh.comm, region.shape.dim
+    members = max(comm.allreduce(region.count), 1)
+    enclose = Encloser(region, nodes)
+    rules = sorted({max(rule, 2 * degree) for rule in _RULE_DEGREES})
+    pieces = Pieces.whole(region, np.arange(region.count))
+    scale = floor
+    while comm.allreduce(len(pieces)):
+        gaps = np.empty((2, len(rules), len(pieces)))
+        switch = np.empty(pieces.corners.shape[:2])
+        magnitude = np.empty(len(pieces))
+        for batch in batches(len(pieces), 2048):
+            bounds = enclose(pieces[batch])
+            gaps[0, :, batch] = [bounds.distance_to_degree(rule - degree) for rule in rules]
+            gaps[1, :, batch] = [bounds.distance_to_degree(rule // 2) for rule in rules]
+            switch[batch] = bounds.switch
+            magnitude[batch] = np.abs(bounds.centre).max(axis=1)
+        broken = np.isnan(magnitude) & (pieces.fraction < 0.01)
+        magnitude[~np.isfinite(magnitude)] = 0
+        size = sizes[pieces.members]
+        scale = max(scale, comm.allreduce((magnitude / size) @ pieces.fraction) / members)
+        allowed = scale * size / np.sqrt(pieces.fraction)
+        fits = (gaps[0] <= _MOMENT_TOLERANCE * allowed) & (gaps[1] <= _NORM_TOLERANCE * allowed)
+        # NaN on a whole piece is the caller's to refuse; finer pieces would not cure it.
+        final = fits.any(axis=0) | broken | (pieces.fraction < _SMALLEST_PIECE**dim)
+        crossed = switch.any(axis=1) & ~final
+        smooth = ~crossed & ~final
+        wanted = comm.allreduce(int(2 * crossed.sum() + 2**dim * smooth.sum()))
+        if wanted > max(_MOST_PIECES, 2 * members):
+            final[:], crossed[:], smooth[:] = True, False, False
+
+        # An unresolved piece takes the cheapest rule that comes near the best one.
+        near_best = gaps[0] <= 2 * gaps[0, -1]
+        choice = np.where(fits.any(axis=0), fits.argmax(axis=0), near_best.argmax(axis=0))
+        for index, rule in enumerate(rules):
+            chosen = np.flatnonzero(final & (choice == index))
+            yield Accepted(pieces[chosen], rule, gaps[0, index, chosen], gaps[1, index, chosen])
+        pieces = join_pieces([_cut(pieces[crossed], switch[crossed]), halve(pieces[smooth])])

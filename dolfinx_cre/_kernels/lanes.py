@@ -1,0 +1,132 @@
+"""A SIMD number for Numba: the same quantity in `WIDTH` cells at once.
+
+Small dense matrices are too short for a compiler to vectorise, but the same operation on
+neighbouring cells vectorises perfectly. An array of lanes is a contiguous float64 array whose
+last axis has length `WIDTH`; `load` and `store` index it as if the other axes were flattened.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="CRELanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(
+        builder.gep(data, [builder.mul(index, index.type(WIDTH))]), _VECTOR.as_pointer()
+    )
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Entry `index` of an array of lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, *arguments), align=8)
+
+    return _LANES(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Set entry `index` of an array of lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
+
+    return types.void(array, types.intp, _LANES), generate
+
+
+@intrinsic
+def spread(_: Any, value: Any) -> Any:
+    """The same number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        empty = ir.Constant(_VECTOR, ir.Undefined)
+        first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
+        zeros = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
+        return builder.shuffle_vector(first, empty, zeros)
+
+    return _LANES(types.float64), generate
+
+
+@intrinsic
+def inverse_root(_: Any, value: Any, least: Any) -> Any:
+    """1 / √max(value, least)."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        larger = builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+        root = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{WIDTH}f64"
+        )
+        return builder.fdiv(ir.Constant(_VECTOR, [1.0] * WIDTH), builder.call(root, [larger]))
+
+    return _LANES(_LANES, _LANES), generate
+
+
+def _define(operation: Callable[..., Any], in_place: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=("contract",))
+
+        return _LANES(_LANES, _LANES), generate
+
+    def implement(left, right):  # type: ignore[no-untyped-def]  # must match the lambda exactly
+        if left == _LANES and right == _LANES:
+            return lambda left, right: apply(left, right)
+
+    overload(operation)(implement)
+    overload(in_place)(implement)
+
+
+_define(operator.add, operator.iadd, "fadd")
+_define(operator.sub, operator.isub, "fsub")
+_define(operator.mul, operator.imul, "fmul")
+
+
+def empty_lanes(*shape: int) -> np.ndarray:
+    """An array of lanes that starts on a cache line, so that no entry straddles two."""
+    size = int(np.prod(shape)) * WIDTH
+    raw = np.empty(size + WIDTH)
+    start = -raw.ctypes.data // 8 % WIDTH
+    return raw[start : start + size].reshape(*shape, WIDTH)
+
+
+def to_lanes(rows: np.ndarray) -> np.ndarray:
+    """(n, k) to (groups, k, WIDTH). Spare lanes repeat the last row, so they stay regular."""
+    count, size = rows.shape
+    full = count // WIDTH
+    lanes = empty_lanes(-(-count // WIDTH), size)
+    lanes[:full] = rows[: full * WIDTH].reshape(full, WIDTH, size).transpose(0, 2, 1)
+    if count % WIDTH:
+        lanes[full] = rows[np.minimum(full * WIDTH + np.arange(WIDTH), count - 1)].T
+    return lanes
+
+
+def from_lanes(lanes: np.ndarray, count: int) -> np.ndarray:
+    """(groups, k, WIDTH) to (count, k)."""
+    return lanes.transpose(0, 2, 1).reshape(len(lanes) * WIDTH, lanes.shape[1])[:count]

@@ -1,0 +1,201 @@
+"""Many small symmetric positive definite matrices, factorised side by side in SIMD lanes.
+
+A matrix is packed: its lower triangle, row by row, so that row i starts at i (i + 1) / 2.
+"""
+
+import numpy as np
+
+from .jit import kernel, routine
+from .lanes import WIDTH, empty_lanes, from_lanes, inverse_root, load, spread, store, to_lanes
+
+
+def pack(matrices: np.ndarray) -> np.ndarray:
+    """(..., n, n) to (..., n (n + 1) / 2)."""
+    rows, columns = np.tril_indices(matrices.shape[-1])
+    return matrices[..., rows, columns]
+
+
+@routine
+def _contract(table: np.ndarray, weights: np.ndarray, matrix: np.ndarray) -> None:
+    """matrix[e] = Σ_k table[e, k] weights[k], four entries at a time to hide latency."""
+    entries, terms = table.shape
+    for e in range(0, entries - 3, 4):
+        s0 = s1 = s2 = s3 = spread(0.0)
+        for k in range(terms):
+            weight = load(weights, k)
+            s0 += spread(table[e, k]) * weight
+            s1 += spread(table[e + 1, k]) * weight
+            s2 += spread(table[e + 2, k]) * weight
+            s3 += spread(table[e + 3, k]) * weight
+        store(matrix, e, s0)
+        store(matrix, e + 1, s1)
+        store(matrix, e + 2, s2)
+        store(matrix, e + 3, s3)
+    for e in range(entries - entries % 4, entries):
+        s0 = spread(0.0)
+        for k in range(terms):
+            s0 += spread(table[e, k]) * load(weights, k)
+        store(matrix, e, s0)
+
+
+@routine
+def _factorise(matrix: np.ndarray, n: int) -> None:
+    """Cholesky in place. The diagonal ends up holding the reciprocals of the factor's.
+
+    A pivot that round-off has eaten is raised to a small positive number, which solves a
+    slightly stiffer problem instead of giving NaN.
+    """
+    for first in range(0, n, 4):
+        done = first if first + 4 <= n else 0
+        r0 = first * (first + 1) // 2
+        r1 = r0 + first + 1
+        r2 = r1 + first + 2
+        r3 = r2 + first + 3
+        for j in range(done):
+            rj = j * (j + 1) // 2
+            s0, s1 = load(matrix, r0 + j), load(matrix, r1 + j)
+            s2, s3 = load(matrix, r2 + j), load(matrix, r3 + j)
+            for k in range(j):
+                entry = load(matrix, rj + k)
+                s0 -= load(matrix, r0 + k) * entry
+                s1 -= load(matrix, r1 + k) * entry
+                s2 -= load(matrix, r2 + k) * entry
+                s3 -= load(matrix, r3 + k) * entry
+            pivot = load(matrix, rj + j)
+            store(matrix, r0 + j, s0 * pivot)
+            store(matrix, r1 + j, s1 * pivot)
+            store(matrix, r2 + j, s2 * pivot)
+            store(matrix, r3 + j, s3 * pivot)
+        for i in range(first, min(first + 4, n)):
+            ri = i * (i + 1) // 2
+            for j in range(done, i + 1):
+                rj = j * (j + 1) // 2
+                original = load(matrix, ri + j)
+                s0 = original
+                for k in range(j):
+                    s0 -= load(matrix, ri + k) * load(matrix, rj + k)
+                if j < i:
+                    store(matrix, ri + j, s0 * load(matrix, rj + j))
+                else:
+                    store(matrix, ri + j, inverse_root(s0, original * spread(1e-15)))
+
+
+@routine
+def _invert_corner(factor: np.ndarray, n: int, skip: int, inverse: np.ndarray) -> None:
+    """The inverse of the factor's block from row and column `skip` on."""
+    for i in range(n - skip):
+        source = (i + skip) * (i + skip + 1) // 2 + skip
+        row = i * (i + 1) // 2
+        pivot = load(factor, source + i)
+        for j in range(i):
+            total = spread(0.0)
+            for k in range(j, i):
+                total -= load(factor, source + k) * load(inverse, k * (k + 1) // 2 + j)
+            store(inverse, row + j, total * pivot)
+        store(inverse, row + i, pivot)
+
+
+@routine
+def apply_inverse(inverses: np.ndarray, group: int, n: int, x: np.ndarray, y: np.ndarray) -> None:
+    """y = Uᵀ U x for the inverse factors U of one group, reading U from memory once."""
+    row = group * (n * (n + 1) // 2)
+    for i in range(n):
+        total = spread(0.0)
+        for j in range(i + 1):
+            total += load(inverses, row + j) * load(x, j)
+        store(y, i, spread(0.0))
+        for j in range(i + 1):
+            store(y, j, load(y, j) + load(inverses, row + j) * total)
+        row += i + 1
+
+
+@kernel
+def _solve_groups(table: np.ndarray, weights: np.ndarray, x: np.ndarray, work: np.ndarray) -> None:
+    n = x.shape[1]
+    for group in range(len(x)):
+        _contract(table, weights[group], work)
+        _factorise(work, n)
+        base = group * n
+        for i in range(n):
+            row = i * (i + 1) // 2
+            total = load(x, base + i)
+            for j in range(i):
+                total -= load(work, row + j) * load(x, base + j)
+            store(x, base + i, total * load(work, row + i))
+        for i in range(n - 1, -1, -1):
+            row = i * (i + 1) // 2
+            value = load(x, base + i) * load(work, row + i)
+            store(x, base + i, value)
+            for j in range(i):
+                store(x, base + j, load(x, base + j) - load(work, row + j) * value)
+
+
+def solve_combinations(table: np.ndarray, weights: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """Solve (Σ_k weights[c, k] table[:, k]) x = loads[c] for every c.
+
+    Args:
+        table: (packed entries, terms), the reference matrices.
+        weights: (count, terms).
+        loads: (count, n).
+    """
+    solutions = to_lanes(loads)
+    _solve_groups(table, to_lanes(weights), solutions, empty_lanes(len(table)))
+    return from_lanes(solutions, len(loads))
+
+
+@kernel
+def _invert_combinations(
+    table: np.ndarray, weights: np.ndarray, n: int, skip: int, out: np.ndarray, work: np.ndarray
+) -> None:
+    for group in range(len(out)):
+        _contract(table, weights[group], work)
+        _factorise(work, n)
+        _invert_corner(work, n, skip, out[group])
+
+
+def invert_combinations(
+    table: np.ndarray, weights: np.ndarray, n: int, skip: int, out: np.ndarray
+) -> None:
+    """Inverse factors of the same matrices' Schur complements on the unknowns from `skip` on."""
+    _invert_combinations(table, to_lanes(weights), n, skip, out, empty_lanes(len(table)))
+
+
+@kernel
+def _invert_blocks(blocks: np.ndarray, n: int, out: np.ndarray, work: np.ndarray) -> None:
+    for group in range(len(out)):
+        for lane in range(WIDTH):
+            block = min(group * WIDTH + lane, len(blocks) - 1)
+            for e in range(blocks.shape[1]):
+                work[e, lane] = blocks[block, e]
+        _factorise(work, n)
+        _invert_corner(work, n, n - n, out[group])
+
+
+@kernel
+def _solve_blocks(inverses: np.ndarray, x: np.ndarray, y: np.ndarray, work: np.ndarray) -> None:
+    count, n = x.shape
+    given, found = work[0], work[1]
+    for group in range(len(inverses)):
+        first = group * WIDTH
+        used = min(WIDTH, count - first)
+        for lane in range(used):
+            for i in range(n):
+                given[i, lane] = x[first + lane, i]
+        apply_inverse(inverses, group, n, given, found)
+        for lane in range(used):
+            for i in range(n):
+                y[first + lane, i] = found[i, lane]
+
+
+class BlockInverse:
+    """The inverse of a block-diagonal matrix, from its packed blocks of size n."""
+
+    def __init__(self, blocks: np.ndarray, n: int) -> None:
+        self._inverses = empty_lanes(-(-len(blocks) // WIDTH), blocks.shape[1])
+        _invert_blocks(blocks, n, self._inverses, empty_lanes(blocks.shape[1]))
+        self._work = empty_lanes(2, n)
+        self._work[:] = 0
+
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Set y to the inverse times x, both (blocks, n)."""
+        _solve_blocks(self._inverses, x, y, self._work)

@@ -1,0 +1,86 @@
+"""The paper's cell problems, solved for a displacement of degree p + k (section 3.2.3)."""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+
+from .._kernels.packed import pack, solve_combinations
+from .._mesh.reference import ReferenceCell
+from .._problem.energy import has_reference_tensors, stiffness_matrices
+from .._problem.problem import Problem
+from .._problem.residual import Residual
+from .._problem.strains import rigid_modes, strain_basis, strain_maps
+from .._runtime import batches, phase
+from .._tractions.moments import Tractions, work_of
+from .frontal import FrontalSolver
+from .patches import Patches
+from .split_element import pair_tables
+from .stress import DisplacementStress
+from .ufl_patches import UFLPatchSolver
+
+# Larger matrices do not fit in the cache eight at a time, and LAPACK is faster.
+_MOST_DOFS_IN_LANES = 200
+
+
+@functools.cache
+def _reference_matrices(reference: ReferenceCell, m: int, degree: int) -> tuple[np.ndarray, ...]:
+    """The dofs left after pinning the rigid motions, and their packed reference matrices."""
+    modes = rigid_modes(reference.nodes(degree), m)
+    order = scipy.linalg.qr(modes.reshape(-1, modes.shape[2]).T, pivoting=True)[2]
+    free = np.sort(order[modes.shape[2] :])
+    basis = strain_basis(reference.dim, m)
+    products = np.einsum(
+        "sak,tbl,klij->stiajb", basis, basis, reference.stiffness(degree), optimize=True
+    )
+    products = products.reshape(len(basis), len(basis), len(order), len(order))
+    return free, pair_tables(pack(products[:, :, free[:, None], free]))
+
+
+def _solve_affine(problem: Problem, cells: slice, degree: int, loads: np.ndarray) -> np.ndarray:
+    """With û = Jᵀ u all cells have the same rigid motions, so the same dofs can be pinned."""
+    geometry, material, m = problem.mesh.geometry, problem.material, problem.components
+    free, table = _reference_matrices(problem.reference, m, degree)
+    inverse = geometry.inverse[cells]
+    maps = strain_maps(inverse, m)
+    stiffness = maps.swapaxes(1, 2) @ material.of(material.mean, cells) @ maps
+    if m > 1:
+        loads = loads @ inverse.swapaxes(1, 2)
+    pulled = np.zeros((len(loads), loads[0].size))
+    weights = pack(stiffness) * geometry.scale[cells, None]
+    pulled[:, free] = solve_combinations(table, weights, loads.reshape(pulled.shape)[:, free])
+    return pulled.reshape(loads.shape) @ inverse if m > 1 else pulled[..., None]
+
+
+def solve_cell_problems(
+    residual: Residual, tractions: Tractions, degree: int, by_ufl: bool = False
+) -> DisplacementStress:
+    """In each cell, find e of this degree with a(e, v) = R_E(v) + ∫ F̂ · v. Collective."""
+    problem = residual.problem
+    reference, count = problem.reference, problem.mesh.num_owned
+    values = np.empty((count, reference.size(degree), problem.components))
+    dofs = values.shape[1] * values.shape[2]
+
+    def loads(batch: slice) -> np.ndarray:
+        received = work_of(reference, tractions.moments[batch], tractions.degree, degree)
+        return residual.work(degree, batch) + received
+
+    with phase("cell problems"):
+        if by_ufl:
+            solver = UFLPatchSolver(residual, tractions)
+            for batch in batches(count, 2**22 / dofs**2):
+                values[batch] = solver.solve(Patches.of_cells(problem, batch, degree))
+        elif has_reference_tensors(problem) and dofs <= _MOST_DOFS_IN_LANES:
+            for batch in batches(count, 2**16 / dofs):
+                values[batch] = _solve_affine(problem, batch, degree, loads(batch))
+        else:
+            frontal = FrontalSolver(values.shape[1])
+            for batch in batches(count, 2**20 / dofs**2):
+                patches = Patches.of_cells(problem, batch, degree)
+                matrices = stiffness_matrices(
+                    problem, batch, degree, problem.stiffness_rule(degree)
+                )
+                values[batch] = frontal.solve(
+                    patches, matrices, np.arange(len(matrices)), loads(batch)
+                )
+    return DisplacementStress(problem, values, degree)

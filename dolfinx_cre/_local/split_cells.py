@@ -1,0 +1,196 @@
+"""The least-energy, exactly equilibrated stress in each straight simplex."""
+
+import functools
+
+import numpy as np
+
+from .._expressions.graph import common_degree
+from .._kernels.lanes import WIDTH, empty_lanes, to_lanes
+from .._kernels.packed import invert_combinations, pack, solve_combinations
+from .._mesh.geometry import Selection
+from .._problem.energy import reference_tensor_matrices, strains_at
+from .._expressions.points import Points
+from .._problem.forms import Form
+from .._problem.problem import Problem
+from .._problem.residual import Residual, load_nodes, stress_nodes
+from .._problem.strains import strain_maps
+from .._runtime import batches, phase
+from .._tractions.moments import Tractions, on_each_facet
+from .split_element import split_element
+from .split_kernels import apply_stiffness, stiffness_blocks
+from .split_stress import SplitStress
+
+
+def natural_stress_degree(problem: Problem, load: Form) -> int:
+    """The degree of uh if a stress of that degree carries all the loads exactly, else one more.
+
+    The extra degree makes the oscillation term two orders smaller than the error.
+    """
+    body, side = load_nodes(problem, load, problem.solution)
+    flux = [node for row in stress_nodes(problem, load, problem.solution) for node in row]
+    for nodes, most in ((body, problem.degree - 1), (side + flux, problem.degree)):
+        degree = common_degree(nodes)
+        if degree is None or degree > most:
+            return problem.degree + 1
+    return problem.degree
+
+
+class SplitCells:
+    """The cell solver for stresses of one degree on the barycentric split."""
+
+    def __init__(self, problem: Problem, degree: int) -> None:
+        self.problem, self.degree = problem, degree
+        self.element = element = split_element(problem.mesh.dim, problem.components, degree)
+        balance = np.ascontiguousarray(element.balance[:, : len(element.free)])
+        self._tables = element.free, element.dependent, balance
+        self._dofs = len(element.free) + len(element.dependent)
+        self.batch_size = max(2**17 / element.pieces.size, WIDTH)
+
+    def _turn(self, matrices: np.ndarray, cells: slice, values: np.ndarray) -> np.ndarray:
+        """(n, k × components): each vector of (n, ..., components) times its cell's matrix."""
+        vectors = values.reshape(len(values), -1, self.problem.components)
+        if self.problem.components > 1:
+            vectors = vectors @ matrices[cells].swapaxes(1, 2)
+        return vectors.reshape(len(values), -1)
+
+    def compliance_root(self, cells: Selection) -> np.ndarray:
+        """(n, strains, strains): G such that |Gᵀ σ̂|² is the energy density of a reference stress."""
+        geometry, material = self.problem.mesh.geometry, self.problem.material
+        maps = strain_maps(geometry.jacobian[cells], self.problem.components)
+        root = maps @ material.of(material.compliance_root, cells)
+        root /= np.sqrt(geometry.scale[cells])[:, None, None]
+        return root
+
+    def _compliance(self, cells: Selection) -> np.ndarray:
+        root = self.compliance_root(cells)
+        return pack(root @ root.swapaxes(1, 2))
+
+    def _minimise(self, values: np.ndarray, cells: slice, count: int) -> None:
+        """Choose the first `count` coefficients for the least energy, given the others."""
+        if count:
+            compliance = self._compliance(cells)
+            products = (values[:, count:] @ self.element.coupling(count)).reshape(
+                len(values), count, -1
+            )
+            loads = -(products @ compliance[..., None])[..., 0]
+            table = self.element.flexibility[: count * (count + 1) // 2]
+            values[:, :count] = solve_combinations(table, compliance, loads)
+
+    def _with_body_force(self, residual: Residual, cells: slice) -> tuple[np.ndarray, bool]:
+        """Coefficients that are zero but for the body force, and whether there is one."""
+        values = np.zeros((cells.stop - cells.start, self.element.basis.shape[1]))
+        force = residual.unbalanced_force(self.degree - 1, cells)
+        if force is not None:
+            inverse = self.problem.mesh.geometry.inverse
+            values[:, self.element.unknowns :] = self._turn(inverse, cells, force)
+        return values, force is not None
+
+    def moments(self, values: np.ndarray, cells: slice) -> np.ndarray:
+        """(n, facets, facet nodes, components): the tractions of stresses, on the real cells."""
+        element = self.element
+        moments = np.empty((len(values), self._dofs))
+        moments[:, element.free] = values[:, element.bubbles : element.unknowns]
+        moments[:, element.dependent] = values[:, element.bubbles :] @ element.balance.T
+        turned = self._turn(self.problem.mesh.geometry.jacobian, cells, moments)
+        return turned.reshape(len(values), self.problem.mesh.dim + 1, -1, self.problem.components)
+
+    def measure(self, values: np.ndarray, cells: slice) -> np.ndarray:
+        """(n,): the energy norms of stresses, with the cells' mean material."""
+        root = self.compliance_root(cells)
+        weighted = (values @ self.element.basis.T).reshape(len(values), -1, root.shape[1]) @ root
+        return np.sqrt(np.einsum("cps,cps->c", weighted, weighted))
+
+    def lift(self, residual: Residual, tractions: Tractions) -> SplitStress:
+        """The stress with these tractions."""
+        element, mesh = self.element, self.problem.mesh
+        values = np.empty((mesh.num_owned, element.basis.shape[1]))
+        change = mesh.reference.facet.raise_moments(self.degree, tractions.degree)
+        with phase("cell stresses"):
+            for batch in batches(mesh.num_owned, self.batch_size):
+                moments = tractions.moments[batch]
+                if tractions.degree != self.degree:
+                    moments = on_each_facet(change, moments)
+                moments = moments - residual.outflow(self.degree, batch)
+                part = self._with_body_force(residual, batch)[0]
+                pulled = self._turn(mesh.geometry.inverse, batch, moments)
+                part[:, element.bubbles : element.unknowns] = pulled[:, element.free]
+                self._minimise(part, batch, element.bubbles)
+                values[batch] = part
+        return SplitStress(self, residual, values)
+
+    def clamped(self, residual: Residual) -> tuple[np.ndarray, float]:
+        """See `CellSolver`."""
+        moments, energy = residual.outflow(self.degree), 0.0
+        for batch in batches(len(moments), self.batch_size):
+            values, is_loaded = self._with_body_force(residual, batch)
+            if is_loaded:
+                self._minimise(values, batch, self.element.unknowns)
+                moments[batch] += self.moments(values, batch)
+                energy += float((self.measure(values, batch) ** 2).sum())
+        return moments, energy
+
+    def _factors(self, cells: Selection, out: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        """Lanes of U and of J for some cells."""
+        element, m = self.element, self.problem.components
+        compliance, free = self._compliance(cells), len(element.free)
+        if out is None:
+            out = empty_lanes(-(-len(compliance) // WIDTH), free * (free + 1) // 2)
+        invert_combinations(element.flexibility, compliance, element.unknowns, element.bubbles, out)
+        maps = self.problem.mesh.geometry.jacobian[cells] if m > 1 else np.ones(len(compliance))
+        return out, to_lanes(maps.reshape(len(compliance), m * m))
+
+    @functools.cached_property
+    def _stiffness(self) -> tuple[np.ndarray, np.ndarray]:
+        count, free = self.problem.mesh.num_owned, len(self.element.free)
+        inverses = empty_lanes(-(-count // WIDTH), free * (free + 1) // 2)
+        maps = empty_lanes(len(inverses), self.problem.components**2)
+        for batch in batches(count, self.batch_size):
+            groups = _groups(batch)
+            maps[groups] = self._factors(batch, inverses[groups])[1]
+        return inverses, maps
+
+    def release(self) -> None:
+        """Free the facet stiffness, which a result does not need."""
+        self.__dict__.pop("_stiffness", None)
+
+    def apply(self, x: np.ndarray, read: np.ndarray, y: np.ndarray, write: np.ndarray) -> None:
+        """See `CellStiffness`."""
+        work = empty_lanes(4, self._dofs)
+        work[:] = 0
+        apply_stiffness(self._tables, *self._stiffness, x, read, y, write, work)
+
+    def blocks(self, cells: Selection, whole: bool) -> np.ndarray:
+        """See `CellStiffness`."""
+        if isinstance(cells, slice) and cells.start % WIDTH == 0:
+            count, factors = cells.stop - cells.start, [x[_groups(cells)] for x in self._stiffness]
+        else:
+            count, factors = len(self.problem.mesh.geometry.scale[cells]), [*self._factors(cells)]
+        parts = 1 if whole else self.problem.reference.num_facets
+        blocks = np.empty((count, parts, self._dofs // parts, self._dofs // parts))
+        work = empty_lanes(2 * self._dofs + 1, len(self.element.free))
+        stiffness_blocks(self._tables, *factors, self.problem.components, blocks, work)
+        return blocks
+
+    def coarse_matrices(self, cells: Selection) -> np.ndarray:
+        """See `CellSolver`. A linear field has a constant stress, which the cells hold exactly."""
+        return reference_tensor_matrices(self.problem, cells, 1)
+
+    def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:
+        """See `CellSolver`."""
+        problem, mesh, material = self.problem, self.problem.mesh, self.problem.material
+        facet = mesh.reference.facet
+        weights = facet.mass(self.degree, 0) / facet.volume
+        for batch in batches(mesh.num_owned, 4096):
+            strains = strains_at(
+                problem, Points(mesh, batch, mesh.reference.centre[None]), field[batch], 1
+            )
+            stresses = (strains @ material.of(material.mean, batch))[:, 0]
+            tensors = stresses @ material.basis.swapaxes(1, 2).reshape(len(material.basis), -1)
+            forces = mesh.geometry.normals[batch] @ tensors.reshape(len(tensors), mesh.dim, -1)
+            forces *= mesh.geometry.areas[batch, :, None]
+            moments[batch] += on_each_facet(weights, forces[:, :, None])
+
+
+def _groups(cells: slice) -> slice:
+    """The groups of lanes of a batch that starts at a multiple of their width."""
+    return slice(cells.start // WIDTH, -(-cells.stop // WIDTH))

@@ -1,0 +1,161 @@
+"""A rank's cells, with the layer of other ranks' cells that completes their stars."""
+
+import dolfinx
+import numpy as np
+
+from .. import _compat
+from .._kernels.jit import kernel
+from .._kernels.sets import group
+from .exchange import Exchange
+from .geometry import Geometry
+from .reference import reference_cell
+
+
+@kernel
+def _least_vertices(vertices: np.ndarray, facet_vertices: np.ndarray) -> tuple:
+    """Each side's least vertex, and a key made of the next two. Together they name the facet."""
+    facets, corners = facet_vertices.shape
+    least = np.empty(len(vertices) * facets, dtype=np.int32)
+    keys = np.empty(len(least), dtype=np.int64)
+    for cell in range(len(vertices)):
+        for facet in range(facets):
+            first = second = third = np.int64(2**31 - 1)
+            for corner in range(corners):
+                vertex = np.int64(vertices[cell, facet_vertices[facet, corner]])
+                third = min(third, max(second, vertex))
+                second = min(second, max(first, vertex))
+                first = min(first, vertex)
+            least[cell * facets + facet] = first
+            keys[cell * facets + facet] = (second << 31) + third
+    return least, keys
+
+
+@kernel
+def _pair_sides(
+    offsets: np.ndarray,
+    sides: np.ndarray,
+    keys: np.ndarray,
+    vertices: np.ndarray,
+    facet_vertices: np.ndarray,
+) -> tuple:
+    facets, corners = facet_vertices.shape
+    neighbour = np.full((len(vertices), facets), -1, dtype=np.int32)
+    opposite = np.zeros((len(vertices), facets), dtype=np.int8)
+    twist = np.zeros((len(vertices), facets), dtype=np.int8)
+    for bucket in range(len(offsets) - 1):
+        for i in range(offsets[bucket], offsets[bucket + 1]):
+            for j in range(i + 1, offsets[bucket + 1]):
+                if keys[i] != keys[j]:
+                    continue
+                for mine, theirs in ((sides[i], sides[j]), (sides[j], sides[i])):
+                    cell, facet = divmod(mine, facets)
+                    other, other_facet = divmod(theirs, facets)
+                    code = 0
+                    for corner in range(corners):
+                        vertex = vertices[other, facet_vertices[other_facet, corner]]
+                        if vertex == vertices[cell, facet_vertices[facet, 0]]:
+                            code += corner * corners
+                        if vertex == vertices[cell, facet_vertices[facet, 1]]:
+                            code += corner
+                    neighbour[cell, facet] = other
+                    opposite[cell, facet] = other_facet
+                    twist[cell, facet] = code
+                break
+    return neighbour, opposite, twist
+
+
+def _vertex_layer(msh: dolfinx.mesh.Mesh, vertices: np.ndarray) -> Exchange:
+    """Send each owned cell to every rank that knows one of its vertices.
+
+    DOLFINx ghosts across facets at most, which cuts the stars at rank boundaries.
+    """
+    cells = ranks = np.empty(0, dtype=np.int64)
+    if msh.comm.size > 1:
+        offsets, sharers = _compat.sharing_ranks(msh.topology.index_map(0))
+        counts = np.diff(offsets)
+        cell, corner = np.nonzero(counts[vertices])
+        shared = vertices[cell, corner]
+        repeats = counts[shared]
+        within = np.arange(repeats.sum()) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+        to = sharers[np.repeat(offsets[shared], repeats) + within].astype(np.int64)
+        pairs = np.unique((to << 32) + np.repeat(cell, repeats))
+        ranks, cells = pairs >> 32, pairs & (2**32 - 1)
+    return Exchange(msh.comm, len(vertices), cells, ranks)
+
+
+class Cells:
+    """The owned cells in DOLFINx's order, then the halo: all that share a vertex with them.
+
+    Attributes:
+        halo: the exchange of arrays with a row per cell.
+        global_index: (cells,).
+        global_vertices: (cells, vertices).
+        owns_vertex: (cells, vertices): whether this rank owns the vertex, and so its star.
+        neighbour: (cells, facets): the cell across each side, or -1. For a halo cell, -1 may
+            also mean that the neighbour is out of sight.
+        opposite: (cells, facets): the neighbour's number for the shared facet.
+        twist: (cells, facets): a row of `ReferenceCell.twists`.
+    """
+
+    def __init__(self, msh: dolfinx.mesh.Mesh) -> None:
+        self.msh = msh
+        self.comm = msh.comm
+        self.reference = reference_cell(msh.basix_cell())
+        self.dim = self.reference.dim
+        cell_map, vertex_map = msh.topology.index_map(self.dim), msh.topology.index_map(0)
+        self.num_owned = cell_map.size_local
+        self.num_global = cell_map.size_global
+        self.owned = slice(0, self.num_owned)
+
+        corners = len(self.reference.vertices)
+        vertices = msh.topology.connectivity(self.dim, 0).array.reshape(-1, corners)[self.owned]
+        self.halo = _vertex_layer(msh, vertices)
+        self.count = self.halo.size
+        self.global_index = self.halo.extend(np.arange(*cell_map.local_range))
+
+        known = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+        self.global_vertices = self.halo.extend(known[vertices])
+        far = self.global_vertices[self.num_owned :].ravel()
+        local = np.array(vertex_map.global_to_local(far)) if len(far) else far.astype(np.int32)
+        unknown, rank = np.unique(far[local < 0], return_inverse=True)
+        local[local < 0] = len(known) + rank
+        vertices = np.concatenate([vertices, local.reshape(-1, corners)])
+        self.owns_vertex = vertices < vertex_map.size_local
+
+        facet_vertices = self.reference.facet_vertices
+        least, keys = _least_vertices(vertices, facet_vertices)
+        offsets, sides = group(least, len(known) + len(unknown))
+        self.neighbour, self.opposite, self.twist = _pair_sides(
+            offsets, sides, keys[sides], vertices, facet_vertices
+        )
+        self.geometry = Geometry(self)
+
+    def across(self, values: np.ndarray) -> np.ndarray:
+        """For each owned side, the neighbour's entry of (cells, facets, ...) values.
+
+        A side on the boundary gets its own entry.
+        """
+        return values.reshape(-1, *values.shape[2:]).take(self._other_sides(), axis=0)
+
+    def _other_sides(self) -> np.ndarray:
+        neighbour = self.neighbour[self.owned]
+        facets = self.reference.num_facets
+        own = np.arange(neighbour.size).reshape(-1, facets)
+        other = neighbour * np.int64(facets) + self.opposite[self.owned]
+        return np.where(neighbour < 0, own, other)
+
+    def nodes_across(self, values: np.ndarray, degree: int) -> np.ndarray:
+        """As `across`, for (owned cells, facets, facet nodes, components), node by node."""
+        nodes, components = values.shape[2:]
+        rows = self.reference.twists(degree)[self.twist[self.owned]]
+        rows += self._other_sides()[..., None] * nodes
+        return self.halo.extend(values).reshape(-1, components).take(rows, axis=0)
+
+    def place(self, cell: int) -> str:
+        """Where a cell is, for messages."""
+        return describe_point(self.geometry.x[cell].mean(axis=0))
+
+
+def describe_point(point: np.ndarray) -> str:
+    """Coordinates, for messages."""
+    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"

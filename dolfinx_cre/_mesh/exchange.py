@@ -1,0 +1,102 @@
+"""Copies of rows between the rank that owns them and the ranks that only see them."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._kernels.sets import add_rows
+
+
+class Traffic:
+    """What this rank has sent through all exchanges. The scaling benchmark reads it."""
+
+    messages = 0
+    bytes = 0
+
+
+def _swap(comm: MPI.Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    """Send `sent[r]` consecutive rows to each rank r."""
+    rows = np.ascontiguousarray(rows)
+    arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    if comm.size > 1:
+        width = int(np.prod(rows.shape[1:]))
+        comm.Alltoallv([rows, sent * width], [arrived, received * width])
+        Traffic.messages += np.count_nonzero(sent)
+        Traffic.bytes += rows.nbytes
+    return arrived
+
+
+def _counts(comm: MPI.Comm, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mine = np.bincount(ranks, minlength=comm.size)
+    theirs = np.empty_like(mine)
+    comm.Alltoall(mine, theirs)
+    return mine, theirs
+
+
+class Exchange:
+    """Arrays hold the owned rows first, then the ghost rows sorted by their owner.
+
+    Attributes:
+        sent: the owned rows that other ranks see, sorted by those ranks.
+    """
+
+    def __init__(self, comm: MPI.Comm, num_owned: int, sent: np.ndarray, to: np.ndarray) -> None:
+        self.comm = comm
+        self.num_owned = num_owned
+        self.sent = sent.astype(np.int64)
+        self._sent_counts, self._ghost_counts = _counts(comm, to)
+        self.size = num_owned + int(self._ghost_counts.sum())
+
+    @classmethod
+    def for_ghosts(
+        cls, comm: MPI.Comm, num_owned: int, owners: np.ndarray, rows: np.ndarray
+    ) -> "Exchange":
+        """From each ghost's owner, in ascending order, and its row there."""
+        asked, asking = _counts(comm, owners)
+        wanted = _swap(comm, rows, asked, asking)
+        return cls(comm, num_owned, wanted, np.repeat(np.arange(comm.size), asking))
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """The ghost rows, given the rows listed in `sent`."""
+        return _swap(self.comm, rows, self._sent_counts, self._ghost_counts)
+
+    def extend(self, owned: np.ndarray) -> np.ndarray:
+        """The owned rows followed by the ghost rows."""
+        ghosts = self.send(owned[self.sent])
+        return np.concatenate([owned, ghosts]) if len(ghosts) else owned
+
+    def update(self, rows: np.ndarray) -> None:
+        """Overwrite the ghost rows with their owners'."""
+        rows[self.num_owned :] = self.send(rows[self.sent])
+
+    def accumulate(self, rows: np.ndarray) -> np.ndarray:
+        """Add the ghost rows to their owners' in place, and return the owned rows."""
+        arrived = _swap(self.comm, rows[self.num_owned :], self._ghost_counts, self._sent_counts)
+        if len(arrived) and rows.dtype == np.float64 and rows.flags.c_contiguous:
+            add_rows(rows.reshape(len(rows), -1), self.sent, arrived.reshape(len(arrived), -1))
+        else:
+            np.add.at(rows, self.sent, arrived)
+        return rows[: self.num_owned]
+
+
+def total(comm: MPI.Comm, values: np.ndarray, operation: MPI.Op = MPI.SUM) -> np.ndarray:
+    """An array reduced over the ranks."""
+    reduced = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, reduced, operation)
+    return reduced
+
+
+def root_sum_square(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The Euclidean norm of an array that is spread over the ranks."""
+    return float(np.sqrt(comm.allreduce(float(np.vdot(values, values)))))
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest magnitude in an array that is spread over the ranks; infinite if any is NaN."""
+    local = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    return comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX)
+
+
+def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
+    """Whether any rank has a true flag."""
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)

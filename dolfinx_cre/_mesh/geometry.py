@@ -1,0 +1,182 @@
+"""The maps from the reference cell, and the refusal of cells that have none."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import _compat
+from .._errors import InputError, refuse_anywhere
+from .._kernels.jit import kernel
+from .._runtime import batches
+from .exchange import anywhere
+from .reference import along_nodes
+
+if TYPE_CHECKING:
+    from .cells import Cells
+
+Selection = slice | np.ndarray
+
+
+@kernel
+def _invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    inverses, determinants = np.empty_like(matrices), np.empty(len(matrices))
+    for c in range(len(matrices)):
+        a, b = matrices[c], inverses[c]
+        if len(a) == 2:
+            b[0, 0], b[0, 1], b[1, 0], b[1, 1] = a[1, 1], -a[0, 1], -a[1, 0], a[0, 0]
+        else:
+            for i in range(3):
+                for j in range(3):
+                    i1, i2, j1, j2 = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+                    b[j, i] = a[i1, j1] * a[i2, j2] - a[i1, j2] * a[i2, j1]
+        determinant = 0.0
+        for j in range(len(a)):
+            determinant += a[0, j] * b[j, 0]
+        determinants[c] = determinant
+        scale = 1 / determinant
+        for i in range(len(a)):
+            for j in range(len(a)):
+                b[i, j] *= scale
+    return inverses, determinants
+
+
+def invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Inverses and determinants of (..., d, d) matrices with d = 2 or 3."""
+    flat = np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
+    inverses, determinants = _invert(flat)
+    return inverses.reshape(matrices.shape), determinants.reshape(matrices.shape[:-2])
+
+
+class Geometry:
+    """A copy of the cells' shapes, halo included.
+
+    Attributes:
+        degree: the least degree that describes all cells, whatever the mesh declares.
+        affine: whether every cell is a straight simplex or a parallelepiped.
+        x: (cells, nodes of `degree`, dim).
+        jacobian: (cells, dim, dim): ∂x_i/∂X_k at the centre.
+        inverse: (cells, dim, dim): ∂X_k/∂x_i at the centre.
+        scale: (cells,): |det J| at the centre.
+    """
+
+    def __init__(self, cells: "Cells") -> None:
+        self.reference = reference = cells.reference
+        comm, msh = cells.comm, cells.msh
+        element = _compat.geometry_element(msh)
+        points = np.ascontiguousarray(msh.geometry.x[:, : reference.dim])
+        refuse_anywhere(
+            comm,
+            InputError,
+            None
+            if np.isfinite(points).all()
+            else "The mesh has NaN or infinite coordinates. Repair msh.geometry.x.",
+        )
+        x = cells.halo.extend(points.take(_compat.geometry_dofmap(msh)[cells.owned], axis=0))
+        self.degree = element.embedded_superdegree
+        if self.degree > 1:
+            x = along_nodes(element.tabulate(0, reference.nodes(self.degree))[0, :, :, 0], x)
+            corners = x[:, : len(reference.vertices)]
+            straight = along_nodes(reference.embedding(self.degree, 1), corners)
+            if not anywhere(comm, _differ(x, straight)):
+                self.degree, x = 1, np.ascontiguousarray(corners)
+        self.x = x
+        self.jacobian = self.jacobians(slice(None), reference.centre)[:, 0]
+        self.inverse, determinant = invert(self.jacobian)
+        self.scale = np.abs(determinant)
+        self.affine = self.degree == 1
+        if self.affine and not reference.is_simplex:
+            flat = x[:, :1] + reference.vertices @ self.jacobian.transpose(0, 2, 1)
+            self.affine = not anywhere(comm, _differ(x, flat))
+        self._refuse_bad_cells(cells)
+
+    def jacobians(self, cells: Selection, points: np.ndarray) -> np.ndarray:
+        """(n, q, dim, dim) at (q, dim) or (n, q, dim) reference points."""
+        # Differences first, or a mesh far from the origin would lose digits.
+        x = self.x[cells] - self.x[cells, :1]
+        table = self.reference.gradients(self.degree, points)
+        count, dim = table.shape[-3:-1]
+        table = table.reshape(*table.shape[:-3], count * dim, x.shape[1])
+        product = along_nodes(table, x) if table.ndim == 2 else table @ x
+        return np.ascontiguousarray(product.reshape(len(x), count, dim, dim).swapaxes(2, 3))
+
+    def points(self, cells: Selection, degree: int) -> np.ndarray:
+        """(n, nodes, dim): where the nodes of a degree are."""
+        if degree == self.degree:
+            return self.x[cells]
+        return along_nodes(self.reference.embedding(degree, self.degree), self.x[cells])
+
+    def side_vectors(self, cells: Selection, points: np.ndarray) -> np.ndarray:
+        """(n, facets, q, dim): n dS / dŝ at (q, dim - 1) points of every facet."""
+        reference = self.reference
+        on_cell = reference.on_facets(np.arange(reference.num_facets), points[None])
+        inverse, determinant = invert(self.jacobians(cells, on_cell.reshape(-1, reference.dim)))
+        normals = np.repeat(reference.facet_normals, len(points), axis=0)
+        vectors = np.einsum("qk,cqki,cq->cqi", normals, inverse, np.abs(determinant))
+        return vectors.reshape(len(vectors), *on_cell.shape)
+
+    @functools.cached_property
+    def _sides(self) -> tuple[np.ndarray, np.ndarray]:
+        reference = self.reference
+        if self.affine:
+            vectors = along_nodes(reference.facet_normals, self.inverse)
+            lengths = np.sqrt(np.einsum("cfi,cfi->cf", vectors, vectors))
+            vectors /= lengths[..., None]
+            return vectors, lengths * (self.scale * reference.facet.volume)[:, None]
+        points, weights = reference.facet.rule(2 * self.degree + 4)
+        normals = np.empty((len(self.x), reference.num_facets, reference.dim))
+        areas = np.empty(normals.shape[:2])
+        for batch in batches(len(self.x), 1024):
+            vectors = self.side_vectors(batch, points)
+            normals[batch] = weights @ vectors
+            areas[batch] = np.linalg.norm(vectors, axis=-1) @ weights
+        return normals / np.linalg.norm(normals, axis=-1, keepdims=True), areas
+
+    @property
+    def normals(self) -> np.ndarray:
+        """(cells, facets, dim): mean outward unit normals."""
+        return self._sides[0]
+
+    @property
+    def areas(self) -> np.ndarray:
+        """(cells, facets): the facets' measures."""
+        return self._sides[1]
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
+        """(cells,)."""
+        if self.affine:
+            return self.scale * self.reference.volume
+        points, weights = self.reference.rule(self.reference.dim * self.degree)
+        return np.abs(self._determinants(points)) @ weights
+
+    def _determinants(self, points: np.ndarray) -> np.ndarray:
+        determinants = np.empty((len(self.x), len(points)))
+        for batch in batches(len(self.x), 1024):
+            determinants[batch] = invert(self.jacobians(batch, points))[1]
+        return determinants
+
+    def _refuse_bad_cells(self, cells: "Cells") -> None:
+        def refuse(bad: np.ndarray, fault: str) -> None:
+            message = None
+            if bad[cells.owned].any():
+                centre = ", ".join(f"{v:.6g}" for v in self.x[bad.argmax()].mean(axis=0))
+                message = f"The cell at ({centre}) is {fault}. Repair the mesh or mesh again."
+            refuse_anywhere(cells.comm, InputError, message)
+
+        size = np.sqrt(np.einsum("cik,cik->c", self.jacobian, self.jacobian))
+        refuse(~(self.scale > 1e-13 * size**cells.dim), "degenerate: it has no volume")
+        if not self.affine:
+            samples = self.reference.nodes(cells.dim * self.degree)
+            ratios = self._determinants(samples) / invert(self.jacobian)[1][:, None]
+            refuse(ratios.min(axis=1) < -1e-10, "folded: its Jacobian changes sign")
+        facing = np.einsum("cfi,cfi->cf", self.normals[cells.owned], cells.across(self.normals))
+        overlaps = (facing > 0) & (cells.neighbour[cells.owned] >= 0)
+        refuse(overlaps.any(axis=1), "folded: it overlaps its neighbour")
+
+
+def _differ(x: np.ndarray, ideal: np.ndarray) -> bool:
+    """Whether (cells, nodes, dim) coordinates differ by more than their round-off."""
+    extent = np.ptp(x, axis=1).max(axis=1, initial=0)
+    noise = 1e-12 * extent + 1e-14 * np.abs(x).max(axis=(1, 2), initial=0)
+    return bool((np.abs(x - ideal).max(axis=(1, 2), initial=0) > noise).any())

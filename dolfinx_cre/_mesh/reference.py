@@ -1,0 +1,190 @@
+"""Reference cells and their nodal bases."""
+
+import functools
+import itertools
+
+import basix
+import numpy as np
+
+
+def match_points(points: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """For each of (..., dim) points, the index of the same point in `among`."""
+    return np.abs(points[..., None, :] - among).sum(axis=-1).argmin(axis=-1)
+
+
+class ReferenceCell:
+    """A Basix cell with Lagrange bases of every degree. Get one from `reference_cell`.
+
+    Attributes:
+        vertices: (vertices, dim).
+        facet_vertices: (facets, vertices of a facet).
+    """
+
+    def __init__(self, kind: basix.CellType) -> None:
+        self.kind = kind
+        self.vertices = basix.geometry(kind)
+        self.dim = self.vertices.shape[1]
+        self.volume = basix.cell.volume(kind)
+        self.is_simplex = len(self.vertices) == self.dim + 1
+        self.facet_vertices = np.array(basix.topology(kind)[self.dim - 1])
+        self.num_facets = len(self.facet_vertices)
+        self.centre = self.vertices.mean(axis=0, keepdims=True)
+        # Instances live for good, so their tables can be cached on them.
+        for name in (
+            "element nodes rule mass stiffness slopes embedding derivative facet_nodes twists"
+        ).split():
+            setattr(self, name, functools.cache(getattr(self, name)))
+
+    @functools.cached_property
+    def facet(self) -> "ReferenceCell":
+        """The reference cell of a facet."""
+        return reference_cell(basix.cell.subentity_types(self.kind)[self.dim - 1][0])
+
+    @functools.cached_property
+    def facet_normals(self) -> np.ndarray:
+        """(facets, dim): outward normals, scaled by the facet's measure over `facet.volume`."""
+        spans = basix.cell.facet_jacobians(self.kind)
+        stretch = np.sqrt(np.linalg.det(spans.transpose(0, 2, 1) @ spans))
+        return basix.cell.facet_outward_normals(self.kind) * stretch[:, None]
+
+    def element(self, degree: int) -> basix.finite_element.FiniteElement:
+        """The Lagrange element. Gauss–Lobatto nodes keep high degrees well conditioned."""
+        variant = basix.LagrangeVariant.gll_warped if degree else basix.LagrangeVariant.unset
+        return basix.create_element(
+            basix.ElementFamily.P, self.kind, degree, variant, discontinuous=degree == 0
+        )
+
+    def nodes(self, degree: int) -> np.ndarray:
+        """(nodes, dim). The vertices come first."""
+        return self.element(degree).points
+
+    def size(self, degree: int) -> int:
+        """The number of nodes."""
+        return len(self.nodes(degree))
+
+    def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points and positive weights that integrate this degree exactly."""
+        points, weights = basix.make_quadrature(self.kind, degree)
+        if weights.min() <= 0:
+            return basix.make_quadrature(self.kind, degree, basix.QuadratureType.gauss_jacobi)
+        return points, weights
+
+    def basis(self, degree: int, points: np.ndarray) -> np.ndarray:
+        """(..., nodes): the basis at (..., dim) points."""
+        flat = np.ascontiguousarray(points.reshape(-1, self.dim))
+        table = self.element(degree).tabulate(0, flat)[0, :, :, 0]
+        # Exact zeros keep a coordinate that is 0 on a facet from turning into -1e-17 there.
+        table[np.abs(table) < 1e-15] = 0
+        return table.reshape(*points.shape[:-1], self.size(degree))
+
+    def gradients(self, degree: int, points: np.ndarray) -> np.ndarray:
+        """(..., dim, nodes): the basis' reference gradients at (..., dim) points."""
+        flat = np.ascontiguousarray(points.reshape(-1, self.dim))
+        table = self.element(degree).tabulate(1, flat)[1:, :, :, 0].transpose(1, 0, 2)
+        return table.reshape(*points.shape[:-1], self.dim, self.size(degree))
+
+    def mass(self, left: int, right: int) -> np.ndarray:
+        """∫ φ_i ψ_j for the bases of two degrees."""
+        points, weights = self.rule(left + right)
+        return (self.basis(left, points).T * weights) @ self.basis(right, points)
+
+    def slopes(self, left: int, right: int) -> np.ndarray:
+        """(i, j, k): ∫ ∂_k φ_i ψ_j for the bases of two degrees."""
+        points, weights = self.rule(left + right)
+        tables = self.gradients(left, points), self.basis(right, points)
+        return np.einsum("q,qki,qj->ijk", weights, *tables, optimize=True)
+
+    def stiffness(self, degree: int) -> np.ndarray:
+        """(k, l, i, j): ∫ ∂_k φ_i ∂_l φ_j."""
+        points, weights = self.rule(2 * degree)
+        table = self.gradients(degree, points)
+        products = np.einsum("q,qki,qlj->klij", weights, table, table, optimize=True)
+        return np.ascontiguousarray(products)
+
+    def embedding(self, target: int, source: int) -> np.ndarray:
+        """Takes nodal values of degree `source` to the values at the nodes of degree `target`."""
+        return self.basis(source, self.nodes(target))
+
+    def raise_moments(self, target: int, source: int) -> np.ndarray:
+        """Takes the moments of a polynomial of degree `source` to its moments of `target`."""
+        return np.linalg.solve(self.mass(source, source), self.mass(source, target)).T
+
+    def to_bernstein(self, degree: int) -> np.ndarray:
+        """Takes nodal values on a simplex to Bernstein coefficients."""
+        variant = basix.LagrangeVariant.bernstein
+        element = basix.create_element(basix.ElementFamily.P, self.kind, degree, variant)
+        return np.linalg.inv(element.tabulate(0, self.nodes(degree))[0, :, :, 0])
+
+    def gradient_degree(self, degree: int) -> int:
+        """The degree that holds the derivatives of polynomials of this degree."""
+        return max(degree - 1, 0) if self.is_simplex else degree
+
+    def derivative(self, degree: int) -> np.ndarray:
+        """(nodes of `gradient_degree`, dim, nodes): nodal values to those of the gradient."""
+        return np.ascontiguousarray(
+            self.gradients(degree, self.nodes(self.gradient_degree(degree)))
+        )
+
+    def on_facets(self, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(n, q, dim): the cell's coordinates of (n or 1, q, dim - 1) points on n local facets."""
+        return self.facet.basis(1, points) @ self.vertices[self.facet_vertices[facets]]
+
+    def facet_nodes(self, degree: int) -> np.ndarray:
+        """(facets, facet nodes): the cell's node at each node of each facet."""
+        points = self.on_facets(np.arange(self.num_facets), self.facet.nodes(degree)[None])
+        return match_points(points, self.nodes(degree))
+
+    def twists(self, degree: int) -> np.ndarray:
+        """(twists, facet nodes): the neighbour's index of each node of a shared facet.
+
+        If the facet's first two vertices are number i and j for the neighbour, the twist is
+        i * (vertices of a facet) + j.
+        """
+        facet = self.facet
+        count, nodes = len(facet.vertices), facet.nodes(degree)
+        table = np.tile(np.arange(len(nodes)), (count**2, 1))
+        for order in itertools.permutations(range(count)):
+            opposite_corners_stay_so = facet.is_simplex or order[0] + order[3] == 3
+            if opposite_corners_stay_so:
+                moved = facet.basis(1, nodes) @ facet.vertices[list(order)]
+                table[order[0] * count + order[1]] = match_points(moved, nodes)
+        return table
+
+
+@functools.cache
+def reference_cell(kind: basix.CellType) -> ReferenceCell:
+    """The one instance for a cell type."""
+    return ReferenceCell(kind)
+
+
+def reference_simplex(dim: int) -> ReferenceCell:
+    """The interval, triangle or tetrahedron."""
+    kinds = basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron
+    return reference_cell(kinds[dim - 1])
+
+
+@functools.cache
+def simplex_children(dim: int) -> np.ndarray:
+    """(2^dim, corners, parent's corners): Freudenthal's subdivision, in barycentric weights.
+
+    The children of the simplex 1 ≥ x_1 ≥ … ≥ x_dim ≥ 0 are congruent to it at half its size.
+    """
+    children = []
+    for origin in itertools.product((0, 1), repeat=dim):
+        for axes in itertools.permutations(range(dim)):
+            path = np.cumsum(np.vstack([origin, np.eye(dim)[list(axes)]]), axis=0) / 2
+            weights = -np.diff(np.pad(path, ((0, 0), (1, 1)), constant_values=(1, 0)), axis=1)
+            if weights.min() >= 0:
+                children.append(weights + 0.0)
+    return np.array(children)
+
+
+def along_nodes(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Apply an (i, j) matrix to axis 1 of (n, j, ...) values, as a single matrix product."""
+    count, nodes, *rest = values.shape
+    width = int(np.prod(rest))
+    if nodes * len(matrix) * width**2 <= 4096:
+        flat = values.reshape(count, nodes * width) @ np.kron(matrix, np.eye(width)).T
+    else:
+        flat = matrix @ values.reshape(count, nodes, width)
+    return flat.reshape(count, len(matrix), *rest)

@@ -1,0 +1,1 @@
+"""The only code that reads the user's forms, solution and boundary conditions."""

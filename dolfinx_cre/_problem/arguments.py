@@ -1,0 +1,181 @@
+"""Checks of the arguments' kinds, which need no values and agree on all ranks."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+
+from .._errors import InputError, UnsupportedError
+
+_CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+_ORDER = "The order is (a, L, uh, bcs); pass a residual or an energy as (F, 0, uh, bcs)."
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The user's objects. They are read again for every estimate, and never written.
+
+    Attributes:
+        a: the bilinear form, or a residual F(uh; v) if `is_residual`.
+        L: the linear form, if any.
+        supports: the facets that may be held, if the user has named them.
+    """
+
+    a: ufl.Form
+    L: ufl.Form | None
+    uh: dolfinx.fem.Function
+    bcs: tuple[dolfinx.fem.DirichletBC, ...]
+    supports: np.ndarray | None
+    is_residual: bool
+
+    @functools.cached_property
+    def msh(self) -> dolfinx.mesh.Mesh:
+        """The solution's mesh."""
+        return self.uh.function_space.mesh
+
+
+def check_form(form: Any, name: str, uh: dolfinx.fem.Function) -> int:
+    """Refuse anything but a UFL form on the solution's space, and return its rank."""
+    if isinstance(form, dolfinx.fem.Form):
+        raise InputError(
+            f"{name} is a compiled form, which keeps no UFL. Pass the UFL form that went into "
+            "fem.form."
+        )
+    if type(form).__name__ in ("LinearProblem", "NonlinearProblem"):
+        raise InputError(
+            f"{name} is a {type(form).__name__}, which keeps no UFL form. Pass the UFL forms "
+            f"that went into it. {_ORDER}"
+        )
+    if isinstance(form, list | tuple):
+        raise UnsupportedError(
+            f"{name} is a list of forms. Blocked and mixed problems are not covered; pass the "
+            "forms of a pure displacement formulation."
+        )
+    if not isinstance(form, ufl.Form):
+        raise InputError(f"{name} must be a UFL form, not {type(form).__name__}. {_ORDER}")
+    try:
+        arguments = form.arguments()
+    except ValueError as error:
+        raise InputError(
+            f"{name} mixes test or trial functions from different spaces. Make them all from "
+            "uh.function_space."
+        ) from error
+    for argument in arguments:
+        space = argument.ufl_function_space()
+        if not _same_space(space, uh.function_space):
+            _check_element(space.ufl_element())
+            raise InputError(
+                f"{name} and uh belong to different function spaces. Pass the forms that were "
+                "solved for uh."
+            )
+    if any(domain != uh.function_space.ufl_domain() for domain in form.ufl_domains()):
+        raise UnsupportedError(
+            f"{name} involves another mesh than that of uh. Interpolate its data onto that mesh."
+        )
+    return len(arguments)
+
+
+def _same_space(first: Any, second: Any) -> bool:
+    return first.ufl_domain() == second.ufl_domain() and first.ufl_element() == second.ufl_element()
+
+
+def _check_element(element: Any) -> None:
+    advice = "Solve in a continuous Lagrange space for the displacement alone."
+    if element.is_mixed:
+        raise UnsupportedError(f"Mixed function spaces are not covered. {advice}")
+    if element.is_quadrature or element.discontinuous:
+        raise UnsupportedError(f"Discontinuous function spaces are not covered. {advice}")
+    is_lagrange = element.element_family == basix.ElementFamily.P
+    if not is_lagrange or not element.basix_element.interpolation_is_identity:
+        raise UnsupportedError(f"The element {element.family_name} is not Lagrange. {advice}")
+
+
+def _check_solution(uh: Any) -> None:
+    if not isinstance(uh, dolfinx.fem.Function):
+        raise InputError(f"uh must be a dolfinx.fem.Function, not {type(uh).__name__}. {_ORDER}")
+    space = uh.function_space
+    msh, dtype = space.mesh, uh.x.array.dtype
+    if dtype.kind == "c":
+        raise UnsupportedError("Complex solutions are not covered. Solve with real float64.")
+    if dtype != np.float64 or msh.geometry.x.dtype != np.float64:
+        raise UnsupportedError(
+            "Single precision is not covered: its round-off would void the bound. Create the "
+            "mesh and solve with float64."
+        )
+    tdim, gdim = msh.topology.dim, msh.geometry.dim
+    if msh.topology.cell_name() not in _CELL_TYPES:
+        raise UnsupportedError(
+            f"Cells of type {msh.topology.cell_name()} are not covered. Mesh with one of: "
+            f"{', '.join(_CELL_TYPES)}."
+        )
+    if gdim != tdim:
+        raise UnsupportedError(
+            f"The mesh is a manifold: {tdim}D cells in {gdim}D space. Shells and membranes are "
+            "not covered. If the mesh is flat, read it with gdim=2."
+        )
+    _check_element(space.ufl_element())
+    if len(space.component()):
+        raise UnsupportedError(
+            "uh is a part of a Function on a vector or mixed space. Pass the whole solution of "
+            "a pure displacement formulation."
+        )
+    if uh.ufl_shape not in ((), (1,), (gdim,)):
+        raise UnsupportedError(
+            f"uh has shape {uh.ufl_shape}. It must be a scalar, or a displacement with {gdim} "
+            "components."
+        )
+
+
+def _check_bcs(bcs: Any, uh: dolfinx.fem.Function) -> tuple[dolfinx.fem.DirichletBC, ...]:
+    if bcs is None:
+        return ()
+    listed = tuple(bcs) if isinstance(bcs, Iterable) and not hasattr(bcs, "ufl_shape") else (bcs,)
+    for bc in listed:
+        if not isinstance(bc, dolfinx.fem.DirichletBC):
+            raise InputError(
+                f"bcs must hold DirichletBC objects, not {type(bc).__name__}. {_ORDER}"
+            )
+        if not uh.function_space._cpp_object.contains(bc.function_space):
+            raise InputError(
+                "A boundary condition and uh belong to different function spaces. Make it on "
+                "uh.function_space, or on one of its subspaces V.sub(i)."
+            )
+    return listed
+
+
+def _is_zero(form: Any) -> bool:
+    if isinstance(form, ufl.Form):
+        return form.empty()
+    is_number_zero = isinstance(form, int | float) and form == 0
+    return form is None or is_number_zero or isinstance(form, ufl.ZeroBaseForm)
+
+
+def check_arguments(a: Any, L: Any, uh: Any, bcs: Any, supports: Any) -> Arguments:
+    """Refuse arguments of the wrong kind, and turn an energy into its residual."""
+    if not isinstance(a, ufl.Form):
+        check_form(a, "a", uh)
+    _check_solution(uh)
+    rank = check_form(a, "a", uh)
+    load = None if _is_zero(L) else L
+    load_rank = 1 if load is None else check_form(load, "L", uh)
+    if load_rank == 2 and rank < 2:
+        raise InputError(f"a and L are swapped: the bilinear form comes first. {_ORDER}")
+    if load_rank != 1:
+        raise InputError(f"L must be a linear form, but has rank {load_rank}. {_ORDER}")
+    if rank < 2 and (load is not None or uh not in a.coefficients()):
+        raise InputError(f"a is neither a bilinear form, nor a residual or energy of uh. {_ORDER}")
+    if rank == 2 and any(uh in form.coefficients() for form in (a, load) if form is not None):
+        raise UnsupportedError(
+            "The forms depend on uh itself, so the problem is non-linear, or uh has overwritten "
+            "its own data. Keep that data in another Function, or pass a linear residual as "
+            "(F, 0, uh, bcs)."
+        )
+    if rank == 0:
+        a = ufl.derivative(a, uh, ufl.TestFunction(uh.function_space))
+    facets = None if supports is None else np.array(supports)
+    return Arguments(a, load, uh, _check_bcs(bcs, uh), facets, is_residual=rank < 2)

@@ -1,0 +1,142 @@
+"""The bilinear form on nodal fields of any degree: cell matrices, stresses and energies."""
+
+import numpy as np
+
+from .._expressions.graph import total_of
+from .._expressions.points import Points, Region
+from .._expressions.projection import project
+from .._kernels.jit import kernel
+from .._mesh.geometry import Selection
+from .._mesh.reference import along_nodes
+from .._runtime import batches
+from .problem import Problem
+
+
+@kernel
+def _pull_back(tensors: np.ndarray, inverses: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """out[c, a, b, k, l] = scale K[k, i] C[a, i, b, j] K[l, j]. One tensor may stand for all."""
+    components, dim = tensors.shape[1:3]
+    out = np.empty((len(scales), components, components, dim, dim))
+    for c in range(len(scales)):
+        tensor, inverse = tensors[c if len(tensors) > 1 else 0], inverses[c]
+        for a in range(components):
+            for b in range(a + 1):
+                for k in range(dim):
+                    # Written out, because loops of length 2 or 3 cost more than their bodies.
+                    third = inverse[k, dim - 1] * (dim - 2)
+                    x = inverse[k, 0] * tensor[a, 0, b, 0] + inverse[k, 1] * tensor[a, 1, b, 0]
+                    y = inverse[k, 0] * tensor[a, 0, b, 1] + inverse[k, 1] * tensor[a, 1, b, 1]
+                    z = inverse[k, 0] * tensor[a, 0, b, -1] + inverse[k, 1] * tensor[a, 1, b, -1]
+                    x += third * tensor[a, -1, b, 0]
+                    y += third * tensor[a, -1, b, 1]
+                    z = (z + third * tensor[a, -1, b, -1]) * (dim - 2)
+                    for n in range(dim):
+                        value = x * inverse[n, 0] + y * inverse[n, 1] + z * inverse[n, dim - 1]
+                        out[c, a, b, k, n] = out[c, b, a, n, k] = value * scales[c]
+    return out
+
+
+def has_reference_tensors(problem: Problem) -> bool:
+    """Whether each cell's matrices are combinations of a few reference matrices."""
+    return problem.mesh.geometry.affine and not problem.material.varies
+
+
+def reference_tensor_matrices(problem: Problem, cells: Selection, degree: int) -> np.ndarray:
+    """Stiffness matrices of affine cells, with the mean material; see `stiffness_matrices`."""
+    geometry, material = problem.mesh.geometry, problem.material
+    tensors = material.as_tensor(material.of(material.mean, cells))
+    weights = _pull_back(tensors, geometry.inverse[cells], geometry.scale[cells])
+    table = problem.reference.stiffness(degree)
+    size = problem.mesh.dim**2
+    products = weights.reshape(-1, size) @ table.reshape(size, -1)
+    return products.reshape(*weights.shape[:3], *table.shape[2:])
+
+
+def stiffness_matrices(problem: Problem, cells: Selection, degree: int, rule: int) -> np.ndarray:
+    """(n, components, components, nodes, nodes): ∫ C grad u : grad v on some cells."""
+    if has_reference_tensors(problem):
+        return reference_tensor_matrices(problem, cells, degree)
+    local, weights = problem.reference.rule(rule)
+    points = Points(problem.mesh, cells, local[None])
+    (count, size), dim, components = points.shape, problem.mesh.dim, problem.components
+    inverse, scale = points.metric
+    tensors = problem.material.as_tensor(problem.material.at(points))
+    tensors = np.broadcast_to(tensors, (count, size, *tensors.shape[2:]))
+    pulled = _pull_back(
+        np.array(tensors.reshape(-1, *tensors.shape[2:]), order="C"),
+        np.array(np.broadcast_to(inverse, (count, size, dim, dim)).reshape(-1, dim, dim)),
+        (scale * weights).ravel(),
+    ).reshape(count, size, components, components, dim, dim)
+    gradients = problem.reference.gradients(degree, local)
+    nodes = gradients.shape[2]
+    tests = gradients.reshape(size * dim, nodes).T
+    matrices = np.empty((count, components, components, nodes, nodes))
+    for a, b in zip(*np.tril_indices(components), strict=True):
+        fluxes = (pulled[:, :, a, b] @ gradients).reshape(count, size * dim, nodes)
+        matrices[:, a, b] = tests @ fluxes
+        if a != b:
+            matrices[:, b, a] = matrices[:, a, b].swapaxes(1, 2)
+    return matrices
+
+
+def strains_at(problem: Problem, points: Points, values: np.ndarray, degree: int) -> np.ndarray:
+    """(n, q, strains) at points that all cells share, from (n, nodes, components) values."""
+    (count, size), dim = points.shape, problem.mesh.dim
+    table = problem.reference.gradients(degree, points.coordinates[0]).reshape(size * dim, -1)
+    slopes = along_nodes(table, values - values[:, :1]).reshape(count, size, dim, values.shape[2])
+    gradients = points.metric[0].swapaxes(2, 3) @ slopes
+    basis = problem.material.basis.swapaxes(1, 2)
+    flat = gradients.reshape(count * size, basis[0].size) @ basis.reshape(len(basis), -1).T
+    return flat.reshape(count, size, len(basis))
+
+
+def stresses_from(problem: Problem, points: Points, strains: np.ndarray) -> np.ndarray:
+    """(n, q, strains): the material applied to strains at the same points."""
+    stiffness = problem.material.at(points)
+    if stiffness.shape[:2] == (1, 1):
+        return (strains.reshape(-1, strains.shape[2]) @ stiffness[0, 0]).reshape(strains.shape)
+    return (strains[:, :, None] @ stiffness)[:, :, 0]
+
+
+def strain_energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
+    """(owned cells,): ∫ C ε : ε of a (cells, nodes, components) field."""
+    rule = problem.stiffness_rule(degree)
+    if has_reference_tensors(problem):
+        rule = 2 * problem.reference.gradient_degree(degree)
+    local, weights = problem.reference.rule(rule)
+    energies = np.empty(problem.mesh.num_owned)
+    for batch in batches(len(energies), 8192 / len(local)):
+        points = Points(problem.mesh, batch, local[None])
+        strains = strains_at(problem, points, values[batch], degree)
+        density = np.einsum("cqs,cqs->cq", strains, stresses_from(problem, points, strains))
+        energies[batch] = (density * points.metric[1]) @ weights
+    return energies
+
+
+def lower_order_energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
+    """(owned cells,): what the mass and Robin terms add to a(v, v). Collective."""
+    if not problem.has_lower_order:
+        return np.zeros(problem.mesh.num_owned)
+    return np.maximum(problem.lower_order(degree).products(values[..., None])[:, 0, 0], 0)
+
+
+def energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
+    """(owned cells,): a(v, v), with a fixed rule where the material varies. Collective."""
+    return strain_energies(problem, values, degree) + lower_order_energies(problem, values, degree)
+
+
+def energies_at_most(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
+    """As `energies`, but with the quadrature error added on straight simplices. Collective."""
+    if not (problem.is_straight and problem.material.varies):
+        return energies(problem, values, degree)
+    field = problem.terminals.field(values, degree)
+    density = total_of(
+        node * field.node(test[0], test[1:]) * field.node(trial[0], trial[1:])
+        for (test, trial), node in problem.bilinear.cells.items()
+        if test is not None and trial is not None and test[1] >= 0
+    )
+    mean = project(Region(problem.mesh), [density * problem.terminals.metric.scale], 0)
+    strain = mean.values[:, 0, 0] * problem.reference.volume
+    if mean.doubt is not None:
+        strain += mean.doubt
+    return np.maximum(strain, 0) + lower_order_energies(problem, values, degree)

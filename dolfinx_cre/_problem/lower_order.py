@@ -1,0 +1,101 @@
+"""The terms of a(u, v) without gradients: mass, elastic foundations and Robin conditions."""
+
+import functools
+
+import numpy as np
+
+from .._errors import InputError, UnsupportedError, refuse_anywhere
+from .._expressions.graph import ZERO, Evaluator, common_degree
+from .._expressions.points import Region
+from .._expressions.projection import Projection
+from .._mesh.cells import Cells
+from .._mesh.geometry import Selection
+from .._mesh.reference import ReferenceCell
+from .._runtime import batches
+from .forms import Form
+from .integrand import VALUE
+
+
+def check_lower_order(mesh: Cells, components: int, form: Form) -> bool:
+    """Refuse terms that are not symmetric and non-negative, and say if there are any at all."""
+    slots = [(i, VALUE) for i in range(components)]
+    found = False
+    for name, terms, region in (
+        ("mass", form.cells, Region(mesh)),
+        ("Robin", form.sides, Region(mesh, form.covered)),
+    ):
+        nodes = [terms.get((test, trial), ZERO) for test in slots for trial in slots]
+        if all(node is ZERO for node in nodes):
+            continue
+        found = True
+        points = region.shape.rule(0 if common_degree(nodes) == 0 else 8)[0]
+        evaluate = Evaluator(nodes)
+        faults = np.zeros((3, region.count), dtype=bool)
+        for batch in batches(region.count, 16384 / len(points)):
+            samples = evaluate(region.points(batch, points[None]))
+            faults[0, batch] = ~np.isfinite(samples).all(axis=(1, 2))
+            samples = np.nan_to_num(samples, posinf=0, neginf=0)
+            noise = 1e-12 * np.abs(samples).max(axis=(1, 2))
+            samples = samples.reshape(-1, len(points), components, components)
+            faults[1, batch] = np.abs(samples - samples.swapaxes(2, 3)).max(axis=(1, 2, 3)) > noise
+            faults[2, batch] = np.linalg.eigvalsh(samples).min(axis=(1, 2)) < -noise
+        complaints = (
+            (InputError, "The {} term of a is NaN or infinite at {}. Check its coefficient."),
+            (UnsupportedError, "a is non-symmetric in its {} term at {}. Make it symmetric."),
+            (
+                UnsupportedError,
+                "a may be indefinite: its {} term is negative at {}, as in a Helmholtz or "
+                "buckling problem. Only non-negative terms are covered; check its sign.",
+            ),
+        )
+        for bad, (kind, text) in zip(faults, complaints, strict=True):
+            place = mesh.place(region.cells[bad.argmax()]) if bad.any() else None
+            refuse_anywhere(mesh.comm, kind, place and text.format(name, place))
+    return found
+
+
+@functools.cache
+def _triple_products(shape: ReferenceCell, weight_degree: int, degree: int) -> np.ndarray:
+    """(weight's nodes, nodes²): ∫ ψ φ_i φ_j."""
+    points, weights = shape.rule(weight_degree + 2 * degree)
+    table = shape.basis(degree, points)
+    pairs = (table[:, :, None] * table[:, None, :]).reshape(len(points), -1)
+    return (shape.basis(weight_degree, points).T * weights) @ pairs
+
+
+class LowerOrder:
+    """Their cell matrices for one degree, from the projections of their coefficients."""
+
+    def __init__(
+        self, sides: Region, degree: int, mass: Projection | None, robin: Projection | None
+    ) -> None:
+        self._mesh, self._degree, self._mass, self._robin = sides.mesh, degree, mass, robin
+        self._rows = np.full((sides.mesh.num_owned, sides.mesh.reference.num_facets), -1)
+        self._rows[sides.cells, sides.facets] = np.arange(sides.count)
+
+    def add_to(self, matrices: np.ndarray, cells: Selection) -> None:
+        """Add to some owned cells' (n, components, components, nodes, nodes) matrices."""
+        reference, degree = self._mesh.reference, self._degree
+        if self._mass is not None:
+            table = _triple_products(reference, self._mass.degree, degree)
+            matrices += (self._mass.values[cells].swapaxes(1, 2) @ table).reshape(matrices.shape)
+        if self._robin is not None:
+            table = _triple_products(reference.facet, self._robin.degree, degree)
+            axes = np.arange(matrices.shape[1])
+            for rows, nodes in zip(self._rows[cells].T, reference.facet_nodes(degree), strict=True):
+                (hit,) = np.nonzero(rows >= 0)
+                blocks = self._robin.values[rows[hit]].swapaxes(1, 2) @ table
+                place = np.ix_(hit, axes, axes, nodes, nodes)
+                matrices[place] += blocks.reshape(len(hit), *[len(axes)] * 2, *[len(nodes)] * 2)
+
+    def products(self, fields: np.ndarray) -> np.ndarray:
+        """(owned cells, k, k) between the k fields in (cells, nodes, components, k)."""
+        nodes, components, count = fields.shape[1:]
+        result = np.empty((self._mesh.num_owned, count, count))
+        for batch in batches(len(result), 2**18 / (nodes * components) ** 2):
+            part = fields[batch].swapaxes(1, 2)
+            matrices = np.zeros((len(part), components, components, nodes, nodes))
+            self.add_to(matrices, batch)
+            forces = (matrices @ part[:, None]).sum(axis=2)
+            result[batch] = np.einsum("cais,cait->cst", part, forces)
+        return result

@@ -1,0 +1,70 @@
+"""The cells and sides that an integral covers, as DOLFINx's assembler sees them."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from .._errors import InputError
+from .._mesh.cells import Cells
+
+
+def cell_facets(mesh: Cells) -> np.ndarray:
+    """(DOLFINx's local cells, facets): its number of each facet."""
+    topology = mesh.msh.topology
+    topology.create_connectivity(mesh.dim, mesh.dim - 1)
+    facets = topology.connectivity(mesh.dim, mesh.dim - 1).array
+    return facets.reshape(-1, mesh.reference.num_facets)
+
+
+def _tagged(mesh: Cells, data: Any, tag: int, dim: int) -> np.ndarray:
+    """The owned entities with a tag."""
+    if data.dim != dim:
+        raise InputError(
+            f"A measure over entities of dimension {dim} has tags of dimension {data.dim}. Give "
+            "cell tags to dx, and facet tags to ds and dS."
+        )
+    entities = data.find(tag)
+    return entities[entities < mesh.msh.topology.index_map(dim).size_local]
+
+
+def _listed(data: list, tag: int, width: int) -> np.ndarray:
+    rows = [np.ravel(entities) for key, entities in data if key == tag]
+    return np.concatenate([np.empty(0), *rows]).astype(np.int64).reshape(-1, width)
+
+
+def cell_counts(mesh: Cells, data: Any, tag: int) -> np.ndarray:
+    """(cells,): how often dx(tag) covers each."""
+    is_list = isinstance(data, list)
+    cells = _listed(data, tag, 1)[:, 0] if is_list else _tagged(mesh, data, tag, mesh.dim)
+    counts = np.bincount(cells, minlength=mesh.num_owned)[mesh.owned]
+    return mesh.halo.extend(counts.astype(np.float32))
+
+
+def _count_sides(mesh: Cells, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    """(owned cells, facets), from a list that may name DOLFINx's ghost cells."""
+    width = mesh.reference.num_facets
+    counts = dolfinx.la.vector(mesh.msh.topology.index_map(mesh.dim), width)
+    np.add.at(counts.array, cells * width + facets, 1)
+    counts.scatter_reverse(dolfinx.la.InsertMode.add)
+    return counts.array.reshape(-1, width)[mesh.owned].astype(np.float32)
+
+
+def side_counts(mesh: Cells, data: Any, tag: int | None, interior: bool) -> np.ndarray:
+    """(owned cells, facets): how often ds(tag) covers each side, or dS(tag) has it as "+"."""
+    on_boundary = mesh.neighbour[mesh.owned] < 0
+    if tag is None and not interior:
+        return on_boundary.astype(np.float32)
+    if tag is not None and isinstance(data, list):
+        listed = _listed(data, tag, 4 if interior else 2)
+        return _count_sides(mesh, listed[:, 0], listed[:, 1])
+    numbers, topology = cell_facets(mesh), mesh.msh.topology
+    if tag is None:
+        facets = np.arange(topology.index_map(mesh.dim - 1).size_local)
+    else:
+        facets = _tagged(mesh, data, tag, mesh.dim - 1)
+    topology.create_connectivity(mesh.dim - 1, mesh.dim)
+    links = topology.connectivity(mesh.dim - 1, mesh.dim)
+    cells = links.array[links.offsets[facets]]
+    counts = _count_sides(mesh, cells, (numbers[cells] == facets[:, None]).argmax(axis=1))
+    return counts * (on_boundary != interior)

@@ -1,0 +1,142 @@
+"""A snapshot of the user's problem and solution."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import InputError
+from .._expressions.graph import ZERO, Evaluator, Node, common_degree, total_of
+from .._expressions.points import Region
+from .._expressions.projection import Projection, project, project_by_rule
+from .._mesh.cells import Cells
+from .._mesh.exchange import largest
+from .._mesh.numbering import Numbering, number_nodes
+from .._runtime import batches, phase
+from .arguments import Arguments
+from .forms import Form, read_form
+from .integrand import VALUE
+from .lower_order import LowerOrder, check_lower_order
+from .material import Material
+from .supports import read_solution, read_supports
+from .terminals import Terminals, nodal_values
+
+# Degrees that a fixed rule spends on data that is no polynomial.
+_EXTRA_RULE_DEGREE = 14
+
+
+class Problem:
+    """Everything that an estimate needs, copied so that the user may go on changing theirs.
+
+    Attributes:
+        degree: that of uh.
+        rigid_degree: the least degree whose space holds the rigid motions of every cell.
+        is_straight: whether the cells are straight simplices, as the guarantee needs.
+        solution: uh with the prescribed values imposed exactly.
+        mismatch: (cells, nodes, components): `solution` minus uh, or None if they are equal.
+        held: (cells, facets, components): which sides are held.
+    """
+
+    def __init__(self, arguments: Arguments) -> None:
+        with phase("mesh"):
+            self.mesh = mesh = Cells(arguments.msh)
+        self.comm, self.reference = mesh.comm, mesh.reference
+        if mesh.num_global == 0:
+            raise InputError("The mesh has no cells. Pass a solution on a mesh that has some.")
+        space = arguments.uh.function_space
+        self.components = space.dofmap.index_map_bs
+        self.degree = space.ufl_element().embedded_superdegree
+        self.rigid_degree = 1 if self.components == 1 else mesh.geometry.degree
+        self.is_straight = mesh.geometry.affine and self.reference.is_simplex
+        self._numberings: dict[int, Numbering] = {}
+        self._lower_orders: dict[int, LowerOrder] = {}
+        with phase("forms"):
+            self.terminals = Terminals(mesh)
+            self._read_forms(arguments)
+            self.supports = read_supports(mesh, arguments)
+            given, imposed = read_solution(arguments)
+            self.solution = self.terminals.field(nodal_values(mesh, space, imposed), self.degree)
+            self.mismatch = None
+            if largest(self.comm, imposed - given) > 1e-15 * largest(self.comm, imposed):
+                self.mismatch = nodal_values(mesh, space, imposed - given)
+        self.held = self.supports.sides
+        self.notes = list(
+            dict.fromkeys(self.bilinear.notes + self.load.notes + self.supports.notes)
+        )
+
+    def _read_forms(self, arguments: Arguments) -> None:
+        if arguments.is_residual:
+            whole = read_form(self.terminals, arguments.a, "F", self.degree, arguments.uh)
+            self.bilinear, self.load = whole.part(bilinear=True), -whole.part(bilinear=False)
+        else:
+            self.bilinear = read_form(self.terminals, arguments.a, "a", self.degree)
+            self.load = read_form(self.terminals, arguments.L, "L", self.degree)
+        if self._is_negated(self.bilinear):
+            self.bilinear, self.load = -self.bilinear, -self.load
+        self.material = Material(self.mesh, self.components, self.bilinear.cells)
+        self.has_lower_order = check_lower_order(self.mesh, self.components, self.bilinear)
+
+    def _is_negated(self, form: Form) -> bool:
+        slots = [(i, j) for i in range(self.components) for j in range(self.mesh.dim)]
+        trace = Evaluator([total_of(form.cells.get((slot, slot), ZERO) for slot in slots)])
+        region, centre = Region(self.mesh), self.reference.centre[None]
+        negative = sum(
+            np.count_nonzero(trace(region.points(batch, centre)) < 0)
+            for batch in batches(region.count, 65536)
+        )
+        return self.comm.allreduce(negative) == self.mesh.num_global
+
+    def nodes(self, degree: int) -> Numbering:
+        """The nodes of the continuous space of a degree. Collective."""
+        if degree not in self._numberings:
+            self._numberings[degree] = number_nodes(self.mesh, degree)
+        return self._numberings[degree]
+
+    def held_nodes(self, degree: int) -> np.ndarray:
+        """(local nodes, components): those on held facets. Collective."""
+        numbering = self.nodes(degree)
+        cell, facet, component = np.nonzero(self.held[self.mesh.owned])
+        on_sides = numbering.of_cells[cell[:, None], self.reference.facet_nodes(degree)[facet]]
+        counts = np.zeros((numbering.size, self.components))
+        counts[on_sides, component[:, None]] = 1
+        return numbering.exchange.extend(numbering.exchange.accumulate(counts) > 0)
+
+    def lower_order(self, degree: int) -> LowerOrder:
+        """The mass and Robin terms, for fields of a degree. Collective."""
+        if degree not in self._lower_orders:
+            metric, form = self.terminals.metric, self.bilinear
+            slots = [(i, VALUE) for i in range(self.components)]
+            keys = [(test, trial) for test in slots for trial in slots]
+            sides = Region(self.mesh, form.covered)
+            mass = [form.cells.get(key, ZERO) * metric.scale for key in keys]
+            robin = [form.sides.get(key, ZERO) * metric.side_scale for key in keys]
+            self._lower_orders[degree] = LowerOrder(
+                sides,
+                degree,
+                self.project(Region(self.mesh), mass, 2 * degree),
+                self.project(sides, robin, 2 * degree),
+            )
+        return self._lower_orders[degree]
+
+    def project(
+        self, region: Region, densities: Sequence[Node], degree: int, floor: float = 0.0
+    ) -> Projection | None:
+        """Project as exactly as the cells allow; None if all is zero. Collective."""
+        if all(node is ZERO for node in densities):
+            return None
+        if self.is_straight:
+            return project(region, densities, degree, floor)
+        extra = common_degree(densities) or _EXTRA_RULE_DEGREE
+        return project_by_rule(region, densities, degree, degree + max(degree, extra))
+
+    def stiffness_rule(self, degree: int) -> int:
+        """The quadrature degree for the strain energy of fields of up to this degree."""
+        is_plain = self.mesh.geometry.degree == 1 and not self.material.varies
+        return 2 * degree + (0 if is_plain else 2)
+
+    @functools.cached_property
+    def diameter(self) -> float:
+        """The longest edge of a box around the mesh. Collective."""
+        x = self.mesh.geometry.x[:, 0]
+        centre = self.comm.allreduce(x.sum(axis=0)) / self.comm.allreduce(len(x))
+        return 2 * largest(self.comm, self.mesh.geometry.x - centre)

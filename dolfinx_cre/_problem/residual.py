@@ -1,0 +1,236 @@
+"""The residual R(v) = L(v) - a(uh, v), cell by cell.
+
+On the reference cell, R_E(v) = ∫ body · v - ∫ flux : grad v + Σ ∫ side · v. Mass and Robin terms
+are part of the loads, and a prestress is part of the flux. The three densities are projected
+onto polynomials once, so every later stage sees exactly the same numbers.
+"""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._errors import InputError, refuse_anywhere
+from .._expressions.graph import ZERO, Node, total_of, where
+from .._expressions.leaves import Field, per_side
+from .._expressions.points import Region
+from .._expressions.projection import Projection, project_by_rule
+from .._mesh.reference import ReferenceCell, along_nodes
+from .forms import Form
+from .integrand import VALUE, Terms
+from .problem import Problem
+
+
+@functools.cache
+def _normal_flux(reference: ReferenceCell, degree: int, flux_degree: int) -> np.ndarray:
+    """(facets × facet nodes, flux nodes × dim): a flux to the moments of its outflow."""
+    points, weights = reference.facet.rule(degree + flux_degree)
+    on_cell = reference.on_facets(np.arange(reference.num_facets), points[None])
+    tables = reference.facet.basis(degree, points), reference.basis(flux_degree, on_cell)
+    matrix = np.einsum(
+        "q,qi,fqj,fk->fijk", weights, *tables, reference.facet_normals, optimize=True
+    )
+    return matrix.reshape(-1, matrix.shape[2] * reference.dim)
+
+
+@dataclass
+class Residual:
+    """A sum of projected densities. Fluxes have their components in the order (dim, component)."""
+
+    problem: Problem
+    bodies: list[Projection] = field(default_factory=list)
+    fluxes: list[Projection] = field(default_factory=list)
+    sides: list[tuple[Region, Projection]] = field(default_factory=list)
+
+    def __add__(self, other: "Residual") -> "Residual":
+        return Residual(
+            self.problem,
+            self.bodies + other.bodies,
+            self.fluxes + other.fluxes,
+            self.sides + other.sides,
+        )
+
+    def loads(self) -> "Residual":
+        """The part without the flux."""
+        return Residual(self.problem, self.bodies, [], self.sides)
+
+    def load_parts(self) -> list[tuple[np.ndarray, Projection]]:
+        """The body and side densities, each with the cell of every row."""
+        cells = np.arange(self.problem.mesh.num_owned)
+        return [(cells, x) for x in self.bodies] + [(r.cells, x) for r, x in self.sides]
+
+    def _span(self, cells: slice | None) -> tuple[slice, int]:
+        cells = cells or self.problem.mesh.owned
+        return cells, cells.stop - cells.start
+
+    def _flux_values(self, flux: Projection, cells: slice) -> np.ndarray:
+        values = flux.values[cells]
+        size = values.shape[1] * self.problem.mesh.dim
+        return values.reshape(len(values), size, self.problem.components)
+
+    def side_moments(self, degree: int, cells: slice) -> list[tuple[np.ndarray, ...]]:
+        """For each side density: cells within the slice, facets, and (k, facet nodes, m) moments."""
+        found = []
+        for region, side in self.sides:
+            rows = slice(*np.searchsorted(region.cells, [cells.start, cells.stop]))
+            moments = along_nodes(region.shape.mass(degree, side.degree), side.values[rows])
+            found.append((region.cells[rows] - cells.start, region.facets[rows], moments))
+        return found
+
+    def work(self, degree: int, cells: slice | None = None) -> np.ndarray:
+        """(owned cells, nodes, components): R_E on the nodal basis of a degree."""
+        reference, (cells, count) = self.problem.reference, self._span(cells)
+        work = np.zeros((count, reference.size(degree), self.problem.components))
+        for body in self.bodies:
+            work += along_nodes(reference.mass(degree, body.degree), body.values[cells])
+        for flux in self.fluxes:
+            table = reference.slopes(degree, flux.degree).reshape(work.shape[1], -1)
+            work -= along_nodes(table, self._flux_values(flux, cells))
+        for rows, facets, moments in self.side_moments(degree, cells):
+            np.add.at(work, (rows[:, None], reference.facet_nodes(degree)[facets]), moments)
+        return work
+
+    def outflow(self, degree: int, cells: slice | None = None) -> np.ndarray:
+        """(owned cells, facets, facet nodes, components): moments of σ_h n minus the side load.
+
+        This is what each side would ask of its neighbour if σ_h were in equilibrium.
+        """
+        reference, (cells, count) = self.problem.reference, self._span(cells)
+        outflow = np.zeros((count, *reference.facet_nodes(degree).shape, self.problem.components))
+        for flux in self.fluxes:
+            table = _normal_flux(reference, degree, flux.degree)
+            outflow += along_nodes(table, self._flux_values(flux, cells)).reshape(outflow.shape)
+        for rows, facets, moments in self.side_moments(degree, cells):
+            outflow[rows, facets] -= moments
+        return outflow
+
+    def unbalanced_force(self, degree: int, cells: slice) -> np.ndarray | None:
+        """(n, nodes, components): the density of f + div σ_h at a degree that holds it, if any."""
+        reference = self.problem.reference
+        parts = [
+            along_nodes(reference.embedding(degree, body.degree), body.values[cells])
+            for body in self.bodies
+        ]
+        for flux in self.fluxes:
+            if flux.degree > 0:
+                table = reference.gradients(flux.degree, reference.nodes(degree)).swapaxes(1, 2)
+                parts.append(
+                    along_nodes(table.reshape(len(table), -1), self._flux_values(flux, cells))
+                )
+        return sum(parts[1:], parts[0]) if parts else None
+
+    @functools.cached_property
+    def stress_level(self) -> float:
+        """The mean size of σ_h, against which round-off is judged. Collective."""
+        mesh = self.problem.mesh
+        areas = mesh.geometry.scale[mesh.owned] ** (1 - 1 / mesh.dim)
+        local = sum(float(np.abs(flux.values).max(axis=(1, 2)).sum()) for flux in self.fluxes)
+        return mesh.comm.allreduce(local) / mesh.comm.allreduce(float(areas.sum()))
+
+
+def _applied(terms: Terms, test: tuple[int, int], solution: Field | None) -> Node:
+    """The factor of one test slot, with the solution in place of the trial function."""
+    if solution is None:
+        return ZERO
+    return total_of(
+        node * solution.node(trial[0], () if trial[1] == VALUE else trial[1:])
+        for (slot, trial), node in terms.items()
+        if slot == test and trial is not None
+    )
+
+
+def stress_nodes(problem: Problem, load: Form | None, solution: Field | None) -> list[list[Node]]:
+    """[component][axis]: C grad u, less the prestress that the load has."""
+    given = {} if load is None else load.cells
+    return [
+        [
+            _applied(problem.bilinear.cells, (i, j), solution) - given.get(((i, j), None), ZERO)
+            for j in range(problem.mesh.dim)
+        ]
+        for i in range(problem.components)
+    ]
+
+
+def load_nodes(
+    problem: Problem, load: Form | None, solution: Field | None
+) -> tuple[list[Node], list[Node]]:
+    """The components of the body force and of the side load, less the mass and Robin forces."""
+    cells, sides = ({}, {}) if load is None else (load.cells, load.sides)
+    slots = [(i, VALUE) for i in range(problem.components)]
+    body, side = (
+        [given.get((slot, None), ZERO) - _applied(terms, slot, solution) for slot in slots]
+        for given, terms in ((cells, problem.bilinear.cells), (sides, problem.bilinear.sides))
+    )
+    return body, side
+
+
+def project_residual(
+    problem: Problem,
+    load: Form | None,
+    solution: Field | None,
+    degree: int,
+    *,
+    body_degree: int | None = None,
+    flux_rule: int | None = None,
+    on_supports: bool = False,
+) -> Residual:
+    """L(v) - a(u, v) for test functions up to a degree. Collective.
+
+    Args:
+        problem: gives the bilinear form.
+        load: L, or None for zero.
+        solution: u, or None for zero.
+        degree: the highest degree of the projections.
+        body_degree: a lower one for the body force.
+        flux_rule: integrate the flux with this rule, to match a matrix that did.
+        on_supports: keep the loads on held facets, where they do no work on the error.
+    """
+    mesh, metric = problem.mesh, problem.terminals.metric
+    cells, residual = Region(mesh), Residual(problem)
+    stress = stress_nodes(problem, load, solution)
+    flux = [
+        total_of(s * k for s, k in zip(row, inverse, strict=True)) * metric.scale
+        for inverse in metric.inverse
+        for row in stress
+    ]
+    if flux_rule is None and not problem.is_straight:
+        flux_rule = problem.stiffness_rule(degree)
+    if flux_rule is None:
+        projected = problem.project(cells, flux, degree)
+    else:
+        projected = project_by_rule(cells, flux, degree, flux_rule)
+    if projected is not None:
+        residual.fluxes.append(_finite(projected, cells, "prestress or material"))
+
+    body, side = load_nodes(problem, load, solution)
+    covered = problem.bilinear.covered | (False if load is None else load.covered)
+    if not on_supports:
+        covered = covered & ~problem.held[mesh.owned].all(axis=2)
+        side = [where(per_side(problem.held[..., i]), ZERO, g) for i, g in enumerate(side)]
+    is_polynomial = all(node.degree is not None for node in body + side)
+    level = 0.0 if is_polynomial else residual.stress_level
+    projected = problem.project(
+        cells,
+        [node * metric.scale for node in body],
+        degree if body_degree is None else body_degree,
+        level and level / problem.diameter,
+    )
+    if projected is not None:
+        residual.bodies.append(_finite(projected, cells, "body force"))
+    sides = Region(mesh, covered)
+    projected = problem.project(sides, [node * metric.side_scale for node in side], degree, level)
+    if projected is not None:
+        residual.sides.append((sides, _finite(projected, sides, "facet load")))
+    return residual
+
+
+def _finite(projection: Projection, region: Region, name: str) -> Projection:
+    message = None
+    if not np.isfinite(projection.values).all():
+        bad = ~np.isfinite(projection.values).all(axis=(1, 2))
+        message = (
+            f"The {name} is NaN or infinite in the cell at "
+            f"{region.mesh.place(region.cells[bad.argmax()])}. Make it finite everywhere."
+        )
+    refuse_anywhere(region.mesh.comm, InputError, message)
+    return projection

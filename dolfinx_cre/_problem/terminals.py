@@ -1,0 +1,136 @@
+"""Copies of the current values of the Constants, Functions and geometry that forms refer to."""
+
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+
+from .._errors import InputError, UnsupportedError, refuse_anywhere
+from .._expressions.graph import Node, apply, as_node, ordered
+from .._expressions.leaves import Field, Metric, from_neighbour, per_side
+from .._mesh.cells import Cells
+from .._mesh.reference import along_nodes
+
+
+def nodal_values(mesh: Cells, space: dolfinx.fem.FunctionSpace, array: np.ndarray) -> np.ndarray:
+    """(cells, nodes, components) at the reference cell's nodes, from a Lagrange space's dofs."""
+    element = space.ufl_element().basix_element
+    dofs = space.dofmap.list[mesh.owned]
+    values = array.reshape(-1, space.dofmap.bs).take(dofs, axis=0)
+    values = values.reshape(len(dofs), element.dim, space.ufl_element().block_size)
+    nodes = mesh.reference.nodes(element.embedded_superdegree)
+    change = element.tabulate(0, nodes)[0, :, :, 0]
+    if change.shape[0] != change.shape[1] or np.abs(change - np.eye(len(change))).max() > 1e-14:
+        values = along_nodes(change, values)
+    return mesh.halo.extend(values)
+
+
+class Terminals:
+    """Turns UFL's terminals into nodes. Every rank must ask for them in the same order."""
+
+    def __init__(self, mesh: Cells) -> None:
+        self.mesh = mesh
+        self.metric = Metric(mesh)
+        self._fields: dict[Any, Field] = {}
+        self._constants: dict[Any, np.ndarray] = {}
+        self._across: dict[Node, Node] = {}
+
+    def field(self, values: np.ndarray, degree: int) -> Field:
+        """The field with these (cells, nodes, components) values."""
+        return Field(self.mesh, self.metric, values, degree)
+
+    def node(self, terminal: Any, component: tuple[int, ...], directions: tuple[int, ...]) -> Node:
+        """A component of a terminal, differentiated along some axes."""
+        flat = int(np.ravel_multi_index(component, terminal.ufl_shape)) if component else 0
+        geometry = self.mesh.geometry
+        if isinstance(terminal, ufl.Constant):
+            return as_node(self._constant(terminal)[flat])
+        if len(directions) > 1 and not geometry.affine:
+            raise UnsupportedError(
+                f"Second derivatives of {terminal} on distorted or curved cells are not covered. "
+                "Interpolate that term into a Function first."
+            )
+        if isinstance(terminal, ufl.FacetNormal) and not directions:
+            return self.metric.normal[flat]
+        if isinstance(terminal, ufl.FacetArea):
+            return per_side(geometry.areas)
+        if terminal not in self._fields:
+            self._fields[terminal] = self._read(terminal)
+        return self._fields[terminal].node(flat, directions)
+
+    def across(self, root: Node) -> Node:
+        """An expression's value on the other side of a facet."""
+        for node in ordered([root], self._across.__contains__):
+            if node not in self._across:
+                if node.kind == "leaf":
+                    self._across[node] = from_neighbour(node.payload)
+                elif node.kind == "number":
+                    self._across[node] = node
+                else:
+                    operands = (self._across[operand] for operand in node.operands)
+                    self._across[node] = apply(node.kind, *operands)
+        return self._across[root]
+
+    def _constant(self, constant: Any) -> np.ndarray:
+        if constant not in self._constants:
+            if not isinstance(constant, dolfinx.fem.Constant):
+                raise InputError(f"{constant} has no value. Use a dolfinx.fem.Constant.")
+            values = np.array(constant.value).ravel()
+            self._refuse_bad_values(values, "A Constant in the forms")
+            agreed = self.mesh.comm.bcast(values)
+            message = "A Constant in the forms differs between ranks. Give it one value on all."
+            differs = not np.allclose(values, agreed, rtol=1e-12, atol=0)
+            refuse_anywhere(self.mesh.comm, InputError, message if differs else None)
+            self._constants[constant] = agreed
+        return self._constants[constant]
+
+    def _refuse_bad_values(self, values: np.ndarray, name: str) -> None:
+        if values.dtype.kind == "c":
+            raise UnsupportedError(f"{name} is complex. Only real problems are covered.")
+        message = f"{name} holds NaN or infinite values. Give it finite ones."
+        refuse_anywhere(self.mesh.comm, InputError, None if np.isfinite(values).all() else message)
+
+    def _read(self, terminal: Any) -> Field:
+        geometry = self.mesh.geometry
+        if isinstance(terminal, ufl.SpatialCoordinate):
+            return self.field(geometry.x, geometry.degree)
+        if isinstance(terminal, ufl.classes.GeometricCellQuantity):
+            is_constant = terminal.is_cellwise_constant()
+            return self._sample(terminal, 0 if is_constant else self.mesh.dim * geometry.degree)
+        if not isinstance(terminal, dolfinx.fem.Function):
+            raise UnsupportedError(
+                f"The forms use {type(terminal).__name__}, which is not covered. Put its values "
+                "into a Constant or a Function."
+            )
+        space, name = terminal.function_space, f"The Function '{terminal.name}' in the forms"
+        element = space.ufl_element()
+        if space.ufl_domain() != self.mesh.msh.ufl_domain():
+            raise UnsupportedError(
+                f"{name} lives on another mesh than uh. Interpolate it onto the mesh of uh."
+            )
+        self._refuse_bad_values(terminal.x.array, name)
+        if element.is_quadrature:
+            points = element.custom_quadrature()[0]
+            if len(points) > 1:
+                raise UnsupportedError(
+                    f"{name} is known at quadrature points only, so it defines no exact problem. "
+                    "Project it into a DG space, and solve with that."
+                )
+            return self._sample(terminal, 0, points)
+        is_plain = not (element.is_mixed or element.is_symmetric or element.is_real)
+        if is_plain and element.element_family == basix.ElementFamily.P:
+            values = nodal_values(self.mesh, space, terminal.x.array)
+            return self.field(values, element.embedded_superdegree)
+        # A Piola map is rational on distorted cells; two more degrees follow it closely.
+        return self._sample(terminal, element.embedded_superdegree + 2 * (not geometry.affine))
+
+    def _sample(self, terminal: Any, degree: int, points: np.ndarray | None = None) -> Field:
+        """Let DOLFINx evaluate what is not a plain Lagrange field."""
+        mesh = self.mesh
+        points = mesh.reference.nodes(degree) if points is None else points
+        expression = dolfinx.fem.Expression(terminal, points, mesh.comm, dtype=np.float64)
+        values = expression.eval(mesh.msh, np.arange(mesh.num_owned, dtype=np.int32))
+        values = values.reshape(mesh.num_owned, len(points), int(np.prod(terminal.ufl_shape)))
+        return self.field(mesh.halo.extend(values), degree)

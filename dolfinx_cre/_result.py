@@ -1,0 +1,162 @@
+"""What an estimate returns."""
+
+import functools
+import textwrap
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+
+from ._errors import UnsupportedError
+from ._estimators.bound import Bound
+from ._estimators.lower_bound import lower_bound
+from ._estimators.vetting import Vetted
+from ._local.stress import stress_of
+from ._mesh.cells import Cells
+from ._mesh.exchange import root_sum_square
+from ._problem.energy import energies_at_most
+from ._runtime import running
+from ._tractions.moments import Tractions, nodal_tractions
+
+
+@dataclass(frozen=True)
+class FacetTractions:
+    """The outward traction σ̂ n on each facet of each owned cell, in DOLFINx's order.
+
+    Attributes:
+        degree: that of the polynomial on each facet.
+        points: (cells, facets, nodes, gdim): the facets' Lagrange nodes.
+        values: (cells, facets, nodes, components): the force per unit area there.
+    """
+
+    degree: int
+    points: np.ndarray
+    values: np.ndarray
+
+
+def cell_function(mesh: Cells, values: np.ndarray, name: str) -> dolfinx.fem.Function:
+    """A DG0 Function from the (owned cells,) values. Collective."""
+    return _fill(dolfinx.fem.functionspace(mesh.msh, ("DG", 0)), values, name)
+
+
+def _fill(space: dolfinx.fem.FunctionSpace, values: np.ndarray, name: str) -> dolfinx.fem.Function:
+    function = dolfinx.fem.Function(space, name=name)
+    function.x.array[space.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
+    return function
+
+
+def format_report(lines: list[str], notes: tuple[str, ...]) -> str:
+    """A headline, its figures, and the notes."""
+    wrapped = (
+        textwrap.fill(x, 100, initial_indent="  - ", subsequent_indent="    ") for x in notes
+    )
+    return "\n  ".join(lines) + "".join(f"\n{note}" for note in wrapped)
+
+
+class Result:
+    """An error estimate. It keeps the values that it was computed from.
+
+    `lower_bound`, `stress` and `fe_stress` are computed on first use, which is collective.
+    Everything else, printing included, may be used on one rank alone.
+
+    Attributes:
+        method: the estimator's name.
+        error: θ, in the energy norm √a(e, e).
+        relative_error: θ / √a(uh, uh). If uh has no energy, 0 when θ is too, else infinity.
+        guaranteed: whether θ ≥ the true error is a theorem, up to round-off.
+        notes: why it is not guaranteed, and each assumption made.
+        indicators: θ_E as a DG0 Function, with Σ θ_E² = θ².
+        density: θ_E² / |E| as a DG0 Function.
+        seconds: the wall time that the estimate took.
+    """
+
+    def __init__(
+        self, method: str, bound: Bound, vetted: Vetted, tractions: Tractions | None
+    ) -> None:
+        problem, mesh = bound.problem, bound.problem.mesh
+        self._bound, self._norm, self._tractions = bound, vetted.norm, tractions
+        self.method, self.guaranteed, self.seconds = method, bound.guaranteed, 0.0
+        notes = bound.notes + vetted.notes
+
+        squares, self._mismatch = bound.squares(), 0.0
+        main = root_sum_square(problem.comm, np.sqrt(squares))
+        squares = squares * (1 + bound.spread / main) ** 2 if main else squares
+        if main == 0:
+            squares += bound.spread**2 / mesh.num_global
+        main += bound.spread
+        if problem.mismatch is not None:
+            # The triangle inequality, shared out so that the squares still add up.
+            missed = energies_at_most(problem, problem.mismatch, problem.degree)
+            self._mismatch = root_sum_square(problem.comm, np.sqrt(missed))
+            parts = (squares, main), (missed, self._mismatch)
+            shares = [part / size for part, size in parts if size]
+            squares = (main + self._mismatch) * sum(shares, np.zeros_like(squares))
+            if self._mismatch > 1e-3 * main:
+                notes.append(
+                    f"uh meets the bcs only roughly, which adds {self._mismatch:.2g} to the error."
+                )
+        self.error = main + self._mismatch
+        if not np.isfinite(self.error):
+            raise UnsupportedError(
+                "The local problems broke down in round-off or overflow. Improve the worst cells, "
+                "or choose units that bring the data nearer to 1."
+            )
+        self.relative_error = self._relative(self.error)
+        self.notes = tuple(notes)
+        self.indicators = cell_function(mesh, np.sqrt(squares), "error_indicator")
+        density = squares / mesh.geometry.volumes[mesh.owned]
+        self.density = _fill(self.indicators.function_space, density, "error_density")
+
+    def _relative(self, error: float) -> float:
+        return error / self._norm if self._norm else float("inf") if error else 0.0
+
+    @functools.cached_property
+    def lower_bound(self) -> float:
+        """A lower bound of the true error, from a rough solve of one degree more."""
+        problem = self._bound.problem
+        with running(problem.comm):
+            return max(lower_bound(problem, self._norm) - self._mismatch, 0.0)
+
+    @functools.cached_property
+    def stress(self) -> dolfinx.fem.Function:
+        """The admissible stress σ̂ (for a scalar problem, the flux), as a discontinuous Function.
+
+        An exactly equilibrated stress lives on the barycentric split of the mesh.
+        """
+        return self._bound.stress.to_function()
+
+    @functools.cached_property
+    def fe_stress(self) -> dolfinx.fem.Function:
+        """The stress of uh, as a discontinuous Function on its mesh."""
+        problem = self._bound.problem
+        return stress_of(problem, problem.solution.values, problem.degree, "fe_stress")
+
+    @functools.cached_property
+    def tractions(self) -> FacetTractions | None:
+        """The equilibrated tractions, given loads included. The SPET has none."""
+        if self._tractions is None:
+            return None
+        mesh, degree = self._bound.problem.mesh, self._tractions.degree
+        points = mesh.geometry.points(mesh.owned, degree)[:, mesh.reference.facet_nodes(degree)]
+        values = nodal_tractions(self._tractions, self._bound.corrected.shifted)
+        return FacetTractions(degree, points, values)
+
+    def __str__(self) -> str:
+        def figure(label: str, value: float) -> str:
+            return f"{label:<9} {value:<12.6g} ({100 * self._relative(value):.3g}% of the solution)"
+
+        verdict = "guaranteed" if self.guaranteed else "not guaranteed"
+        lines = [
+            f"Discretisation error in the energy norm, by {self.method}: {verdict}",
+            figure("at most" if self.guaranteed else "estimate", self.error),
+        ]
+        # One rank often prints alone, so in parallel this must not start a collective solve.
+        if self._bound.problem.comm.size == 1 or "lower_bound" in vars(self):
+            lines.append(figure("at least", self.lower_bound))
+        else:
+            lines.append("at least  (read .lower_bound on all ranks to have it here)")
+        return format_report(lines, self.notes)
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.method}: error={self.error:.6g}, guaranteed={self.guaranteed}>"

@@ -1,0 +1,93 @@
+"""Timing, progress and thread limits of a run."""
+
+import functools
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import dolfinx
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the thread pools are listed)
+import threadpoolctl
+from petsc4py import PETSc
+
+_QUIET_SECONDS = 2.0
+_REDRAW_SECONDS = 0.25
+
+
+class _Progress:
+    """One self-erasing line on stderr, for runs that last."""
+
+    def __init__(self) -> None:
+        self.next_draw = float("inf")
+        self.phase = ""
+        self.width = 0
+
+    def draw(self, detail: str) -> None:
+        if time.monotonic() >= self.next_draw:
+            self.next_draw = time.monotonic() + _REDRAW_SECONDS
+            self.write(f"dolfinx_cre: {self.phase} {detail}")
+
+    def write(self, line: str) -> None:
+        print("\r" + line.ljust(self.width), end="" if line else "\r", file=sys.stderr, flush=True)
+        self.width = len(line)
+
+
+_progress = _Progress()
+
+
+def _someone_is_watching() -> bool:
+    streams = [stream for stream in (sys.stderr, sys.stdout) if stream is not None]
+    in_notebook = any(type(stream).__module__.startswith("ipykernel") for stream in streams)
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextmanager
+def running(comm: MPI.Comm) -> Iterator[None]:
+    """Wrap a public call: one BLAS thread, and progress on rank 0 if it takes long.
+
+    The dense matrices are too small for threads to help, and under mpirun threads would fight
+    the other ranks for their cores.
+    """
+    if comm.rank == 0 and _someone_is_watching():
+        _progress.next_draw = time.monotonic() + _QUIET_SECONDS
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+        PETSc.garbage_cleanup(comm)  # in parallel, PETSc frees nothing until all ranks agree to
+    finally:
+        _progress.next_draw = float("inf")
+        if _progress.width:
+            _progress.write("")
+
+
+@contextmanager
+def phase(name: str) -> Iterator[None]:
+    """A step that appears in DOLFINx's timing table and in the progress line."""
+    outer, _progress.phase = _progress.phase, name
+    _progress.draw("")
+    try:
+        with dolfinx.common.Timer(f"CRE: {name}"):
+            yield
+    finally:
+        _progress.phase = outer
+
+
+def report(detail: str) -> None:
+    """Say how far the current phase has come."""
+    _progress.draw(detail)
+
+
+def batches(count: int, size: float) -> Iterator[slice]:
+    """Consecutive slices of `range(count)` of about the given size, a multiple of 8 if it can."""
+    step = int(size) // 8 * 8 or max(int(size), 1)
+    for start in range(0, count, step):
+        report(f"{100 * start // count}%")
+        yield slice(start, min(start + step, count))

@@ -1,0 +1,1 @@
+"""The distributed PETSc solves in continuous spaces."""

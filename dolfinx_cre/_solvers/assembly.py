@@ -1,0 +1,141 @@
+"""Sparse PETSc matrices from cell matrices. Each rank fills its own rows, so nothing is stashed."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from .._kernels.jit import kernel
+from .._mesh.cells import Cells
+from .._mesh.geometry import Selection
+from .._mesh.numbering import Numbering
+from .._runtime import batches
+
+# Gives (n, components, components, nodes, nodes) for some owned cells.
+CellMatrices = Callable[[Selection], np.ndarray]
+
+
+@kernel
+def _pattern(
+    offsets: np.ndarray, entries: np.ndarray, nodes: np.ndarray, global_index: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each owned node, the local nodes that share a cell with it, by global number."""
+    rows, width = len(offsets) - 1, nodes.shape[1]
+    starts = np.zeros(rows + 1, dtype=np.int64)
+    columns = np.empty(len(entries) * width, dtype=np.int32)
+    seen = np.full(len(global_index), -1, dtype=np.int64)
+    end = 0
+    for row in range(rows):
+        for entry in range(offsets[row], offsets[row + 1]):
+            cell = entries[entry] // width
+            for k in range(width):
+                node = nodes[cell, k]
+                if seen[node] != row:
+                    seen[node] = row
+                    place = end
+                    while (
+                        place > starts[row]
+                        and global_index[columns[place - 1]] > global_index[node]
+                    ):
+                        columns[place] = columns[place - 1]
+                        place -= 1
+                    columns[place] = node
+                    end += 1
+        starts[row + 1] = end
+    return starts, columns[:end].copy()
+
+
+@kernel
+def _add_cells(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    nodes: np.ndarray,
+    matrices: np.ndarray,
+    position: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    m = matrices.shape[1]
+    for cell in range(len(nodes)):
+        for i in range(nodes.shape[1]):
+            row = nodes[cell, i]
+            if row >= len(starts) - 1:
+                continue
+            length = starts[row + 1] - starts[row]
+            for k in range(length):
+                position[columns[starts[row] + k]] = k
+            for a in range(m):
+                first = (starts[row] * m + a * length) * m
+                for b in range(m):
+                    for j in range(nodes.shape[1]):
+                        place = first + position[nodes[cell, j]] * m + b
+                        values[place] += matrices[cell, a, b, i, j]
+
+
+@kernel
+def _unroll(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    global_index: np.ndarray,
+    held: np.ndarray,
+    values: np.ndarray,
+    pointers: np.ndarray,
+    indices: np.ndarray,
+) -> None:
+    """The scalar row pointers and columns. A held dof keeps only its diagonal entry."""
+    m = held.shape[1]
+    end = 0
+    pointers[0] = 0
+    for row in range(len(starts) - 1):
+        for a in range(m):
+            for k in range(starts[row], starts[row + 1]):
+                column = columns[k]
+                for b in range(m):
+                    indices[end] = global_index[column] * m + b
+                    if (held[row, a] or held[column, b]) and (row != column or a != b):
+                        values[end] = 0
+                    end += 1
+            pointers[row * m + a + 1] = end
+
+
+def assemble_matrix(
+    mesh: Cells, numbering: Numbering, held: np.ndarray, cell_matrices: CellMatrices
+) -> PETSc.Mat:
+    """The matrix of a continuous space, with its (local nodes, components) held dofs cut off."""
+    nodes, m = numbering.of_cells, held.shape[1]
+    starts, columns = _pattern(*numbering.patches, nodes, numbering.global_index)
+    values = np.zeros(len(columns) * m * m)
+    position = np.empty(numbering.size, dtype=np.int64)
+    for batch in batches(mesh.num_owned, 2**18 / (nodes.shape[1] * m) ** 2):
+        _add_cells(starts, columns, nodes[batch], cell_matrices(batch), position, values)
+    if mesh.comm.size > 1:
+        foreign = mesh.halo.send(cell_matrices(mesh.halo.sent))
+        _add_cells(starts, columns, nodes[mesh.num_owned :], foreign, position, values)
+    pointers = np.empty(numbering.num_owned * m + 1, dtype=PETSc.IntType)
+    indices = np.empty(len(values), dtype=PETSc.IntType)
+    _unroll(starts, columns, numbering.global_index, held, values, pointers, indices)
+    sizes = (numbering.num_owned * m, numbering.num_global * m)
+    matrix = PETSc.Mat().createAIJ(
+        (sizes, sizes), m, csr=(pointers, indices, values), comm=mesh.comm
+    )
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def interpolation_matrix(
+    mesh: Cells, degree: int, fine: Numbering, coarse: Numbering, held: tuple[np.ndarray, ...]
+) -> PETSc.Mat:
+    """From degree 1 to a higher degree. `held` has the held dofs of both, which it leaves out."""
+    m = held[0].shape[1]
+    offsets, entries = fine.patches
+    cells, nodes = np.divmod(entries[offsets[:-1]], fine.of_cells.shape[1])
+    weights = mesh.reference.embedding(degree, 1)[nodes]
+    row, corner = np.nonzero(weights > 1e-12)
+    column = coarse.of_cells[cells[row], corner]
+    values = weights[row, corner, None] * ~(held[0][row] | held[1][column])
+    rows, columns = (x[:, None] * m + np.arange(m) for x in (row, coarse.global_index[column]))
+    shape = (fine.num_owned * m, coarse.num_global * m)
+    csr = scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+    sizes = [(x.num_owned * m, x.num_global * m) for x in (fine, coarse)]
+    arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
+    return PETSc.Mat().createAIJ(sizes, (m, m), csr=arrays, comm=mesh.comm)

@@ -1,0 +1,129 @@
+"""a(w, v) = R(v) in a continuous Lagrange space, with w = 0 on the supports."""
+
+import functools
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._mesh.geometry import Selection
+from .._mesh.numbering import Numbering
+from .._problem.energy import stiffness_matrices
+from .._problem.problem import Problem
+from .._problem.residual import Residual
+from .._problem.strains import rigid_modes
+from .._runtime import phase
+from . import petsc
+from .assembly import CellMatrices, assemble_matrix, interpolation_matrix
+from .floating import FreeMotions
+
+# Up to these numbers of dofs, by dimension, a factorisation is no slower than multigrid.
+_DIRECT_DOFS = {2: 40_000, 3: 12_000}
+# Up to these it fits in memory, and takes over where multigrid stalls.
+RESCUE_DOFS = {2: 4_000_000, 3: 600_000}
+_MOST_ITERATIONS = 300
+
+
+class ContinuousSystem:
+    """The matrix is assembled and its solver set up on first use. All methods are collective.
+
+    Attributes:
+        held: (local nodes, components).
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        degree: int,
+        motions: FreeMotions,
+        rule: int | None = None,
+        cell_matrices: CellMatrices | None = None,
+    ) -> None:
+        """`cell_matrices` replaces those of a(u, v), which use the quadrature degree `rule`."""
+        self.problem, self.degree, self._motions = problem, degree, motions
+        self.rule = problem.stiffness_rule(degree) if rule is None else rule
+        self.numbering = problem.nodes(degree)
+        self.held = problem.held_nodes(degree)
+        self._cell_matrices = cell_matrices
+        self._is_direct = self._is_small(self.numbering)
+
+    def _is_small(self, numbering: Numbering) -> bool:
+        dofs = numbering.num_global * self.problem.components
+        return dofs <= _DIRECT_DOFS[self.problem.mesh.dim]
+
+    def _assemble(self) -> PETSc.Mat:
+        problem, anchors = self.problem, self._motions.anchors(self.degree)
+        owned = np.arange(problem.mesh.num_owned)
+        is_whole_form = self._cell_matrices is None and problem.has_lower_order
+        lower_order = problem.lower_order(self.degree) if is_whole_form else None
+
+        def anchored(cells: Selection) -> np.ndarray:
+            if self._cell_matrices is None:
+                matrices = stiffness_matrices(problem, cells, self.degree, self.rule)
+            else:
+                matrices = self._cell_matrices(cells)
+            if lower_order is not None:
+                lower_order.add_to(matrices, cells)
+            if anchors:
+                for row in np.flatnonzero(np.isin(owned[cells], list(anchors))):
+                    matrices[row] += np.abs(matrices[row]).max() * anchors[owned[cells][row]]
+            return matrices
+
+        return assemble_matrix(problem.mesh, self.numbering, self.held, anchored)
+
+    def _linear_solver(self, matrix: PETSc.Mat) -> PETSc.KSP:
+        problem, vertices = self.problem, self.problem.nodes(1)
+        if self._is_small(vertices):
+            return petsc.cholesky(matrix)
+        x = vertices.pick(problem.mesh.geometry.points(slice(None), 1))
+        x -= problem.comm.allreduce(x.sum(axis=0)) / vertices.num_global
+        modes = rigid_modes(x, problem.components)
+        return petsc.algebraic_multigrid(matrix, modes.reshape(-1, modes.shape[2]))
+
+    @functools.cached_property
+    def _ksp(self) -> PETSc.KSP:
+        with phase("continuous set-up"):
+            problem, matrix = self.problem, self._assemble()
+            if self._is_direct:
+                return petsc.cholesky(matrix)
+            if self.degree == 1:
+                return self._linear_solver(matrix)
+            vertices, held = problem.nodes(1), problem.held_nodes(1)
+            interpolation = interpolation_matrix(
+                problem.mesh, self.degree, self.numbering, vertices, (self.held, held)
+            )
+            coarse = matrix.ptap(interpolation)
+            diagonal = coarse.getDiagonal()
+            diagonal.array[held[: vertices.num_owned].ravel()] = diagonal.max()[1] or 1.0
+            coarse.setDiagonal(diagonal)
+            coarse.setOption(PETSc.Mat.Option.SPD, True)
+            return petsc.two_level(matrix, interpolation, self._linear_solver(coarse))
+
+    @functools.cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self._ksp.getOperators()[0].createVecs()
+
+    def free_part(self, forces: np.ndarray) -> np.ndarray:
+        """(owned nodes, components) forces without the reactions."""
+        return np.where(self.held[: len(forces)], 0, forces)
+
+    def forces(self, residual: Residual) -> np.ndarray:
+        """(owned nodes, components): R on the basis functions that are not held."""
+        return self.free_part(self.numbering.assemble(residual.work(self.degree)))
+
+    def precondition(self, forces: np.ndarray) -> np.ndarray:
+        """A fixed, symmetric approximation of `solve`."""
+        return petsc.apply_to_array(self._ksp.getPC().apply, self._vectors, forces)
+
+    def solve(self, forces: np.ndarray, tolerance: float) -> np.ndarray:
+        """(owned nodes, components), to a relative tolerance in about the energy norm."""
+        ksp = self._ksp
+        dofs = self.numbering.num_global * self.problem.components
+        can_rescue = not self._is_direct and dofs <= RESCUE_DOFS[self.problem.mesh.dim]
+        limit = _MOST_ITERATIONS * (1 if can_rescue or self._is_direct else 10)
+        ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=limit)
+        with phase("continuous solve"):
+            solution = petsc.apply_to_array(ksp.solve, self._vectors, forces)
+            if ksp.getConvergedReason() < 0 and can_rescue:
+                self._ksp, self._is_direct = petsc.cholesky(ksp.getOperators()[0]), True
+                return self.solve(forces, tolerance)
+        return self.free_part(solution)

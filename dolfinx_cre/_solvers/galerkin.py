@@ -1,0 +1,98 @@
+"""Restore the Galerkin orthogonality that the local problems need.
+
+An iterative solver, or a rough quadrature rule, leaves a residual on the FE space. One solve
+turns it into a correction w. The stress is then built for uh + w, and compared with that of uh,
+so θ covers this part of the error too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import UnsupportedError
+from .._mesh.exchange import largest
+from .._problem.energy import energies
+from .._problem.residual import Residual, project_residual
+from .continuous import ContinuousSystem
+
+_MOST_ROUNDS = 6
+
+
+@dataclass
+class Corrected:
+    """A residual after the correction.
+
+    Attributes:
+        orthogonal: that of uh + w, which vanishes on the FE space.
+        shifted: that of uh, with the mass and Robin forces of uh + w. The same tractions
+            balance it, and it measures the stress from that of uh.
+        correction: w as (cells, nodes, components), or None if it is zero.
+        degree: that of w.
+    """
+
+    orthogonal: Residual
+    shifted: Residual
+    correction: np.ndarray | None = None
+    degree: int = 1
+
+    def notes(self, norm: float) -> list[str]:
+        """What to tell the user, given the energy norm of uh. Collective."""
+        if self.correction is None:
+            return []
+        problem = self.shifted.problem
+        squares = energies(problem, self.correction, self.degree)
+        size = np.sqrt(problem.comm.allreduce(float(squares.sum())))
+        if size <= 1e-9 * norm:
+            return []
+        return [
+            f"uh is {size:.2g} away from the exactly integrated, fully converged FE solution. "
+            "That is corrected for, and included in the error."
+        ]
+
+
+def correct(
+    system: ContinuousSystem,
+    residual: Residual,
+    degrees: tuple[int, int],
+    tolerance: float,
+    imbalance: float,
+) -> Corrected:
+    """Correct until the nodal forces are below `tolerance` times the cells' own. Collective.
+
+    Args:
+        system: a(u, v) on the space that the residual must vanish on.
+        residual: that of uh.
+        degrees: those that the residual was projected to, in general and for the body force.
+        tolerance: relative to the largest force in any cell.
+        imbalance: a force that no correction can remove, because it moves a free body.
+    """
+    problem = system.problem
+    result = Corrected(residual, residual, None, system.degree)
+    level = largest(problem.comm, residual.work(system.degree))
+    for _ in range(_MOST_ROUNDS):
+        forces = system.forces(result.orthogonal)
+        size = largest(problem.comm, forces)
+        slack = 100 * imbalance * problem.mesh.num_global ** (1 / problem.mesh.dim)
+        if size <= tolerance * level or (result.correction is not None and size <= slack):
+            return result
+        step = system.solve(forces, max(0.01 * tolerance * level / size, 1e-13))
+        step = system.numbering.distribute(step)
+        change = project_residual(
+            problem,
+            None,
+            problem.terminals.field(step, system.degree),
+            degrees[0],
+            body_degree=degrees[1],
+            flux_rule=system.rule,
+        )
+        result.orthogonal += change
+        result.shifted += change.loads()
+        result.correction = step if result.correction is None else result.correction + step
+        level = max(level, largest(problem.comm, change.work(system.degree)))
+    if size <= 1e3 * tolerance * level:
+        return result
+    raise UnsupportedError(
+        f"The local problems need a relative residual below {tolerance:.0e}, but it stays at "
+        f"{size / level:.1e}: the problem is too ill-conditioned to correct for it. Solve with a "
+        "direct solver, and improve the worst cells or the contrast between materials."
+    )

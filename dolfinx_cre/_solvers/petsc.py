@@ -1,0 +1,134 @@
+"""PETSc solvers that neither read nor leave anything in the user's options."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import _compat
+
+_prefixes = (f"dolfinx_cre_{count}_" for count in itertools.count())
+
+
+@contextmanager
+def _options(ksp: PETSc.KSP, options: dict[str, Any]) -> Iterator[None]:
+    prefix = next(_prefixes)
+    ksp.setOptionsPrefix(prefix)
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key] = value
+    try:
+        ksp.setFromOptions()
+        yield
+    finally:
+        for key in options:
+            del database[key]
+
+
+def _set_up(matrix: PETSc.Mat, options: dict[str, Any]) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    with _options(ksp, {"ksp_type": "cg", "ksp_norm_type": "natural"} | options):
+        ksp.setUp()
+        ksp.getPC().setUpOnBlocks()
+    return ksp
+
+
+def cholesky(matrix: PETSc.Mat) -> PETSc.KSP:
+    """CG on a Cholesky factorisation; rank by rank if PETSc has no parallel one."""
+    package = _compat.direct_solver(matrix.comm.tompi4py())
+    if package is None:
+        return _set_up(matrix, {"pc_type": "bjacobi", "sub_pc_type": "cholesky"})
+    options: dict[str, Any] = {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
+    if package == "mumps":
+        # Spare work space, and no ScaLAPACK root, which would hide its pivots' signs.
+        options |= {"mat_mumps_icntl_14": 50, "mat_mumps_icntl_13": 1}
+    else:
+        options["pc_factor_mat_ordering_type"] = "nd"
+    return _set_up(matrix, options)
+
+
+def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray) -> PETSc.KSP:
+    """CG with smoothed aggregation on the (owned dofs, k) rigid modes."""
+    vectors = []
+    for mode in modes.T:
+        vector = matrix.createVecRight()
+        vector.array[:] = mode
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        vectors.append(vector)
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))
+    return _set_up(matrix, {"pc_type": "gamg", **GAMG})
+
+
+GAMG: dict[str, Any] = {"pc_gamg_coarse_eq_limit": 1000}
+
+
+def two_level(matrix: PETSc.Mat, interpolation: PETSc.Mat, coarse: PETSc.KSP) -> PETSc.KSP:
+    """CG with Gauss–Seidel smoothing around one application of a coarse preconditioner."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    pc = ksp.getPC()
+    pc.setType("mg")
+    pc.setMGLevels(2)
+    pc.setMGInterpolation(1, interpolation)
+    pc.getMGCoarseSolve().setPC(coarse.getPC())
+    options = {
+        "ksp_type": "cg",
+        "ksp_norm_type": "natural",
+        "mg_levels_pc_type": "sor",
+        "mg_levels_ksp_max_it": 1,
+    }
+    with _options(ksp, options):
+        ksp.setUp()
+    return ksp
+
+
+def apply_to_array(operation: Any, vectors: tuple[PETSc.Vec, ...], array: np.ndarray) -> np.ndarray:
+    """Run operation(given, found) on an array of the owned entries."""
+    given, found = vectors
+    given.array[:] = array.ravel()
+    operation(given, found)
+    return found.array_r.reshape(array.shape).copy()
+
+
+def symmetric_matrix(
+    comm: MPI.Comm,
+    sizes: tuple[int, int],
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> PETSc.Mat:
+    """The sum of entries with global indices, given the local and the global number of rows."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes([sizes, sizes])
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(*(x.astype(PETSc.IntType).ravel() for x in (rows, columns)))
+    matrix.setValuesCOO(values.ravel())
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix
+
+
+def proven_least_eigenvalue(matrix: PETSc.Mat, weights: PETSc.Mat) -> float | None:
+    """A σ > 0 for which matrix - σ weights has no negative pivot, or None if none is found."""
+    if _compat.direct_solver(matrix.comm.tompi4py()) is None:
+        return None
+    factor, (x, y) = cholesky(matrix).getPC(), matrix.createVecs()
+    x.set(1)
+    for _ in range(10):
+        weights.mult(x, y)
+        factor.apply(y, x)
+        guess = 1 / x.normalize()
+    for share in 0.8 / 4 ** np.arange(8):
+        shifted = matrix.copy()
+        shifted.axpy(-share * guess, weights)
+        negative, zero, _ = cholesky(shifted).getPC().getFactorMatrix().getInertia()
+        if negative == zero == 0 and guess > 0:
+            return float(share * guess)
+    return None

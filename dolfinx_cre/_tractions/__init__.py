@@ -1,0 +1,1 @@
+"""Tractions that balance every cell: by the EET, the EESPT, or global minimisation."""

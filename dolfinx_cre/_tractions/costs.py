@@ -1,0 +1,45 @@
+"""The cost functions J0, J1 and J2 of the paper's section 5.1.2.
+
+A cost ½ Σ Δqᵀ W Δq enters the local problems through W⁻¹ alone. That acts as a conductance:
+it says how readily a facet takes a correction.
+"""
+
+import numpy as np
+
+from .._mesh.geometry import invert
+from .._problem.problem import Problem
+from .._runtime import batches
+
+COSTS = ("J0", "J1", "J2")
+
+
+def facet_measures(problem: Problem) -> np.ndarray:
+    """(owned cells, facets): l_Γ, exactly the same from both sides."""
+    mesh = problem.mesh
+    return (mesh.geometry.areas[mesh.owned] + mesh.across(mesh.geometry.areas)) / 2
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    return 1 / matrices if matrices.shape[-1] == 1 else invert(matrices)[0]
+
+
+def conductances(problem: Problem, cost: str) -> np.ndarray:
+    """(owned cells, facets, b, b): W⁻¹, where b is 1 if it treats all components alike."""
+    mesh, material, components = problem.mesh, problem.material, problem.components
+    if cost == "J0":
+        return np.ones((mesh.num_owned, problem.reference.num_facets, 1, 1))
+    squares = facet_measures(problem)[..., None, None] ** 2
+    if cost == "J1":
+        return squares
+    weights = np.empty((mesh.count, problem.reference.num_facets, components, components))
+    for batch in batches(mesh.count, 4096):
+        normals = mesh.geometry.normals[batch]
+        tensor = material.as_tensor(material.of(material.mean, batch)).transpose(0, 2, 4, 1, 3)
+        pairs = (normals[..., None] * normals[..., None, :]).reshape(*normals.shape[:2], -1)
+        acoustic = pairs @ tensor.reshape(len(tensor), mesh.dim**2, components**2)
+        weights[batch] = _inverse(acoustic.reshape(weights[batch].shape))
+    weights = (weights[mesh.owned] + mesh.across(weights)) / 2
+    # A component that is not held has no correction on the boundary, so it couples to none.
+    held = problem.held[mesh.owned]
+    weights *= held[..., None] == held[..., None, :]
+    return _inverse(weights) * squares

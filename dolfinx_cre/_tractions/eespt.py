@@ -1,0 +1,36 @@
+"""Tractions by the element equilibration and star-patch technique (sections 3.4 and 4.3)."""
+
+import numpy as np
+
+from .._mesh.reference import along_nodes
+from .._problem.residual import Residual
+from .costs import conductances, facet_measures
+from .moments import Tractions, averaged_tractions, on_each_facet
+from .patch_problems import solve_star_problems
+
+
+def eespt_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
+    """Find λ_i F̂ on each star, against all discontinuous linear test functions v. Collective.
+
+    The residual must vanish on the continuous space of this degree. The unknowns are the nodal
+    values of λ_i F̂ on the star's inner facets. Curved cells take test functions of the
+    geometry's degree, since linear ones miss their rotations.
+    """
+    problem, reference = residual.problem, residual.problem.reference
+    test_degree, facet = problem.rigid_degree, reference.facet
+    moments, unmet = averaged_tractions(residual, degree)
+
+    # The right-hand side takes the interpolant of λ_i v. For p ≥ 2 that is λ_i v itself, and
+    # for p = 1 it is λ_i v(x_i): the paper's two forms.
+    hats, tests = (reference.embedding(degree, q) for q in (1, test_degree))
+    products = np.einsum("ni,nj->ijn", hats, tests)
+    demand = along_nodes(products.reshape(-1, len(hats)), unmet)
+    demand = demand.reshape(len(unmet), *products.shape[:2], problem.components)
+
+    # The paper's matrix A is l_Γ times `to_tests` on each facet.
+    mass = facet.mass(degree, degree) / facet.volume
+    to_tests = facet.mass(degree, test_degree) / facet.volume
+    conductance = conductances(problem, cost) * facet_measures(problem)[..., None, None] ** 2
+    flows = solve_star_problems(problem, test_degree, to_tests.T @ to_tests, conductance, demand)
+    moments += on_each_facet(mass @ to_tests, flows)
+    return Tractions(degree, moments)

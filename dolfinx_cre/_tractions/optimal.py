@@ -1,0 +1,169 @@
+"""The equilibrated tractions that minimise the constitutive relation error itself."""
+
+import functools
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._local.stress import CellStress
+from .._mesh.exchange import largest, root_sum_square
+from .._mesh.geometry import Selection
+from .._problem.problem import Problem
+from .._problem.residual import Residual
+from .._runtime import phase, report
+from .._solvers.continuous import RESCUE_DOFS, ContinuousSystem
+from .._solvers.floating import FreeMotions
+from .facet_system import CellStiffness, FacetSystem
+from .moments import Tractions
+from .repair import repair
+
+# Cells beyond this distortion (1 is regular), or this much stiffer than a neighbour, are hard.
+_HARD_DISTORTION = 2.5
+_HARD_CONTRAST = 30.0
+# How much the repair is first assumed to amplify the preconditioned residual.
+_AMPLIFICATION = 3.0
+_ITERATIONS_BEFORE_RESCUE = 150
+_MOST_ITERATIONS = 1000
+_MOST_REPAIRS = 8
+
+
+class CellSolver(CellStiffness, Protocol):
+    """A way to find the least-energy stress in each cell."""
+
+    def clamped(self, residual: Residual) -> tuple[np.ndarray, float]:
+        """The moments when no facet moves, and this rank's part of their ‖σ̂ - σ_h‖²."""
+
+    def coarse_matrices(self, cells: Selection) -> np.ndarray:
+        """S_E on the traces of the continuous space that holds the rigid motions."""
+
+    def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:
+        """Add S_E times the trace of a (cells, nodes, components) field of that space."""
+
+    def lift(self, residual: Residual, tractions: Tractions) -> CellStress:
+        """The stress with these tractions."""
+
+
+def _distortion(problem: Problem) -> np.ndarray:
+    """(cells,): extent times surface over volume, scaled to 1 for a regular cell."""
+    geometry, reference = problem.mesh.geometry, problem.reference
+    corners = geometry.x[:, : len(reference.vertices)]
+    offsets = corners - corners.mean(axis=1, keepdims=True)
+    spread = np.einsum("cvi,cvi->c", offsets, offsets)
+    surface = np.einsum("cf,cf->c", geometry.areas, geometry.areas)
+    dim = reference.dim
+    regular = dim**4 if reference.is_simplex else 2 ** (dim - 1) * dim**2
+    return np.sqrt(spread * surface / regular) / geometry.volumes
+
+
+class OptimalTractions:
+    """The set-up that all loads on one problem share. Collective.
+
+    Attributes:
+        coarse: the continuous space of the preconditioner and the repair.
+    """
+
+    def __init__(self, problem: Problem, cells: CellSolver, motions: FreeMotions) -> None:
+        """`motions` are those that the supports alone leave free."""
+        self._problem, self._cells = problem, cells
+        self.coarse = ContinuousSystem(
+            problem, problem.rigid_degree, motions, cell_matrices=cells.coarse_matrices
+        )
+        mesh = problem.mesh
+        self._distortion = _distortion(problem)
+        root = problem.material.compliance_root
+        self._compliance = np.broadcast_to(np.einsum("cst,cst->c", root, root), mesh.count)
+        size = mesh.geometry.volumes ** (2 / mesh.dim - 1)
+        self._flexibility = self._compliance * size * np.minimum(self._distortion, 300) ** 2
+        self._is_direct = False
+
+    @functools.cached_property
+    def _system(self) -> FacetSystem:
+        with phase("facet set-up"):
+            mesh = self._problem.mesh
+            system = FacetSystem(self._cells, self.coarse)
+            neighbour = mesh.neighbour[mesh.owned]
+            softest = np.where(neighbour < 0, 0, self._compliance[neighbour]).max(axis=1)
+            hardness = np.maximum(
+                self._distortion[mesh.owned] / _HARD_DISTORTION,
+                (softest / self._compliance[mesh.owned] / _HARD_CONTRAST) ** 0.5,
+            )
+            # Scattered hard cells factorise cheaply; only a solid mass of them must be limited.
+            limit, threshold = max(RESCUE_DOFS[mesh.dim], system.dofs // 10), 1.0
+            while (found := system.count_facets(hardness > threshold))[1] > limit:
+                threshold *= 1.3
+            system.factorise(found[0])
+            return system
+
+    def solve(self, residual: Residual, tolerance: float) -> tuple[Tractions, CellStress, float]:
+        """Iterate until the stress is within `tolerance` of the best one.
+
+        Returns:
+            The best equilibrated tractions found, their stress, and the share by which its
+            distance from σ_h may still exceed the least possible.
+        """
+        problem, system = self._problem, self._system
+        comm = problem.comm
+        clamped, clamped_energy = self._cells.clamped(residual)
+        clamped_energy = comm.allreduce(clamped_energy)
+        ksp = system.create_solver()
+        x, b = ksp.getOperators()[0].createVecs()
+        b.array[:] = -system.assemble(clamped)
+        is_round_off = b.norm(PETSc.NormType.INFINITY) <= 1e-13 * largest(comm, clamped)
+        excess_allowed = np.sqrt((1 + tolerance) ** 2 - 1)
+        goal, iterations, best = excess_allowed / _AMPLIFICATION, 0, None
+
+        def has_converged(_: PETSc.KSP, iteration: int, norm: float) -> bool:
+            report(f"iteration {iterations + iteration}")
+            return norm**2 <= goal**2 * (clamped_energy + abs(b.dot(x)))
+
+        ksp.setConvergenceTest(has_converged)
+        for _ in range(_MOST_REPAIRS):
+            if not is_round_off:
+                with phase("facet iterations"):
+                    iterations += self._iterate(ksp, b, x, iterations)
+            with phase("repair"):
+                moments = clamped.copy()
+                system.add_tractions(x.array, moments)
+                # By duality, no equilibrated stress of this kind is nearer to σ_h than this.
+                gained = b.dot(x) - comm.allreduce(x.array @ system.assemble(moments))
+                least = np.sqrt(max(clamped_energy + gained, 0))
+                add_coarse = self._cells.add_coarse_tractions
+                repair(moments, self._cells.degree, self.coarse, self._flexibility, add_coarse)
+            tractions = Tractions(self._cells.degree, moments)
+            stress = self._cells.lift(residual, tractions)
+            distance = root_sum_square(comm, stress.distances)
+            if DEBUG:
+                print("its", iterations, distance, least, ksp.getResidualNorm(), goal)
+            if best is None or distance < best[2]:
+                best = tractions, stress, distance
+            if is_round_off or best[2] <= (1 + tolerance) * least:
+                break
+            if iterations >= _MOST_ITERATIONS or not np.isfinite(distance):
+                break
+            reached = min(goal, ksp.getResidualNorm() / least) if least else goal
+            goal = 0.6 * reached * excess_allowed * least / np.sqrt(distance**2 - least**2)
+        ksp.destroy()
+        assert best is not None
+        gap = 0.0 if is_round_off or least == 0 else max(best[2] / least - 1, 0)
+        return best[0], best[1], gap
+
+    def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, done: int) -> int:
+        """Continue CG to its goal. If it stalls, factorise the whole system where that fits."""
+        system, mesh = self._system, self._problem.mesh
+        can_rescue = not self._is_direct and system.dofs <= RESCUE_DOFS[mesh.dim]
+        limit = _ITERATIONS_BEFORE_RESCUE if can_rescue else _MOST_ITERATIONS
+        ksp.setInitialGuessNonzero(done > 0)
+        ksp.setTolerances(max_it=max(limit - done, 1))
+        ksp.solve(b, x)
+        count = ksp.getIterationNumber()
+        if ksp.getConvergedReason() < 0 and can_rescue:
+            self._is_direct = True
+            system.factorise(system.count_facets(np.ones(mesh.num_owned, dtype=bool))[0])
+            count += self._iterate(ksp, b, x, done + count)
+        return count
+
+
+import os
+
+DEBUG = os.environ.get("DBG")

@@ -1,0 +1,66 @@
+"""Turn tractions that balance each cell, but not each other, into equilibrated ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._mesh.exchange import largest
+from .._solvers.continuous import ContinuousSystem
+from .moments import jumps, on_each_facet, work_of
+from .patch_problems import solve_node_problems
+
+# What may remain of the jumps, relative to the largest traction.
+_ROUND_OFF = 2e-12
+_MOST_ROUNDS = 4
+
+
+def repair(
+    moments: np.ndarray,
+    degree: int,
+    coarse: ContinuousSystem,
+    flexibility: np.ndarray,
+    add_coarse: Callable[[np.ndarray, np.ndarray], None],
+) -> None:
+    """Remove the jumps in place, keeping each cell balanced. Collective.
+
+    The EET's vertex problems do it, once a coarse solve has made the jumps orthogonal to the
+    coarse space. Stiff, well-shaped cells take most of each correction, since it costs them least.
+
+    Args:
+        moments: (owned cells, facets, facet nodes, components).
+        degree: that of the moments.
+        coarse: the continuous space that holds the rigid motions.
+        flexibility: (cells,): about the energy that a unit force costs in each.
+        add_coarse: adds to moments the tractions of a (cells, nodes, components) coarse field.
+    """
+    problem = coarse.problem
+    mesh, reference = problem.mesh, problem.reference
+    neighbour = mesh.neighbour[mesh.owned]
+    far = np.where(neighbour < 0, 0, flexibility[neighbour])
+    conductance = 1 / (flexibility[mesh.owned, None] + far)
+    share = np.where(neighbour < 0, 1, far * conductance)[..., None, None]
+    conductance = conductance[..., None, None]
+    allowed = _ROUND_OFF * largest(problem.comm, moments)
+
+    def shared_jumps() -> tuple[np.ndarray, np.ndarray]:
+        surplus = jumps(problem, moments, degree)
+        surplus *= share
+        return surplus, work_of(reference, surplus, degree, coarse.degree)
+
+    surplus, demand = shared_jumps()
+    previous = np.inf
+    for _ in range(_MOST_ROUNDS):
+        forces = coarse.free_part(coarse.numbering.assemble(demand))
+        size = largest(problem.comm, forces)
+        if size <= allowed or not size < previous / 10:
+            break
+        previous = size
+        step = coarse.solve(-forces, np.clip(0.3 * allowed / size, 1e-12, 1e-4))
+        add_coarse(moments, coarse.numbering.distribute(step))
+        surplus, demand = shared_jumps()
+    moments -= surplus
+    del surplus
+    flows = solve_node_problems(problem, coarse.degree, conductance, demand)
+    if degree != coarse.degree:
+        flows = on_each_facet(reference.facet.raise_moments(degree, coarse.degree), flows)
+    moments += flows
