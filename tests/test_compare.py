@@ -4,9 +4,11 @@ from xml.etree import ElementTree
 from mpi4py import MPI
 
 import numpy as np
+import panel
 import pytest
 from dolfinx import fem, mesh
 
+import dolfinx_cre as cre
 from dolfinx_cre._errors import InputError
 from dolfinx_cre._study import compare
 from dolfinx_cre._study.reference import Reference
@@ -67,6 +69,18 @@ def test_notebook_table_with_no_reference(study):
         ["EET (J0)", "10", "no", "0.500", "1.00"],
         ["a < b", "10", "yes", "2.000", "4.00"],
     ]
+
+
+def test_real_estimators_on_the_panel():
+    problem = panel.solve_panel(*panel.create_panel(4))
+    results = [cre.EET(*problem).estimate(), cre.estimate(*problem)]
+    reference = cre.reference_error(*problem)
+    eet, optimal = cre.compare(results, reference).rows
+    assert (eet.guaranteed, optimal.guaranteed) == (False, True)
+    exact = panel.true_error(problem[0], problem[2])
+    assert exact / reference.error < optimal.effectivity < eet.effectivity
+    for row in (eet, optimal):
+        assert row.local_effectivity[0] < row.effectivity < row.local_effectivity[1]
 
 
 def test_refusals(study):

@@ -5,9 +5,11 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import panel
 import pytest
 from dolfinx import fem, mesh
 
+import dolfinx_cre as cre
 from dolfinx_cre._errors import InputError
 from dolfinx_cre._study import plot
 from dolfinx_cre._study.surface import gather_surface
@@ -71,6 +73,22 @@ def test_the_view_chooses_the_side_of_a_solid(picture):
         red, _, blue = matplotlib.image.imread(picture)[200, 400, :3]
         assert (red > blue) == (side == 1)
         COMM.barrier()
+
+
+def test_each_field_of_a_real_result_fills_the_panel(picture):
+    import matplotlib.image
+
+    problem = panel.solve_panel(*panel.create_panel(4))
+    result, reference = cre.estimate(*problem), cre.reference_error(*problem)
+    pictures = set()
+    for field in ("indicators", "density", "stress", "fe_stress", "effectivity"):
+        plot(result, field, reference=reference, log=field == "density", filename=picture)
+        body = matplotlib.image.imread(picture)[30:650, :, :3]
+        # The panel has area 3, and is 2√2 high.
+        assert (np.ptp(body, axis=2) > 0.05).sum() == pytest.approx(3 / 8 * 620**2, rel=0.02)
+        pictures.add(body.tobytes())
+        COMM.barrier()
+    assert len(pictures) == 5
 
 
 def test_a_notebook_gets_the_picture_inline(picture, monkeypatch):

@@ -13,6 +13,8 @@ from dolfinx_cre._adapt.refinement import TaggedMesh, refine_cells
 from dolfinx_cre._adapt.snapping import Snap
 from dolfinx_cre._adapt.transfer import ghost_mode
 from dolfinx_cre._errors import InputError, UnsupportedError
+from dolfinx_cre._estimators.optimal import estimate
+from dolfinx_cre._estimators.output import bound_output
 
 Solve = Callable[[mesh.Mesh, mesh.MeshTags | None, mesh.MeshTags | None], tuple[Any, ...]]
 
@@ -86,9 +88,6 @@ def _solve_and_bound(
     solve: Solve, current: TaggedMesh, goal: Reason
 ) -> tuple[fem.Function, Any, Step]:
     """Call the user's function, and bound the error or the output of what it returns."""
-    from dolfinx_cre._estimators.optimal import estimate
-    from dolfinx_cre._estimators.output import bound_output
-
     problem = solve(*current)
     if not isinstance(problem, tuple | list) or len(problem) != (4 if goal == "tolerance" else 5):
         raise InputError(
@@ -107,6 +106,8 @@ def _solve_and_bound(
         result = estimate(*problem)
         return uh, result, Step(*sizes, result.error, result.guaranteed, result.relative_error)
     output = bound_output(*problem)
+    if isinstance(output, list):
+        raise InputError("adapt refines for one output. Have solve return one form Q, not a list.")
     width, interval = output.upper - output.lower, (output.lower, output.upper)
     return uh, output, Step(*sizes, width, output.guaranteed, interval=interval)
 

@@ -21,8 +21,6 @@ _TITLES = {
 }
 # Beyond this many polygons their edges hide the colours.
 _MOST_OUTLINED = 20_000
-# A logarithmic scale spans at most this ratio unless told otherwise.
-_WIDEST_LOG_RANGE = 1e6
 
 
 def plot(
@@ -107,7 +105,10 @@ def _colour_limits(values: np.ndarray, log: bool) -> tuple[float, float]:
         # A uniform field would show its round-off.
         margin = 0.1 * abs(high) or 1.0
         return low - margin, high + margin
-    return (max(low, high / _WIDEST_LOG_RANGE) if log else low), high
+    if log:
+        # A few cells with next to no error would take up most of the scale.
+        low = max(low, float(np.quantile(shown, 0.05)) / 100)
+    return low, high
 
 
 def _draw(
