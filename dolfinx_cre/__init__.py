@@ -19,6 +19,7 @@ from ._estimators.output import bound_output
 from ._estimators.paper import EESPT, EET, SPET
 from ._result import Result
 from ._study import compare, plot, reference_error
+from ._study.admissibility import check_admissibility
 
 __all__ = [
     "EESPT",
@@ -29,6 +30,7 @@ __all__ = [
     "Result",
     "adapt",
     "bound_output",
+    "check_admissibility",
     "compare",
     "estimate",
     "mark",

@@ -18,7 +18,13 @@ import dolfinx_cre as cre
 REFERENCE = Path(__file__).parent / "reference"
 VALUES = json.loads((REFERENCE / "values.json").read_text())
 SHARED_MESHES = Path(__file__).parents[2] / "shared" / "meshes"
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+DIRECT = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 400,
+    "ksp_error_if_not_converged": True,
+}
 ESTIMATORS = {
     "estimate": cre.estimate,
     "EET": lambda *case, **options: cre.EET(*case, **options).estimate(),

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import scipy.linalg
 
+from .._expressions.points import Points
 from .._kernels.packed import pack, solve_combinations
 from .._mesh.reference import ReferenceCell
 from .._problem.energy import has_reference_tensors, stiffness_matrices
@@ -21,6 +22,8 @@ from .ufl_patches import UFLPatchSolver
 
 # Larger matrices do not fit in the cache eight at a time, and LAPACK is faster.
 _MOST_DOFS_IN_LANES = 200
+# A cell's condition number grows with the fourth power of its distortion.
+_SLIVER = 20.0
 
 
 @functools.cache
@@ -52,35 +55,59 @@ def _solve_affine(problem: Problem, cells: slice, degree: int, loads: np.ndarray
     return pulled.reshape(loads.shape) @ inverse if m > 1 else pulled[..., None]
 
 
+def _solve_distorted(
+    problem: Problem, cells: np.ndarray, degree: int, loads: np.ndarray
+) -> np.ndarray:
+    """Factorise B by QR instead of the stiffness Bᵀ B, which has lost a sliver's bending modes."""
+    local, weights = problem.reference.rule(problem.stiffness_rule(degree))
+    points, material = Points(problem.mesh, cells, local[None]), problem.material
+    inverse, scale = points.metric
+    gradients = inverse.swapaxes(2, 3) @ problem.reference.gradients(degree, local)
+    strains = np.einsum("saj,cqjn->cqsna", material.basis, gradients, optimize=True)
+    roots = np.linalg.cholesky(material.at(points)).swapaxes(2, 3)
+    rows = (
+        roots @ strains.reshape(*strains.shape[:3], -1) * np.sqrt(scale * weights)[..., None, None]
+    )
+    rows = rows.reshape(len(cells), -1, rows.shape[3])
+    pinned = Patches.of_cells(problem, cells, degree).held.reshape(len(cells), -1)
+    free = np.nonzero(~pinned)[1].reshape(len(cells), -1)
+    factors = np.linalg.qr(np.take_along_axis(rows, free[:, None], axis=2), mode="r")
+    values = np.zeros(pinned.shape)
+    given = loads.reshape(pinned.shape)[~pinned].reshape(*free.shape, 1)
+    values[~pinned] = np.linalg.solve(
+        factors, np.linalg.solve(factors.swapaxes(1, 2), given)
+    ).ravel()
+    return values.reshape(loads.shape)
+
+
 def solve_cell_problems(
     residual: Residual, tractions: Tractions, degree: int, by_ufl: bool = False
 ) -> DisplacementStress:
     """In each cell, find e of this degree with a(e, v) = R_E(v) + ∫ F̂ · v. Collective."""
     problem = residual.problem
-    reference, count = problem.reference, problem.mesh.num_owned
-    values = np.empty((count, reference.size(degree), problem.components))
+    reference, cells = problem.reference, np.arange(problem.mesh.num_owned)
+    values = np.empty((len(cells), reference.size(degree), problem.components))
     dofs = values.shape[1] * values.shape[2]
-
-    def loads(batch: slice) -> np.ndarray:
-        received = work_of(reference, tractions.moments[batch], tractions.degree, degree)
-        return residual.work(degree, batch) + received
-
     with phase("cell problems"):
         if by_ufl:
             solver = UFLPatchSolver(residual, tractions)
-            for batch in batches(count, 2**22 / dofs**2):
-                values[batch] = solver.solve(Patches.of_cells(problem, batch, degree))
-        elif has_reference_tensors(problem) and dofs <= _MOST_DOFS_IN_LANES:
-            for batch in batches(count, 2**16 / dofs):
-                values[batch] = _solve_affine(problem, batch, degree, loads(batch))
-        else:
-            frontal = FrontalSolver(values.shape[1])
-            for batch in batches(count, 2**20 / dofs**2):
-                patches = Patches.of_cells(problem, batch, degree)
-                matrices = stiffness_matrices(
-                    problem, batch, degree, problem.stiffness_rule(degree)
-                )
-                values[batch] = frontal.solve(
-                    patches, matrices, np.arange(len(matrices)), loads(batch)
-                )
+            for batch in batches(len(cells), 2**22 / dofs**2):
+                values[batch] = solver.solve(Patches.of_cells(problem, cells[batch], degree))
+            return DisplacementStress(problem, values, degree)
+
+        in_lanes = has_reference_tensors(problem) and dofs <= _MOST_DOFS_IN_LANES
+        frontal, rule = FrontalSolver(values.shape[1]), problem.stiffness_rule(degree)
+        for batch in batches(len(cells), 2**16 / dofs if in_lanes else 2**20 / dofs**2):
+            loads = work_of(reference, tractions.moments[batch], tractions.degree, degree)
+            loads += residual.work(degree, batch)
+            if in_lanes:
+                values[batch] = _solve_affine(problem, batch, degree, loads)
+            else:
+                patches = Patches.of_cells(problem, cells[batch], degree)
+                matrices = stiffness_matrices(problem, batch, degree, rule)
+                values[batch] = frontal.solve(patches, matrices, np.arange(len(loads)), loads)
+            (slivers,) = np.nonzero(problem.mesh.geometry.distortion[batch] > _SLIVER)
+            if len(slivers):
+                slivers, loads = slivers + batch.start, loads[slivers]
+                values[slivers] = _solve_distorted(problem, slivers, degree, loads)
     return DisplacementStress(problem, values, degree)

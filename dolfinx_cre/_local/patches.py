@@ -28,9 +28,9 @@ class Patches:
     centres: np.ndarray | None = None
 
     @classmethod
-    def of_cells(cls, problem: Problem, batch: slice, degree: int) -> "Patches":
+    def of_cells(cls, problem: Problem, cells: np.ndarray, degree: int) -> "Patches":
         """Each cell by itself, with no support."""
-        cells, size = np.arange(batch.start, batch.stop), problem.reference.size(degree)
+        size = problem.reference.size(degree)
         nodes = np.tile(np.arange(size, dtype=np.int32), (len(cells), 1))
         held = np.zeros((*nodes.shape, problem.components), dtype=bool)
         patches = cls(degree, np.arange(len(cells) + 1), cells, nodes, held)

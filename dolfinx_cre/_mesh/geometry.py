@@ -150,6 +150,17 @@ class Geometry:
         points, weights = self.reference.rule(self.reference.dim * self.degree)
         return np.abs(self._determinants(points)) @ weights
 
+    @functools.cached_property
+    def distortion(self) -> np.ndarray:
+        """(cells,): extent times surface over volume, scaled to 1 for a regular cell."""
+        corners, dim = self.x[:, : len(self.reference.vertices)], self.reference.dim
+        count = corners.shape[1]
+        offsets = along_nodes(np.eye(count) - 1 / count, corners)
+        spread = np.einsum("cvi,cvi->c", offsets, offsets)
+        surface = np.einsum("cf,cf->c", self.areas, self.areas)
+        regular = dim**4 if self.reference.is_simplex else 2 ** (dim - 1) * dim**2
+        return np.sqrt(spread * surface / regular) / self.volumes
+
     def _determinants(self, points: np.ndarray) -> np.ndarray:
         determinants = np.empty((len(self.x), len(points)))
         for batch in batches(len(self.x), 1024):

@@ -38,7 +38,7 @@ def cell_counts(mesh: Cells, data: Any, tag: int) -> np.ndarray:
     is_list = isinstance(data, list)
     cells = _listed(data, tag, 1)[:, 0] if is_list else _tagged(mesh, data, tag, mesh.dim)
     counts = np.bincount(cells, minlength=mesh.num_owned)[mesh.owned]
-    return mesh.halo.extend(counts.astype(np.float32))
+    return mesh.halo.extend(counts.astype(np.float64))
 
 
 def _count_sides(mesh: Cells, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
@@ -47,14 +47,14 @@ def _count_sides(mesh: Cells, cells: np.ndarray, facets: np.ndarray) -> np.ndarr
     counts = dolfinx.la.vector(mesh.msh.topology.index_map(mesh.dim), width)
     np.add.at(counts.array, cells * width + facets, 1)
     counts.scatter_reverse(dolfinx.la.InsertMode.add)
-    return counts.array.reshape(-1, width)[mesh.owned].astype(np.float32)
+    return counts.array.reshape(-1, width)[mesh.owned].astype(np.float64)
 
 
 def side_counts(mesh: Cells, data: Any, tag: int | None, interior: bool) -> np.ndarray:
     """(owned cells, facets): how often ds(tag) covers each side, or dS(tag) has it as "+"."""
     on_boundary = mesh.neighbour[mesh.owned] < 0
     if tag is None and not interior:
-        return on_boundary.astype(np.float32)
+        return on_boundary.astype(np.float64)
     if tag is not None and isinstance(data, list):
         listed = _listed(data, tag, 4 if interior else 2)
         return _count_sides(mesh, listed[:, 0], listed[:, 1])

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import _compat
+from .._errors import UnsupportedError
 
 _prefixes = (f"dolfinx_cre_{count}_" for count in itertools.count())
 
@@ -45,12 +46,20 @@ def cholesky(matrix: PETSc.Mat) -> PETSc.KSP:
     if package is None:
         return _set_up(matrix, {"pc_type": "bjacobi", "sub_pc_type": "cholesky"})
     options: dict[str, Any] = {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
-    if package == "mumps":
-        # Spare work space, and no ScaLAPACK root, which would hide its pivots' signs.
-        options |= {"mat_mumps_icntl_14": 50, "mat_mumps_icntl_13": 1}
-    else:
-        options["pc_factor_mat_ordering_type"] = "nd"
-    return _set_up(matrix, options)
+    if package != "mumps":
+        return _set_up(matrix, options | {"pc_factor_mat_ordering_type": "nd"})
+    # MUMPS guesses its work space, and in parallel often too little. A ScaLAPACK root would hide
+    # its pivots' signs.
+    for spare_percent in (50, 400, 3000):
+        ksp = _set_up(
+            matrix, options | {"mat_mumps_icntl_14": spare_percent, "mat_mumps_icntl_13": 1}
+        )
+        if ksp.getPC().getFactorMatrix().getMumpsInfog(1) >= 0:
+            return ksp
+    raise UnsupportedError(
+        "A sparse factorisation failed, for lack of memory or because the problem is singular to "
+        "round-off. Use more ranks, or improve the worst cells and the contrast between materials."
+    )
 
 
 def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray) -> PETSc.KSP:

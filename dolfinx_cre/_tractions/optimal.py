@@ -44,18 +44,6 @@ class CellSolver(CellStiffness, Protocol):
         """The stress with these tractions."""
 
 
-def _distortion(problem: Problem) -> np.ndarray:
-    """(cells,): extent times surface over volume, scaled to 1 for a regular cell."""
-    geometry, reference = problem.mesh.geometry, problem.reference
-    corners = geometry.x[:, : len(reference.vertices)]
-    offsets = corners - corners.mean(axis=1, keepdims=True)
-    spread = np.einsum("cvi,cvi->c", offsets, offsets)
-    surface = np.einsum("cf,cf->c", geometry.areas, geometry.areas)
-    dim = reference.dim
-    regular = dim**4 if reference.is_simplex else 2 ** (dim - 1) * dim**2
-    return np.sqrt(spread * surface / regular) / geometry.volumes
-
-
 class OptimalTractions:
     """The set-up that all loads on one problem share. Collective.
 
@@ -70,11 +58,10 @@ class OptimalTractions:
             problem, problem.rigid_degree, motions, cell_matrices=cells.coarse_matrices
         )
         mesh = problem.mesh
-        self._distortion = _distortion(problem)
         root = problem.material.compliance_root
         self._compliance = np.broadcast_to(np.einsum("cst,cst->c", root, root), mesh.count)
         size = mesh.geometry.volumes ** (2 / mesh.dim - 1)
-        self._flexibility = self._compliance * size * np.minimum(self._distortion, 300) ** 2
+        self._flexibility = self._compliance * size * np.minimum(mesh.geometry.distortion, 300) ** 2
         self._is_direct = False
 
     @functools.cached_property
@@ -85,7 +72,7 @@ class OptimalTractions:
             neighbour = mesh.neighbour[mesh.owned]
             softest = np.where(neighbour < 0, 0, self._compliance[neighbour]).max(axis=1)
             hardness = np.maximum(
-                self._distortion[mesh.owned] / _HARD_DISTORTION,
+                mesh.geometry.distortion[mesh.owned] / _HARD_DISTORTION,
                 (softest / self._compliance[mesh.owned] / _HARD_CONTRAST) ** 0.5,
             )
             # Scattered hard cells factorise cheaply; only a solid mass of them must be limited.
