@@ -2,6 +2,8 @@
 
 from mpi4py import MPI
 
+import numpy as np
+
 
 class CREError(Exception):
     """The input lies outside the theory. The message names the cause and the way out."""
@@ -24,3 +26,9 @@ def refuse_anywhere(comm: MPI.Comm, kind: type[CREError], message: str | None) -
     first = comm.allreduce(comm.size if message is None else comm.rank, MPI.MIN)
     if first < comm.size:
         raise kind(comm.bcast(message, root=first))
+
+
+def describe_point(point: np.ndarray) -> str:
+    """Coordinates, for messages."""
+    cleaned = np.where(np.abs(point) < 1e-12 * np.abs(point).max(), 0, point)
+    return "(" + ", ".join(f"{value:.6g}" for value in cleaned) + ")"

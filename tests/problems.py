@@ -113,6 +113,15 @@ def facets_where(msh, marker):
     return dolfinx.mesh.locate_entities_boundary(msh, msh.topology.dim - 1, marker)
 
 
+def tags_of(msh, dim, value):
+    """Tags from a function of the midpoints; 0 leaves an entity untagged."""
+    msh.topology.create_connectivity(dim, msh.topology.dim)
+    index_map = msh.topology.index_map(dim)
+    entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    values = value(dolfinx.mesh.compute_midpoints(msh, dim, entities).T).astype(np.int32)
+    return dolfinx.mesh.meshtags(msh, dim, entities[values > 0], values[values > 0])
+
+
 def tagged_ds(msh, marker):
     """The measure of the boundary facets that a marker selects."""
     facets = np.sort(facets_where(msh, marker))

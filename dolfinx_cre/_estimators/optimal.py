@@ -10,6 +10,7 @@ import ufl
 from .._expressions.leaves import Field
 from .._local.displacement_cells import DisplacementCells
 from .._local.split_cells import SplitCells, natural_stress_degree
+from .._mesh.exchange import root_sum_square
 from .._problem.arguments import check_arguments
 from .._problem.forms import Form
 from .._problem.problem import Problem
@@ -26,6 +27,8 @@ from .bound import Bound
 from .vetting import vet
 
 DEFAULT_TOLERANCE = 0.01
+# Cells times their squared dofs; this much takes a few seconds.
+_MOST_SHARPENING_WORK = 1e7
 
 
 class Equilibrator:
@@ -36,11 +39,13 @@ class Equilibrator:
         system: a(u, v) on the continuous space of lowest degree.
     """
 
-    def __init__(self, problem: Problem, loads: Sequence[Form], tolerance: float) -> None:
+    def __init__(
+        self, problem: Problem, loads: Sequence[Form], tolerance: float, extra_degree: int = 0
+    ) -> None:
         self._problem, self._tolerance = problem, tolerance
         self._cells: SplitCells | DisplacementCells
         if problem.is_straight:
-            degree = max(natural_stress_degree(problem, load) for load in loads)
+            degree = max(natural_stress_degree(problem, load) for load in loads) + extra_degree
             self._cells, self._degrees = SplitCells(problem, degree), (degree, degree - 1)
         else:
             self._cells = DisplacementCells(problem)
@@ -83,6 +88,31 @@ class Equilibrator:
         self._cells.release()
 
 
+def _sharpen(
+    bound: Bound, tractions: Tractions, tolerance: float, imbalance: float
+) -> tuple[Bound, Tractions]:
+    """On a coarse mesh, raise the stress's degree for as long as that shrinks the oscillation."""
+    problem, previous = bound.problem, np.inf
+    mesh, comm = problem.mesh, problem.comm
+    for extra_degree in (1, 2):
+        remainder = root_sum_square(comm, bound.oscillation)
+        error = root_sum_square(comm, np.sqrt(bound.squares()))
+        work = (
+            mesh.num_global * (mesh.reference.size(tractions.degree + 1) * problem.components) ** 2
+        )
+        is_worth_it = max(3 * tolerance, 0.03) * error < remainder < previous / 2
+        if not is_worth_it or work > _MOST_SHARPENING_WORK or tractions.degree >= 8 - mesh.dim:
+            break
+        previous = remainder
+        equilibrator = Equilibrator(problem, [problem.load], tolerance, extra_degree)
+        residual = equilibrator.residual(problem.load, problem.solution)
+        richer = equilibrator.bound(residual, problem.load, imbalance)
+        equilibrator.release()
+        if richer[0].guaranteed >= bound.guaranteed:
+            bound, tractions = richer
+    return bound, tractions
+
+
 def estimate(
     a: ufl.Form,
     L: ufl.Form | int | None,
@@ -120,6 +150,7 @@ def estimate(
         bound, tractions = equilibrator.bound(residual, problem.load, vetted.imbalance)
         equilibrator.release()
         del equilibrator
+        bound, tractions = _sharpen(bound, tractions, tolerance, vetted.imbalance)
         with phase("result"):
             result = Result("optimal tractions", bound, vetted, tractions)
     result.seconds = time.perf_counter() - start

@@ -103,7 +103,10 @@ def subdivide(
         allowed = scale * size / np.sqrt(pieces.fraction)
         fits = (gaps[0] <= _MOMENT_TOLERANCE * allowed) & (gaps[1] <= _NORM_TOLERANCE * allowed)
         # NaN on a whole piece is the caller's to refuse; finer pieces would not cure it.
-        final = fits.any(axis=0) | broken | (pieces.fraction < _SMALLEST_PIECE**dim)
+        tiny = pieces.fraction < _SMALLEST_PIECE**dim
+        final = fits.any(axis=0) | broken | tiny
+        # Round-off may keep a pole just outside such a piece, which makes its bound useless.
+        gaps[:, :, tiny & (gaps[0, -1] > 1e-3 * allowed)] = np.inf
         crossed = switch.any(axis=1) & ~final
         smooth = ~crossed & ~final
         wanted = comm.allreduce(int(2 * crossed.sum() + 2**dim * smooth.sum()))

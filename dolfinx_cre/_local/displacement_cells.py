@@ -96,7 +96,10 @@ class DisplacementCells:
     def coarse_matrices(self, cells: Selection) -> np.ndarray:
         m, nodes = self.problem.components, self._traces.shape[1]
         traces = np.kron(self._traces, np.eye(m))
-        matrices = (traces.T @ self._stiffness[cells] @ traces).reshape(-1, nodes, m, nodes, m)
+        matrices = traces.T @ self._stiffness[cells] @ traces
+        (inner,) = np.nonzero(~traces.any(axis=0))  # these have no trace, and would be singular
+        matrices[:, inner, inner] = matrices[:, :1, 0]
+        matrices = matrices.reshape(-1, nodes, m, nodes, m)
         return np.ascontiguousarray(matrices.transpose(0, 2, 4, 1, 3))
 
     def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:

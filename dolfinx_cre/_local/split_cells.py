@@ -5,11 +5,11 @@ import functools
 import numpy as np
 
 from .._expressions.graph import common_degree
+from .._expressions.points import Points
 from .._kernels.lanes import WIDTH, empty_lanes, to_lanes
 from .._kernels.packed import invert_combinations, pack, solve_combinations
 from .._mesh.geometry import Selection
 from .._problem.energy import reference_tensor_matrices, strains_at
-from .._expressions.points import Points
 from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._problem.residual import Residual, load_nodes, stress_nodes

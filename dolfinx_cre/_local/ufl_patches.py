@@ -144,9 +144,11 @@ class UFLPatchSolver:
         """(entries, nodes, components). Π keeps the degrees up to `projected`; 0 drops it."""
         reference, m = self._problem.reference, self._problem.components
         submesh = _Submesh(self._problem, patches)
-        element = basix.ufl.blocked_element(hierarchical_element(reference, patches.degree), (m,))
+        # Not a blocked element: DOLFINx 0.11 assembles wrong matrices for those when the dof
+        # transformations are not symmetric, as on the faces of a tetrahedron.
+        element = basix.ufl.mixed_element([hierarchical_element(reference, patches.degree)] * m)
         space = dolfinx.fem.functionspace(submesh.msh, element)
-        dofs = space.dofmap.list[:, :, None] * m + np.arange(m, dtype=np.int32)
+        dofs = space.dofmap.list.reshape(len(patches.cells), m, -1).swapaxes(1, 2)
         held = np.unique(dofs[patches.held[submesh.entries]])
 
         a = dolfinx.fem.form(self._bilinear_form(submesh, patches, space))

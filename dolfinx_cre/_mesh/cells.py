@@ -4,6 +4,7 @@ import dolfinx
 import numpy as np
 
 from .. import _compat
+from .._errors import describe_point
 from .._kernels.jit import kernel
 from .._kernels.sets import group
 from .exchange import Exchange
@@ -154,8 +155,3 @@ class Cells:
     def place(self, cell: int) -> str:
         """Where a cell is, for messages."""
         return describe_point(self.geometry.x[cell].mean(axis=0))
-
-
-def describe_point(point: np.ndarray) -> str:
-    """Coordinates, for messages."""
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import _compat
-from .._errors import InputError, refuse_anywhere
+from .._errors import InputError, describe_point, refuse_anywhere
 from .._kernels.jit import kernel
 from .._runtime import batches
 from .exchange import anywhere
@@ -171,8 +171,8 @@ class Geometry:
         def refuse(bad: np.ndarray, fault: str) -> None:
             message = None
             if bad[cells.owned].any():
-                centre = ", ".join(f"{v:.6g}" for v in self.x[bad.argmax()].mean(axis=0))
-                message = f"The cell at ({centre}) is {fault}. Repair the mesh or mesh again."
+                centre = describe_point(self.x[bad.argmax()].mean(axis=0))
+                message = f"The cell at {centre} is {fault}. Repair the mesh or mesh again."
             refuse_anywhere(cells.comm, InputError, message)
 
         size = np.sqrt(np.einsum("cik,cik->c", self.jacobian, self.jacobian))

@@ -63,11 +63,16 @@ class ReferenceCell:
         return len(self.nodes(degree))
 
     def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points and positive weights that integrate this degree exactly."""
-        points, weights = basix.make_quadrature(self.kind, degree)
-        if weights.min() <= 0:
-            return basix.make_quadrature(self.kind, degree, basix.QuadratureType.gauss_jacobi)
-        return points, weights
+        """Points and weights that integrate this degree exactly.
+
+        The weights are positive, as the error bounds assume, and no point is on the boundary,
+        where a load may jump.
+        """
+        for higher in range(3):
+            points, weights = basix.make_quadrature(self.kind, degree + higher)
+            if weights.min() > 0 and self.basis(1, points).min() > 1e-9:
+                return points, weights
+        return basix.make_quadrature(self.kind, degree, basix.QuadratureType.gauss_jacobi)
 
     def basis(self, degree: int, points: np.ndarray) -> np.ndarray:
         """(..., nodes): the basis at (..., dim) points."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
-from .._errors import InputError, refuse_anywhere
-from .._mesh.cells import Cells, describe_point
+from .._errors import InputError, describe_point, refuse_anywhere
+from .._mesh.cells import Cells
 from .._mesh.exchange import anywhere, largest
 from .arguments import Arguments
 from .measures import cell_facets

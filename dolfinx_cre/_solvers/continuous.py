@@ -102,6 +102,10 @@ class ContinuousSystem:
     def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         return self._ksp.getOperators()[0].createVecs()
 
+    def set_up(self) -> None:
+        """Do now what the first use would."""
+        _ = self._vectors
+
     def free_part(self, forces: np.ndarray) -> np.ndarray:
         """(owned nodes, components) forces without the reactions."""
         return np.where(self.held[: len(forces)], 0, forces)

@@ -6,8 +6,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from .._errors import CREWarning, InputError, UnsupportedError, refuse_anywhere
-from .._mesh.cells import describe_point
+from .._errors import CREWarning, InputError, UnsupportedError, describe_point, refuse_anywhere
 from .._mesh.exchange import anywhere, largest, root_sum_square
 from .._problem.arguments import Arguments
 from .._problem.problem import Problem

@@ -4,9 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, describe_point
 from .._kernels.sets import add_rows
-from .._mesh.cells import describe_point
 from .._mesh.exchange import total
 from .._mesh.numbering import number_bodies
 from .._problem.problem import Problem

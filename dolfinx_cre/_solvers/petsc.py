@@ -40,7 +40,7 @@ def _set_up(matrix: PETSc.Mat, options: dict[str, Any]) -> PETSc.KSP:
     return ksp
 
 
-def cholesky(matrix: PETSc.Mat) -> PETSc.KSP:
+def cholesky(matrix: PETSc.Mat, for_inertia: bool = False) -> PETSc.KSP:
     """CG on a Cholesky factorisation; rank by rank if PETSc has no parallel one."""
     package = _compat.direct_solver(matrix.comm.tompi4py())
     if package is None:
@@ -48,12 +48,10 @@ def cholesky(matrix: PETSc.Mat) -> PETSc.KSP:
     options: dict[str, Any] = {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
     if package != "mumps":
         return _set_up(matrix, options | {"pc_factor_mat_ordering_type": "nd"})
-    # MUMPS guesses its work space, and in parallel often too little. A ScaLAPACK root would hide
-    # its pivots' signs.
-    for spare_percent in (50, 400, 3000):
-        ksp = _set_up(
-            matrix, options | {"mat_mumps_icntl_14": spare_percent, "mat_mumps_icntl_13": 1}
-        )
+    if for_inertia:  # no ScaLAPACK root, which would hide its pivots; and count null pivots
+        options |= {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
+    for spare_percent in (50, 400, 3000):  # MUMPS guesses its work space, often too little
+        ksp = _set_up(matrix, options | {"mat_mumps_icntl_14": spare_percent})
         if ksp.getPC().getFactorMatrix().getMumpsInfog(1) >= 0:
             return ksp
     raise UnsupportedError(
@@ -137,7 +135,9 @@ def proven_least_eigenvalue(matrix: PETSc.Mat, weights: PETSc.Mat) -> float | No
     for share in 0.8 / 4 ** np.arange(8):
         shifted = matrix.copy()
         shifted.axpy(-share * guess, weights)
-        negative, zero, _ = cholesky(shifted).getPC().getFactorMatrix().getInertia()
+        negative, zero, _ = (
+            cholesky(shifted, for_inertia=True).getPC().getFactorMatrix().getInertia()
+        )
         if negative == zero == 0 and guess > 0:
             return float(share * guess)
     return None

@@ -117,7 +117,8 @@ def check_admissibility(
     on_sides = reference.on_facets(np.arange(reference.num_facets), local[None])
     inside = reference.rule(2 * degree)[0]
     values = dolfinx.fem.Expression(stress, on_sides.reshape(-1, mesh.dim), mesh.comm)
-    divergence = dolfinx.fem.Expression(ufl.div(stress), inside, mesh.comm)
+    # UFL simplifies the divergence of a piecewise constant to a zero that has no mesh.
+    divergence = dolfinx.fem.Expression(ufl.div(stress), inside, mesh.comm) if degree > 1 else None
     body = Evaluator(load_nodes(problem, problem.load, problem.solution)[0])
     excess, held = _side_loads(problem, pieces, parents, local)
 
@@ -133,7 +134,8 @@ def check_admissibility(
             physical = reference.basis(1, inside) @ pieces.geometry.x[batch]
             points = _pull_back(mesh, parents[batch], physical)
         force = body(Points(mesh, parents[batch], points))
-        force = force + divergence.eval(msh, cells).reshape(force.shape)
+        if divergence is not None:
+            force = force + divergence.eval(msh, cells).reshape(force.shape)
         height = pieces.geometry.volumes[batch] / pieces.geometry.areas[batch].max(axis=1)
         peaks[0, batch] = np.abs(sigma).max(axis=(1, 2, 3, 4))
         peaks[1, batch] = np.abs(force).max(axis=(1, 2)) * height * mesh.dim

@@ -66,6 +66,7 @@ class OptimalTractions:
 
     @functools.cached_property
     def _system(self) -> FacetSystem:
+        self.coarse.set_up()  # now, because PETSc would hide a refusal raised inside its iteration
         with phase("facet set-up"):
             mesh = self._problem.mesh
             system = FacetSystem(self._cells, self.coarse)
