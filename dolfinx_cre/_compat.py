@@ -8,6 +8,9 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+# FFCx rounds tabulated values within 1e-6 of 0 or ±1, which high degrees notice.
+EXACT_TABLES = {"table_rtol": 1e-13, "table_atol": 1e-13}
+
 
 def geometry_dofmap(msh: dolfinx.mesh.Mesh) -> np.ndarray:
     """(cells, geometry nodes): rows of `msh.geometry.x`."""
@@ -36,6 +39,13 @@ def create_mesh_in_place(
 
     partitioner = stay if comm.size > 1 else None
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+
+
+def create_expression(
+    expression: object, points: np.ndarray, comm: MPI.Comm
+) -> dolfinx.fem.Expression:
+    """An expression at reference points, evaluated to round-off."""
+    return dolfinx.fem.Expression(expression, points, comm, EXACT_TABLES, dtype=np.float64)
 
 
 def direct_solver(comm: MPI.Comm) -> str | None:

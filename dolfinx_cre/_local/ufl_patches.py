@@ -151,13 +151,13 @@ class UFLPatchSolver:
         dofs = space.dofmap.list.reshape(len(patches.cells), m, -1).swapaxes(1, 2)
         held = np.unique(dofs[patches.held[submesh.entries]])
 
-        a = dolfinx.fem.form(self._bilinear_form(submesh, patches, space))
-        matrix = dolfinx.fem.petsc.assemble_matrix(a)
+        forms = [
+            create(submesh, patches, space) for create in (self._bilinear_form, self._linear_form)
+        ]
+        a, L = dolfinx.fem.form(forms, form_compiler_options=dict(_compat.EXACT_TABLES))
+        matrix, load = dolfinx.fem.petsc.assemble_matrix(a), dolfinx.fem.assemble_vector(L)
         matrix.assemble()
         matrix.zeroRowsColumns(held, matrix.getDiagonal().max()[1])
-        load = dolfinx.fem.assemble_vector(
-            dolfinx.fem.form(self._linear_form(submesh, patches, space))
-        )
         # v - Πv is zero for the low functions of the hierarchy, and v itself for the others.
         load.array[dofs[:, hierarchical_basis(reference, patches.degree)[1] <= projected]] = 0
         load.array[held] = 0
@@ -165,6 +165,6 @@ class UFLPatchSolver:
         factor = petsc.cholesky(matrix).getPC()
         solution.x.array[:] = petsc.apply_to_array(factor.apply, matrix.createVecs(), load.array)
 
-        nodal = dolfinx.fem.Expression(solution, reference.nodes(patches.degree), MPI.COMM_SELF)
+        nodal = _compat.create_expression(solution, reference.nodes(patches.degree), MPI.COMM_SELF)
         cells = np.argsort(submesh.entries).astype(np.int32)
         return nodal.eval(submesh.msh, cells).reshape(patches.held.shape)

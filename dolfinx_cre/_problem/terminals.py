@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from .. import _compat
 from .._errors import InputError, UnsupportedError, refuse_anywhere
 from .._expressions.graph import Node, apply, as_node, ordered
 from .._expressions.leaves import Field, Metric, from_neighbour, per_side
@@ -130,7 +131,7 @@ class Terminals:
         """Let DOLFINx evaluate what is not a plain Lagrange field."""
         mesh = self.mesh
         points = mesh.reference.nodes(degree) if points is None else points
-        expression = dolfinx.fem.Expression(terminal, points, mesh.comm, dtype=np.float64)
+        expression = _compat.create_expression(terminal, points, mesh.comm)
         values = expression.eval(mesh.msh, np.arange(mesh.num_owned, dtype=np.int32))
         values = values.reshape(mesh.num_owned, len(points), int(np.prod(terminal.ufl_shape)))
         return self.field(mesh.halo.extend(values), degree)

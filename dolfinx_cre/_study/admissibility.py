@@ -13,6 +13,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from .. import _compat
 from .._errors import InputError, refuse_anywhere
 from .._expressions.graph import Evaluator
 from .._expressions.points import Points
@@ -116,9 +117,11 @@ def check_admissibility(
     local = facet.centre + 0.9 * (facet.nodes(degree) - facet.centre)
     on_sides = reference.on_facets(np.arange(reference.num_facets), local[None])
     inside = reference.rule(2 * degree)[0]
-    values = dolfinx.fem.Expression(stress, on_sides.reshape(-1, mesh.dim), mesh.comm)
+    values = _compat.create_expression(stress, on_sides.reshape(-1, mesh.dim), mesh.comm)
     # UFL simplifies the divergence of a piecewise constant to a zero that has no mesh.
-    divergence = dolfinx.fem.Expression(ufl.div(stress), inside, mesh.comm) if degree > 1 else None
+    divergence = (
+        _compat.create_expression(ufl.div(stress), inside, mesh.comm) if degree > 1 else None
+    )
     body = Evaluator(load_nodes(problem, problem.load, problem.solution)[0])
     excess, held = _side_loads(problem, pieces, parents, local)
 
