@@ -15,8 +15,6 @@ _MULTIGRID = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-10,
     "ksp_max_it": 2000,
-    # The error estimators see the true residual, so the tolerance applies to that one.
-    "ksp_norm_type": "unpreconditioned",
     # GAMG smooths with Chebyshev and Jacobi by default.
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 1000,
@@ -27,7 +25,7 @@ _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_t
 def solve(
     a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC], *, direct: bool = False
 ) -> fem.Function:
-    """Return the displacement, from CG with algebraic multigrid at a relative residual of 1e-10.
+    """Return the displacement, from CG with algebraic multigrid at a relative tolerance of 1e-10.
 
     Args:
         a: The stiffness form.

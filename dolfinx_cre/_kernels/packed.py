@@ -161,14 +161,15 @@ def invert_combinations(
 
 
 @kernel
-def _invert_blocks(blocks: np.ndarray, n: int, out: np.ndarray, work: np.ndarray) -> None:
-    for group in range(len(out)):
+def _invert_blocks(blocks: np.ndarray, count: int, n: int, work: np.ndarray) -> None:
+    """Each group of `WIDTH` packed blocks becomes the lanes of their inverse factors."""
+    for group in range(len(blocks) // WIDTH):
         for lane in range(WIDTH):
-            block = min(group * WIDTH + lane, len(blocks) - 1)
+            block = min(group * WIDTH + lane, count - 1)
             for e in range(blocks.shape[1]):
                 work[e, lane] = blocks[block, e]
         _factorise(work, n)
-        _invert_corner(work, n, n - n, out[group])
+        _invert_corner(work, n, n - n, blocks[group * WIDTH :])
 
 
 @kernel
@@ -188,14 +189,26 @@ def _solve_blocks(inverses: np.ndarray, x: np.ndarray, y: np.ndarray, work: np.n
 
 
 class BlockInverse:
-    """The inverse of a block-diagonal matrix, from its packed blocks of size n."""
+    """The inverse of a block-diagonal matrix with blocks of size n. Fill `blocks`, then `invert`.
 
-    def __init__(self, blocks: np.ndarray, n: int) -> None:
-        self._inverses = empty_lanes(-(-len(blocks) // WIDTH), blocks.shape[1])
-        _invert_blocks(blocks, n, self._inverses, empty_lanes(blocks.shape[1]))
+    Attributes:
+        blocks: (count, packed entries), zero at first.
+    """
+
+    def __init__(self, count: int, n: int) -> None:
+        self._storage = empty_lanes(-(-count // WIDTH), n * (n + 1) // 2)
+        self._storage[:] = 0
+        self.blocks = self._storage.reshape(-1, self._storage.shape[1])[:count]
         self._work = empty_lanes(2, n)
         self._work[:] = 0
 
+    def invert(self, count: int) -> None:
+        """Replace the first `count` blocks by their inverses, in the same memory."""
+        self._storage = self._storage[: -(-count // WIDTH)]
+        entries = self._storage.shape[1]
+        rows = self._storage.reshape(-1, entries)
+        _invert_blocks(rows, count, self._work.shape[1], empty_lanes(entries))
+
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
         """Set y to the inverse times x, both (blocks, n)."""
-        _solve_blocks(self._inverses, x, y, self._work)
+        _solve_blocks(self._storage, x, y, self._work)

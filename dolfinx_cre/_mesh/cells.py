@@ -1,5 +1,7 @@
 """A rank's cells, with the layer of other ranks' cells that completes their stars."""
 
+import functools
+
 import dolfinx
 import numpy as np
 
@@ -63,6 +65,31 @@ def _pair_sides(
                     twist[cell, facet] = code
                 break
     return neighbour, opposite, twist
+
+
+@kernel
+def _sum_sides(
+    neighbour: np.ndarray,
+    opposite: np.ndarray,
+    twist: np.ndarray,
+    twists: np.ndarray,
+    owned: np.ndarray,
+    halo: np.ndarray,
+    summed: np.ndarray,
+) -> None:
+    count, facets, nodes, components = owned.shape
+    for cell in range(count):
+        for facet in range(facets):
+            other, far_facet = neighbour[cell, facet], opposite[cell, facet]
+            for node in range(nodes):
+                far_node = twists[twist[cell, facet], node]
+                for a in range(components):
+                    value = owned[cell, facet, node, a]
+                    if other >= count:
+                        value += halo[other - count, far_facet, far_node, a]
+                    elif other >= 0:
+                        value += owned[other, far_facet, far_node, a]
+                    summed[cell, facet, node, a] = value
 
 
 def _vertex_layer(msh: dolfinx.mesh.Mesh, vertices: np.ndarray) -> Exchange:
@@ -136,8 +163,9 @@ class Cells:
 
         A side on the boundary gets its own entry.
         """
-        return values.reshape(-1, *values.shape[2:]).take(self._other_sides(), axis=0)
+        return values.reshape(-1, *values.shape[2:]).take(self._other_sides, axis=0)
 
+    @functools.cached_property
     def _other_sides(self) -> np.ndarray:
         neighbour = self.neighbour[self.owned]
         facets = self.reference.num_facets
@@ -145,12 +173,12 @@ class Cells:
         other = neighbour * np.int64(facets) + self.opposite[self.owned]
         return np.where(neighbour < 0, own, other)
 
-    def nodes_across(self, values: np.ndarray, degree: int) -> np.ndarray:
-        """As `across`, for (owned cells, facets, facet nodes, components), node by node."""
-        nodes, components = values.shape[2:]
-        rows = self.reference.twists(degree)[self.twist[self.owned]]
-        rows += self._other_sides()[..., None] * nodes
-        return self.halo.extend(values).reshape(-1, components).take(rows, axis=0)
+    def sum_sides(self, values: np.ndarray, degree: int) -> np.ndarray:
+        """To (owned cells, facets, facet nodes, components) values, add the neighbours' own."""
+        values, summed = np.ascontiguousarray(values), np.empty(values.shape)
+        sides = self.neighbour, self.opposite, self.twist, self.reference.twists(degree)
+        _sum_sides(*sides, values, self.halo.send(values[self.halo.sent]), summed)
+        return summed
 
     def place(self, cell: int) -> str:
         """Where a cell is, for messages."""

@@ -35,6 +35,7 @@ class Problem:
         solution: uh with the prescribed values imposed exactly.
         mismatch: (cells, nodes, components): `solution` minus uh, or None if they are equal.
         held: (cells, facets, components): which sides are held.
+        held_sides: the same for the owned cells, as three arrays of indices.
     """
 
     def __init__(self, arguments: Arguments) -> None:
@@ -60,6 +61,7 @@ class Problem:
             if largest(self.comm, imposed - given) > 1e-15 * largest(self.comm, imposed):
                 self.mismatch = nodal_values(mesh, space, imposed - given)
         self.held = self.supports.sides
+        self.held_sides = np.nonzero(self.held[mesh.owned])
         self.notes = list(
             dict.fromkeys(self.bilinear.notes + self.load.notes + self.supports.notes)
         )
@@ -95,7 +97,7 @@ class Problem:
     def held_nodes(self, degree: int) -> np.ndarray:
         """(local nodes, components): those on held facets. Collective."""
         numbering = self.nodes(degree)
-        cell, facet, component = np.nonzero(self.held[self.mesh.owned])
+        cell, facet, component = self.held_sides
         on_sides = numbering.of_cells[cell[:, None], self.reference.facet_nodes(degree)[facet]]
         counts = np.zeros((numbering.size, self.components))
         counts[on_sides, component[:, None]] = 1

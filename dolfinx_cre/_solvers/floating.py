@@ -27,7 +27,7 @@ class FreeMotions:
         self._problem = problem
         mesh, degree = problem.mesh, problem.rigid_degree
         self._body, self._count = number_bodies(mesh, problem.nodes(1))
-        cell, facet, component = np.nonzero(problem.held[mesh.owned])
+        cell, facet, component = problem.held_sides
         nodes = problem.reference.facet_nodes(degree)[facet]
         on_supports = np.take_along_axis(mesh.geometry.points(cell, degree), nodes[..., None], 1)
         self._centre, self._radius = self._extent(on_supports, cell)

@@ -71,10 +71,7 @@ def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray) -> PETSc.KSP:
         vector.normalize()
         vectors.append(vector)
     matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))
-    return _set_up(matrix, {"pc_type": "gamg", **GAMG})
-
-
-GAMG: dict[str, Any] = {"pc_gamg_coarse_eq_limit": 1000}
+    return _set_up(matrix, {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000})
 
 
 def two_level(matrix: PETSc.Mat, interpolation: PETSc.Mat, coarse: PETSc.KSP) -> PETSc.KSP:

@@ -147,7 +147,7 @@ def check_admissibility(
 
     excess *= ~held[:, :, None]
     is_outer = pieces.neighbour[pieces.owned] < 0
-    jump = (excess + pieces.nodes_across(excess, degree))[~is_outer]
+    jump = pieces.sum_sides(excess, degree)[~is_outer]
     size = largest(mesh.comm, peaks[0]) or 1.0
     defects = peaks[1], jump, excess[is_outer], peaks[2]
     return Admissibility(*(largest(mesh.comm, defect) / size for defect in defects))

@@ -6,7 +6,7 @@ from .._mesh.reference import along_nodes
 from .._problem.residual import Residual
 from .costs import conductances, facet_measures
 from .moments import Tractions, averaged_tractions, on_each_facet
-from .patch_problems import solve_star_problems
+from .patch_problems import solve_node_problems, solve_star_problems
 
 
 def eespt_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
@@ -20,6 +20,14 @@ def eespt_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
     test_degree, facet = problem.rigid_degree, reference.facet
     moments, unmet = averaged_tractions(residual, degree)
 
+    mass = facet.mass(degree, degree) / facet.volume
+    conductance = conductances(problem, cost) * facet_measures(problem)[..., None, None] ** 2
+    if degree == 1 and conductance.shape[-1] > 1:
+        # For p = 1, λ_i F̂ does no work on the other hats (section 3.4.3), so one test function
+        # per cell is enough. That pays where J2 couples the components and triples the size.
+        moments += solve_node_problems(problem, degree, conductance, unmet)
+        return Tractions(degree, moments)
+
     # The right-hand side takes the interpolant of λ_i v. For p ≥ 2 that is λ_i v itself, and
     # for p = 1 it is λ_i v(x_i): the paper's two forms.
     hats, tests = (reference.embedding(degree, q) for q in (1, test_degree))
@@ -27,10 +35,8 @@ def eespt_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
     demand = along_nodes(products.reshape(-1, len(hats)), unmet)
     demand = demand.reshape(len(unmet), *products.shape[:2], problem.components)
 
-    # The paper's matrix A is l_Γ times `to_tests` on each facet.
-    mass = facet.mass(degree, degree) / facet.volume
+    # The paper's matrix A is l_Γ times this on each facet.
     to_tests = facet.mass(degree, test_degree) / facet.volume
-    conductance = conductances(problem, cost) * facet_measures(problem)[..., None, None] ** 2
     flows = solve_star_problems(problem, test_degree, to_tests.T @ to_tests, conductance, demand)
     moments += on_each_facet(mass @ to_tests, flows)
     return Tractions(degree, moments)

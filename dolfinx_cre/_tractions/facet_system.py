@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from .._kernels.jit import kernel
 from .._kernels.packed import BlockInverse
 from .._kernels.sets import add_rows
+from .._mesh.exchange import anywhere
 from .._mesh.geometry import Selection
 from .._mesh.numbering import number_facets
 from .._runtime import batches
@@ -66,9 +67,9 @@ class FacetSystem:
         self._facets, leads = number_facets(mesh)
         twists = problem.reference.twists(stiffness.degree).astype(np.int32)
         self._nodes = twists.shape[1]
-        rows = np.where(leads[..., None], np.arange(self._nodes), twists[mesh.twist[mesh.owned]])
+        rows = twists.take(np.where(leads, 1, mesh.twist[mesh.owned]), axis=0)  # 1 is no twist
         rows += self._facets.of_cells[..., None] * self._nodes
-        self.rows = rows.astype(np.int32).reshape(len(rows), rows.shape[1] * self._nodes)
+        self.rows = rows.reshape(len(rows), rows.shape[1] * self._nodes)
         self._block = self._nodes * self._m
         self.dofs = self._facets.num_global * self._block
         self._held = np.tile(problem.held[mesh.owned][leads], self._nodes)
@@ -94,26 +95,30 @@ class FacetSystem:
 
     def _invert_diagonal(self) -> BlockInverse:
         size = self._block
-        packed = np.zeros((self._facets.size, size * (size + 1) // 2))
+        jacobi = BlockInverse(self._facets.size, size)
         for batch in batches(self._mesh.num_owned, 2**15 / size**2):
             blocks = self._stiffness.blocks(batch, whole=False).reshape(-1, size, size)
-            _add_blocks(blocks, self.rows[batch].reshape(-1, self._nodes), self._m, packed)
-        packed = self._facets.exchange.accumulate(packed)
+            _add_blocks(blocks, self.rows[batch].reshape(-1, self._nodes), self._m, jacobi.blocks)
+        packed = self._facets.exchange.accumulate(jacobi.blocks)
         row, column = np.tril_indices(size)
         (facets,) = np.nonzero(self._held.any(axis=1))
         held = self._held[facets]
         packed[facets] *= ~(held[:, row] | held[:, column]) | (row == column)
-        return BlockInverse(packed, size)
+        jacobi.invert(len(packed))
+        return jacobi
 
     def count_facets(self, cells: np.ndarray) -> tuple[np.ndarray, int]:
         """(owned facets,): those of some owned cells; and the global number of their dofs."""
-        flags = np.broadcast_to(cells[:, None, None], (*self._facets.of_cells.shape, 1))
-        chosen = self._facets.assemble(flags)[:, 0] > 0
+        flags = np.zeros(self._facets.size, dtype=bool)
+        flags[self._facets.of_cells[cells]] = True
+        chosen = self._facets.exchange.accumulate(flags)
         return chosen, self._mesh.comm.allreduce(int(chosen.sum())) * self._block
 
     def factorise(self, hard: np.ndarray) -> None:
         """Solve exactly on the (owned facets,) that are flagged."""
         comm, size = self._mesh.comm, self._block
+        if not anywhere(comm, hard):
+            return
         dofs = np.flatnonzero(hard[:, None] & ~self._held)
         total = comm.allreduce(len(dofs))
         if total == 0:
@@ -121,7 +126,7 @@ class FacetSystem:
         numbers = np.full((len(hard), size), -1, dtype=PETSc.IntType)
         numbers.ravel()[dofs] = np.arange(len(dofs)) + (comm.exscan(len(dofs), MPI.SUM) or 0)
         numbers = self._facets.exchange.extend(numbers).reshape(-1, self._m)
-        (cells,) = np.nonzero((numbers >= 0).any(axis=1)[self.rows].any(axis=1))
+        (cells,) = np.nonzero(self._facets.exchange.extend(hard)[self._facets.of_cells].any(axis=1))
         parts = [(np.empty(0, numbers.dtype), np.empty(0, numbers.dtype), np.empty(0))]
         for batch in batches(len(cells), 2**20 / (self.rows.shape[1] * self._m) ** 2):
             matrices = self._stiffness.blocks(cells[batch], whole=True)[:, 0]

@@ -51,10 +51,8 @@ def work_of(
 def jumps(problem: Problem, moments: np.ndarray, degree: int) -> np.ndarray:
     """Like `moments`: action plus reaction, which must vanish unless the side is held."""
     mesh = problem.mesh
-    summed = mesh.nodes_across(moments, degree)
-    summed[mesh.neighbour[mesh.owned] < 0] = 0
-    summed += moments
-    cell, facet, component = np.nonzero(problem.held[mesh.owned])
+    summed = mesh.sum_sides(moments, degree)
+    cell, facet, component = problem.held_sides
     summed[cell, facet, :, component] = 0
     return summed
 

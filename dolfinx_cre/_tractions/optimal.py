@@ -19,10 +19,11 @@ from .moments import Tractions
 from .repair import repair
 
 # Cells beyond this distortion (1 is regular), or this much stiffer than a neighbour, are hard.
-_HARD_DISTORTION = 2.5
+_HARD_DISTORTION = 3.5
 _HARD_CONTRAST = 30.0
-# How much the repair is first assumed to amplify the preconditioned residual.
-_AMPLIFICATION = 3.0
+# By dimension, how much the repair amplifies the preconditioned residual on a good mesh. A low
+# guess costs a second repair, and a high one a few iterations.
+_AMPLIFICATION = {2: 4.0, 3: 7.5}
 _ITERATIONS_BEFORE_RESCUE = 150
 _MOST_ITERATIONS = 1000
 _MOST_REPAIRS = 8
@@ -99,7 +100,9 @@ class OptimalTractions:
         b.array[:] = -system.assemble(clamped)
         is_round_off = b.norm(PETSc.NormType.INFINITY) <= 1e-13 * largest(comm, clamped)
         excess_allowed = np.sqrt((1 + tolerance) ** 2 - 1)
-        goal, iterations, best = excess_allowed / _AMPLIFICATION, 0, None
+        worst = largest(comm, problem.mesh.geometry.distortion) / _HARD_DISTORTION
+        amplification = _AMPLIFICATION[problem.mesh.dim] * np.clip(worst, 1, 16) ** 0.5
+        goal, iterations, best = excess_allowed / amplification, 0, None
 
         def has_converged(_: PETSc.KSP, iteration: int, norm: float) -> bool:
             report(f"iteration {iterations + iteration}")
@@ -121,8 +124,6 @@ class OptimalTractions:
             tractions = Tractions(self._cells.degree, moments)
             stress = self._cells.lift(residual, tractions)
             distance = root_sum_square(comm, stress.distances)
-            if DEBUG:
-                print("its", iterations, distance, least, ksp.getResidualNorm(), goal)
             if best is None or distance < best[2]:
                 best = tractions, stress, distance
             if is_round_off or best[2] <= (1 + tolerance) * least:
@@ -150,8 +151,3 @@ class OptimalTractions:
             system.factorise(system.count_facets(np.ones(mesh.num_owned, dtype=bool))[0])
             count += self._iterate(ksp, b, x, done + count)
         return count
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

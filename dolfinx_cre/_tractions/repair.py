@@ -56,6 +56,7 @@ def repair(
             break
         previous = size
         step = coarse.solve(-forces, np.clip(0.3 * allowed / size, 1e-12, 1e-4))
+        del surplus, demand
         add_coarse(moments, coarse.numbering.distribute(step))
         surplus, demand = shared_jumps()
     moments -= surplus
