@@ -161,7 +161,7 @@ def test_the_check_sees_each_defect():
 @pytest.mark.parametrize("method", ["EET", "SPET"])
 def test_ufl_path_agrees_with_direct_path(cell_type, n, degree, options, method):
     case, _, _ = bracket(cell_type, n, degree, **options)
-    extra = 1 if cell_type == "hexahedron" else 3
+    extra = 2 if cell_type == "hexahedron" else 3
     direct, by_ufl = (
         ESTIMATORS[method](*case, backend=backend, extra_degree=extra)
         for backend in ("auto", "ufl")

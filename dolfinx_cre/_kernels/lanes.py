@@ -40,6 +40,14 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     )
 
 
+def _broadcast(builder: Any, kind: Any, value: Any) -> Any:
+    empty = ir.Constant(kind, ir.Undefined)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(
+        first, empty, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
+    )
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Entry `index` of an array of lanes."""
@@ -65,10 +73,7 @@ def spread(_: Any, value: Any) -> Any:
     """The same number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty = ir.Constant(_VECTOR, ir.Undefined)
-        first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
-        zeros = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
-        return builder.shuffle_vector(first, empty, zeros)
+        return _broadcast(builder, _VECTOR, arguments[0])
 
     return _LANES(types.float64), generate
 
@@ -85,6 +90,38 @@ def inverse_root(_: Any, value: Any, least: Any) -> Any:
         return builder.fdiv(ir.Constant(_VECTOR, [1.0] * WIDTH), builder.call(root, [larger]))
 
     return _LANES(_LANES, _LANES), generate
+
+
+@intrinsic
+def add_span(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    """Add min(count, WIDTH) consecutive numbers of one flat array to another, in one step."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), WIDTH)
+        limit = _broadcast(builder, integers, arguments[4])
+        mask = builder.icmp_signed("<", ir.Constant(integers, list(range(WIDTH))), limit)
+        pointer, align = _VECTOR.as_pointer(), ir.IntType(32)(8)
+        read, write = (
+            cgutils.get_or_insert_function(
+                builder.module, ir.FunctionType(*kinds), f"llvm.masked.{name}.v{WIDTH}f64.p0"
+            )
+            for name, kinds in (
+                ("load", (_VECTOR, [pointer, align.type, mask.type, _VECTOR])),
+                ("store", (ir.VoidType(), [_VECTOR, pointer, align.type, mask.type])),
+            )
+        )
+        places = [
+            builder.bitcast(
+                builder.gep(context.make_array(kind)(context, builder, array).data, [index]),
+                pointer,
+            )
+            for kind, array, index in ((target, *arguments[:2]), (source, *arguments[2:4]))
+        ]
+        zero = ir.Constant(_VECTOR, None)
+        old, added = (builder.call(read, [place, align, mask, zero]) for place in places)
+        builder.call(write, [builder.fadd(old, added), places[0], align, mask])
+
+    return types.void(target, types.intp, source, types.intp, types.intp), generate
 
 
 def _define(operation: Callable[..., Any], in_place: Callable[..., Any], instruction: str) -> None:

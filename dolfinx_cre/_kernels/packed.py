@@ -3,6 +3,8 @@
 A matrix is packed: its lower triangle, row by row, so that row i starts at i (i + 1) / 2.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .jit import kernel, routine
@@ -17,25 +19,31 @@ def pack(matrices: np.ndarray) -> np.ndarray:
 
 @routine
 def _contract(table: np.ndarray, weights: np.ndarray, matrix: np.ndarray) -> None:
-    """matrix[e] = Σ_k table[e, k] weights[k], four entries at a time to hide latency."""
+    """matrix[e] = Σ_k table[e, k] weights[k], six entries at a time to hide latency."""
     entries, terms = table.shape
-    for e in range(0, entries - 3, 4):
-        s0 = s1 = s2 = s3 = spread(0.0)
+    for start in range(0, entries if entries >= 6 else 0, 6):
+        e = min(start, entries - 6)
+        s0 = s1 = s2 = s3 = s4 = s5 = spread(0.0)
+        rows = table[e:]
         for k in range(terms):
             weight = load(weights, k)
-            s0 += spread(table[e, k]) * weight
-            s1 += spread(table[e + 1, k]) * weight
-            s2 += spread(table[e + 2, k]) * weight
-            s3 += spread(table[e + 3, k]) * weight
-        store(matrix, e, s0)
-        store(matrix, e + 1, s1)
-        store(matrix, e + 2, s2)
-        store(matrix, e + 3, s3)
-    for e in range(entries - entries % 4, entries):
+            s0, s1 = s0 + spread(rows[0, k]) * weight, s1 + spread(rows[1, k]) * weight
+            s2, s3 = s2 + spread(rows[2, k]) * weight, s3 + spread(rows[3, k]) * weight
+            s4, s5 = s4 + spread(rows[4, k]) * weight, s5 + spread(rows[5, k]) * weight
+        for offset, total in enumerate((s0, s1, s2, s3, s4, s5)):
+            store(matrix, e + offset, total)
+    for e in range(entries if entries < 6 else 0):
         s0 = spread(0.0)
         for k in range(terms):
             s0 += spread(table[e, k]) * load(weights, k)
         store(matrix, e, s0)
+
+
+@routine
+def _finish_pair(matrix: np.ndarray, place: int, first: Any, second: Any, pivots: tuple) -> None:
+    first *= pivots[0]
+    store(matrix, place, first)
+    store(matrix, place + 1, (second - first * pivots[1]) * pivots[2])
 
 
 @routine
@@ -51,21 +59,24 @@ def _factorise(matrix: np.ndarray, n: int) -> None:
         r1 = r0 + first + 1
         r2 = r1 + first + 2
         r3 = r2 + first + 3
-        for j in range(done):
+        for j in range(0, done, 2):  # a tile of four rows by two columns stays in registers
             rj = j * (j + 1) // 2
+            rk = rj + j + 1
             s0, s1 = load(matrix, r0 + j), load(matrix, r1 + j)
             s2, s3 = load(matrix, r2 + j), load(matrix, r3 + j)
+            t0, t1 = load(matrix, r0 + j + 1), load(matrix, r1 + j + 1)
+            t2, t3 = load(matrix, r2 + j + 1), load(matrix, r3 + j + 1)
             for k in range(j):
-                entry = load(matrix, rj + k)
-                s0 -= load(matrix, r0 + k) * entry
-                s1 -= load(matrix, r1 + k) * entry
-                s2 -= load(matrix, r2 + k) * entry
-                s3 -= load(matrix, r3 + k) * entry
-            pivot = load(matrix, rj + j)
-            store(matrix, r0 + j, s0 * pivot)
-            store(matrix, r1 + j, s1 * pivot)
-            store(matrix, r2 + j, s2 * pivot)
-            store(matrix, r3 + j, s3 * pivot)
+                u, v = load(matrix, rj + k), load(matrix, rk + k)
+                a0, a1 = load(matrix, r0 + k), load(matrix, r1 + k)
+                a2, a3 = load(matrix, r2 + k), load(matrix, r3 + k)
+                s0, s1, s2, s3 = s0 - a0 * u, s1 - a1 * u, s2 - a2 * u, s3 - a3 * u
+                t0, t1, t2, t3 = t0 - a0 * v, t1 - a1 * v, t2 - a2 * v, t3 - a3 * v
+            pivots = load(matrix, rj + j), load(matrix, rk + j), load(matrix, rk + j + 1)
+            _finish_pair(matrix, r0 + j, s0, t0, pivots)
+            _finish_pair(matrix, r1 + j, s1, t1, pivots)
+            _finish_pair(matrix, r2 + j, s2, t2, pivots)
+            _finish_pair(matrix, r3 + j, s3, t3, pivots)
         for i in range(first, min(first + 4, n)):
             ri = i * (i + 1) // 2
             for j in range(done, i + 1):

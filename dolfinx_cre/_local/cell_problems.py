@@ -8,7 +8,7 @@ import scipy.linalg
 from .._expressions.points import Points
 from .._kernels.packed import pack, solve_combinations
 from .._mesh.reference import ReferenceCell
-from .._problem.energy import has_reference_tensors, stiffness_matrices
+from .._problem.energy import has_reference_tensors
 from .._problem.problem import Problem
 from .._problem.residual import Residual
 from .._problem.strains import rigid_modes, strain_basis, strain_maps
@@ -96,7 +96,7 @@ def solve_cell_problems(
             return DisplacementStress(problem, values, degree)
 
         in_lanes = has_reference_tensors(problem) and dofs <= _MOST_DOFS_IN_LANES
-        frontal, rule = FrontalSolver(values.shape[1]), problem.stiffness_rule(degree)
+        frontal = FrontalSolver(problem, degree, values.shape[1])
         for batch in batches(len(cells), 2**16 / dofs if in_lanes else 2**20 / dofs**2):
             loads = work_of(reference, tractions.moments[batch], tractions.degree, degree)
             loads += residual.work(degree, batch)
@@ -104,8 +104,7 @@ def solve_cell_problems(
                 values[batch] = _solve_affine(problem, batch, degree, loads)
             else:
                 patches = Patches.of_cells(problem, cells[batch], degree)
-                matrices = stiffness_matrices(problem, batch, degree, rule)
-                values[batch] = frontal.solve(patches, matrices, np.arange(len(loads)), loads)
+                values[batch] = frontal.solve(patches, loads)
             (slivers,) = np.nonzero(problem.mesh.geometry.distortion[batch] > _SLIVER)
             if len(slivers):
                 slivers, loads = slivers + batch.start, loads[slivers]

@@ -7,7 +7,10 @@ cells. On a star of tetrahedra that takes a tenth of the work of one dense facto
 import numpy as np
 
 from .._kernels.jit import kernel, routine
+from .._kernels.lanes import WIDTH, add_span
 from .._kernels.lapack import eliminate
+from .._problem.energy import has_reference_tensors, stiffness_matrices
+from .._problem.problem import Problem
 from .patches import Patches
 
 _BITS = 62
@@ -111,13 +114,21 @@ def _number(fronts: np.ndarray, eliminator: np.ndarray, held: np.ndarray) -> tup
 
 @routine
 def _extend(
-    child: np.ndarray, n: int, skip: int, place: np.ndarray, front: np.ndarray, size: int
+    child: np.ndarray, n: int, skip: int, rows: tuple, front: np.ndarray, size: int
 ) -> None:
-    """Add a child's Schur complement to its parent's front, at the ascending rows `place`."""
+    """Add a child's Schur complement to its parent's front. `rows` is (their places, scratch).
+
+    The rows ascend, mostly in runs of a whole edge or face, which are added as vectors.
+    """
+    place, run = rows
+    run[n - 1] = 1
+    for i in range(n - 2, skip - 1, -1):
+        run[i] = min(run[i + 1] + 1, WIDTH) if place[i + 1] == place[i] + 1 else 1
     for j in range(skip, n - 1):
-        source, target = np.uint64(j * n), np.uint64(place[j] * size)
-        for i in range(np.uint64(j), np.uint64(n)):
-            front[target + np.uint64(place[i])] += child[source + i]
+        source, target, i = j * n, place[j] * size, np.uint64(j)
+        while i < np.uint64(n):
+            add_span(front, target + place[i], child, source + np.int64(i), run[i])
+            i += np.uint64(run[i])
 
 
 @routine
@@ -193,7 +204,7 @@ def _solve_patch(
                 position[members[starts[above] + i]] = i
             for i in range(pivots[group], n):
                 place[i] = position[members[first + i]]
-            _extend(front, n, pivots[group], place, outer, size)
+            _extend(front, n, pivots[group], (place, rows), outer, size)
             waiting[above] -= 1
         group = above
 
@@ -250,17 +261,28 @@ def _solve_patches(
 
 
 class FrontalSolver:
-    """Keeps its work arrays from batch to batch. `nodes` bounds the patches' node numbers."""
+    """Solves patches of one degree, and keeps its work arrays from batch to batch."""
 
-    def __init__(self, nodes: int) -> None:
+    def __init__(self, problem: Problem, degree: int, nodes: int) -> None:
+        """`nodes` bounds the patches' node numbers."""
+        self._problem, self._degree = problem, degree
         self._local, self._work = np.empty(nodes, dtype=np.int32), np.empty(0)
 
-    def solve(
-        self, patches: Patches, matrices: np.ndarray, slots: np.ndarray, loads: np.ndarray
-    ) -> np.ndarray:
-        """The (entries, nodes, components) solution, given which matrix each entry has."""
-        values = np.array(loads, order="C")
-        arrays = patches.offsets, patches.nodes, patches.held, slots
-        flat = matrices.reshape(len(matrices), -1)
-        self._work = _solve_patches(*arrays, flat, values, self._local, self._work)
+    def solve(self, patches: Patches, loads: np.ndarray) -> np.ndarray:
+        """The (entries, nodes, components) solution for such loads."""
+        problem, values = self._problem, np.array(loads, order="C")
+        rule, count = problem.stiffness_rule(self._degree), len(patches.offsets) - 1
+        # Cheap matrices are made for a few patches at a time, so that they stay in the cache.
+        # Costly ones are made for many, so that more stars share them.
+        budget = 2**20 if has_reference_tensors(problem) else 2**25
+        step = max(int(budget * count / (len(values) * values[0].size ** 2)), 1)
+        for first in range(0, count, step):
+            offsets = patches.offsets[first : first + step + 1]
+            entries = slice(offsets[0], offsets[-1])
+            cells, slots = np.unique(patches.cells[entries], return_inverse=True)
+            matrices = stiffness_matrices(problem, cells, self._degree, rule).reshape(
+                len(cells), -1
+            )
+            arrays = offsets - offsets[0], patches.nodes[entries], patches.held[entries], slots
+            self._work = _solve_patches(*arrays, matrices, values[entries], self._local, self._work)
         return values

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._kernels.sets import add_rows
-from .._problem.energy import stiffness_matrices
 from .._problem.problem import Problem
 from .._problem.residual import Residual
 from .._runtime import batches, phase
@@ -11,9 +10,6 @@ from .frontal import FrontalSolver
 from .hierarchical import truncation
 from .patches import Patches
 from .ufl_patches import UFLPatchSolver
-
-# Entries of cell matrices in one batch.
-_BATCH_ENTRIES = 2**22
 
 
 def projector_degree(problem: Problem) -> int:
@@ -39,11 +35,14 @@ def solve_stars(residual: Residual, degree: int, by_ufl: bool = False) -> np.nda
     mesh, m = problem.mesh, problem.components
     numbering, held = problem.nodes(degree), problem.held_nodes(degree)
     offsets, entries = problem.nodes(1).patches
-    maps, rule = _load_maps(problem, degree), problem.stiffness_rule(degree)
+    maps = _load_maps(problem, degree)
     if by_ufl:
         ufl_solver = UFLPatchSolver(residual)
     else:
-        frontal, work = FrontalSolver(numbering.size), np.empty((mesh.count, maps.shape[2], m))
+        frontal, work = (
+            FrontalSolver(problem, degree, numbering.size),
+            np.empty((mesh.count, maps.shape[2], m)),
+        )
         for batch in batches(mesh.num_owned, 1024):
             work[batch] = residual.work(degree + 1, batch)
         mesh.halo.update(work)
@@ -52,7 +51,7 @@ def solve_stars(residual: Residual, degree: int, by_ufl: bool = False) -> np.nda
     stars = len(offsets) - 1
     per_star = summed.shape[1] ** 2 * max(len(entries), 1) / max(stars, 1)
     with phase("star problems"):
-        for batch in batches(stars, _BATCH_ENTRIES / per_star):
+        for batch in batches(stars, (2**22 if by_ufl else 2**25) / per_star):
             starts = offsets[batch.start : batch.stop + 1]
             cells, centres = np.divmod(entries[starts[0] : starts[-1]], len(maps))
             nodes = numbering.of_cells[cells]
@@ -64,8 +63,6 @@ def solve_stars(residual: Residual, degree: int, by_ufl: bool = False) -> np.nda
                 loads = np.empty(patches.held.shape)
                 for centre, matrix in enumerate(maps):
                     loads[centres == centre] = matrix @ work[cells[centres == centre]]
-                distinct, slots = np.unique(cells, return_inverse=True)
-                matrices = stiffness_matrices(problem, distinct, degree, rule)
-                solution = frontal.solve(patches, matrices, slots, loads)
+                solution = frontal.solve(patches, loads)
             add_rows(summed, cells, np.ascontiguousarray(solution.reshape(len(cells), -1)))
     return mesh.halo.accumulate(summed).reshape(mesh.num_owned, maps.shape[1], m)

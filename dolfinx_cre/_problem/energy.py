@@ -10,6 +10,7 @@ from .._mesh.geometry import Selection
 from .._mesh.reference import along_nodes
 from .._runtime import batches
 from .problem import Problem
+from .sum_factorisation import hexahedral_matrices
 
 
 @kernel
@@ -67,13 +68,16 @@ def stiffness_matrices(problem: Problem, cells: Selection, degree: int, rule: in
         np.array(np.broadcast_to(inverse, (count, size, dim, dim)).reshape(-1, dim, dim)),
         (scale * weights).ravel(),
     ).reshape(count, size, components, components, dim, dim)
-    gradients = problem.reference.gradients(degree, local)
-    nodes = gradients.shape[2]
-    tests = gradients.reshape(size * dim, nodes).T
+    reference, nodes = problem.reference, problem.reference.size(degree)
+    by_axes = dim == 3 and not reference.is_simplex and degree > 2
+    gradients = np.empty(0) if by_axes else reference.gradients(degree, local)
     matrices = np.empty((count, components, components, nodes, nodes))
     for a, b in zip(*np.tril_indices(components), strict=True):
-        fluxes = (pulled[:, :, a, b] @ gradients).reshape(count, size * dim, nodes)
-        matrices[:, a, b] = tests @ fluxes
+        if by_axes:
+            matrices[:, a, b] = hexahedral_matrices(reference, degree, rule, pulled[:, :, a, b])
+        else:
+            fluxes = (pulled[:, :, a, b] @ gradients).reshape(count, size * dim, nodes)
+            matrices[:, a, b] = gradients.reshape(size * dim, nodes).T @ fluxes
         if a != b:
             matrices[:, b, a] = matrices[:, a, b].swapaxes(1, 2)
     return matrices

@@ -1,0 +1,114 @@
+"""Time some estimators against the user's solve on one mesh, and print the figures as JSON."""
+
+import argparse
+import contextlib
+import ctypes
+import gc
+import json
+import re
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import cases
+import dolfinx
+from structures import solve
+
+import dolfinx_cre as cre
+from dolfinx_cre._mesh.exchange import Traffic
+
+COMM = MPI.COMM_WORLD
+SOURCE = "".join(path.read_text() for path in Path(cre.__file__).parent.rglob("*.py"))
+PHASES = sorted(set(re.findall(r'phase\("(.+?)"\)', SOURCE)))
+METHODS = {
+    "estimate": cre.estimate,
+    "EET": lambda *case: cre.EET(*case).estimate(),
+    "EET J2": lambda *case: cre.EET(*case, cost="J2").estimate(),
+    "EESPT": lambda *case: cre.EESPT(*case).estimate(),
+    "EESPT J2": lambda *case: cre.EESPT(*case, cost="J2").estimate(),
+    "SPET": lambda *case: cre.SPET(*case).estimate(),
+    "EET ufl": lambda *case: cre.EET(*case, backend="ufl").estimate(),
+    "SPET ufl": lambda *case: cre.SPET(*case, backend="ufl").estimate(),
+}
+
+
+def resident_bytes(field):
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(re.search(rf"{field}:\s+(\d+)", status)[1])
+
+
+def phase_seconds():
+    seconds = {}
+    for name in PHASES:
+        with contextlib.suppress(RuntimeError):  # it has not run yet
+            seconds[name] = dolfinx.common.timing(f"CRE: {name}")[1].total_seconds()
+    return seconds
+
+
+@contextlib.contextmanager
+def measured():
+    """Wall time, the peak of memory added over all ranks, phases, and the busiest rank's traffic."""
+    figures = {}
+    gc.collect()
+    ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would be reused unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    before, phases = resident_bytes("VmRSS"), phase_seconds()
+    Traffic.messages = Traffic.bytes = 0
+    COMM.barrier()
+    start = time.perf_counter()
+    yield figures
+    figures["seconds"] = COMM.allreduce(time.perf_counter() - start, MPI.MAX)
+    figures["added_bytes"] = COMM.allreduce(resident_bytes("VmHWM") - before)
+    figures["peak_bytes"] = COMM.allreduce(resident_bytes("VmHWM"))
+    figures["messages"] = COMM.allreduce(int(Traffic.messages), MPI.MAX)
+    figures["sent_bytes"] = COMM.allreduce(Traffic.bytes, MPI.MAX)
+    figures["phases"] = {
+        k: v - phases.get(k, 0) for k, v in phase_seconds().items() if v > phases.get(k, 0)
+    }
+
+
+def run(name, refinement, degree, methods):
+    msh, tags = cases.create_mesh(name, refinement)
+    a, L, bcs = cases.create_problem(name, msh, tags, degree)
+    found = {"cells": msh.topology.index_map(msh.topology.dim).size_global}
+    with measured() as found["solve"]:
+        uh = solve(a, L, bcs)
+    for method in methods:
+        if method == "P2 solve":
+            with measured() as found[method]:
+                solve(*cases.create_problem(name, msh, tags, degree + 1))
+        elif method == "lower bound":
+            result = cre.estimate(a, L, uh, bcs)
+            with measured() as found[method]:
+                found[method]["error"] = result.lower_bound
+            del result
+        else:
+            with measured() as found[method]:
+                found[method]["error"] = METHODS[method](a, L, uh, bcs).error
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("structure", choices=[*cases.STRUCTURES, "hexahedra"])
+    parser.add_argument("refinement", type=float)
+    parser.add_argument("methods", nargs="+", choices=[*METHODS, "P2 solve", "lower bound"])
+    parser.add_argument("--degree", type=int, default=1)
+    parser.add_argument("--repeats", type=int, default=1, help="keep the fastest of this many")
+    options = parser.parse_args()
+    run(options.structure, 0.15, options.degree, options.methods)  # loads all compiled code
+    runs = [
+        run(options.structure, options.refinement, options.degree, options.methods)
+        for _ in range(options.repeats)
+    ]
+    best = {"cells": runs[0]["cells"]}
+    for key in ("solve", *options.methods):
+        best[key] = min((found[key] for found in runs), key=lambda figures: figures["seconds"])
+        best[key]["added_bytes"] = max(found[key]["added_bytes"] for found in runs)
+    if COMM.rank == 0:
+        print(json.dumps(best))
+
+
+if __name__ == "__main__":
+    main()

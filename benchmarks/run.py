@@ -1,0 +1,193 @@
+"""Measure the figures of docs/performance.md. Run it on a machine that is doing nothing else.
+
+Every case has its own process, with one thread per rank.
+"""
+
+import argparse
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+HERE = Path(__file__).parent
+PAGE = HERE.parent / "docs" / "performance.md"
+# Refinements that give about these numbers of cells.
+PLATE_25K, PLATE_60K, PLATE_250K, PLATE_1M, SENSOR_150K = 1.02, 1.4, 2.3, 3.69, 3.6
+FOUR = ["estimate", "EET", "EESPT", "SPET"]
+_done = {}
+
+
+def launch(script, *arguments, ranks=1, **variables):
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | variables
+    if ranks > os.cpu_count():  # a waiting rank must give up its core
+        environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, HERE / script, *map(str, arguments)]
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def measure(structure, refinement, methods, ranks=1, degree=1, repeats=1):
+    key = structure, refinement, *methods, "--degree", degree, "--repeats", repeats
+    if (key, ranks) not in _done:
+        _done[key, ranks] = launch("measure.py", *key, ranks=ranks)
+    return _done[key, ranks]
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def ratio(found, method):
+    return f"{found[method]['seconds'] / found['solve']['seconds']:.1f}"
+
+
+def micros(found, seconds):
+    return f"{1e6 * seconds / found['cells']:.0f}"
+
+
+def kilobytes(found, method):
+    return f"{found[method]['added_bytes'] / found['cells'] / 1e3:.1f}"
+
+
+def plate(refinement, ranks=1):
+    """The cheap methods are repeated, since their short times are the noisiest."""
+    return measure("plate", refinement, FOUR[:3], ranks, repeats=3)
+
+
+def spet(refinement, ranks=1):
+    return measure("plate", refinement, ["SPET"], ranks)
+
+
+def cost():
+    rows = []
+    for size in (PLATE_60K, PLATE_250K):
+        found = plate(size)
+        ratios = [ratio(found, method) for method in FOUR[:3]] + [ratio(spet(size), "SPET")]
+        rows.append(
+            ["P1 plate", f"{found['cells']:,}", micros(found, found["solve"]["seconds"]), *ratios]
+        )
+    for name, found in (
+        ("P1 sensor (2D)", measure("sensor", SENSOR_150K, FOUR, repeats=2)),
+        ("P2 plate", measure("plate", PLATE_25K, FOUR, degree=2)),
+        ("Q1 distorted hexahedra", measure("hexahedra", 1.0, FOUR)),
+    ):
+        ratios = [ratio(found, method) for method in FOUR]
+        rows.append(
+            [name, f"{found['cells']:,}", micros(found, found["solve"]["seconds"]), *ratios]
+        )
+    return table(["Problem", "Cells", "Solve, µs per cell", *FOUR], rows)
+
+
+def variants():
+    rows = []
+    for size, methods in (
+        (PLATE_60K, ["P2 solve", "lower bound", "EET J2", "EESPT J2"]),
+        (0.5, ["EET", "EET ufl", "SPET", "SPET ufl"]),
+    ):
+        found = measure("plate", size, methods)
+        for method in methods:
+            rows.append(
+                [
+                    method,
+                    f"{found['cells']:,}",
+                    micros(found, found[method]["seconds"]),
+                    ratio(found, method),
+                ]
+            )
+    return table(["On the P1 plate", "Cells", "µs per cell", "Over the solve"], rows)
+
+
+def phases():
+    found = plate(PLATE_250K)
+    names = sorted({name for method in FOUR[:2] for name in found[method]["phases"]})
+    rows = [
+        [name, *(f"{1e6 * found[m]['phases'].get(name, 0) / found['cells']:.1f}" for m in FOUR[:2])]
+        for name in names
+    ]
+    return table([f"Phase, µs per cell at {found['cells']:,} cells", *FOUR[:2]], rows)
+
+
+def scaling():
+    rows = []
+    for method in FOUR:
+        get = spet if method == "SPET" else plate
+        small, middle, large, spread = (
+            get(PLATE_25K),
+            get(PLATE_60K),
+            get(PLATE_250K),
+            get(PLATE_250K, 2),
+        )
+        seconds = [found[method]["seconds"] for found in (small, large, spread)]
+        memory = [kilobytes(found, method) for found in (small, middle, large)]
+        rows.append(
+            [method, f"{seconds[1] / seconds[0]:.1f}", f"{seconds[1] / seconds[2]:.2f}", *memory]
+        )
+    sizes = [f"kB per cell at {found['cells']:,}" for found in (small, middle, large)]
+    growth = f"Time for {large['cells'] / small['cells']:.1f} × the cells"
+    return table(["Method", growth, "Speed-up on two ranks", *sizes], rows)
+
+
+def million():
+    found = measure("plate", PLATE_1M, FOUR[:2], ranks=2)
+    rows = [
+        [name, f"{found[name]['seconds']:.0f}", f"{found[name]['peak_bytes'] / 1e9:.1f}"]
+        for name in ("solve", *FOUR[:2])
+    ]
+    return table(
+        [f"{found['cells']:,} cells on two ranks", "Seconds", "Peak of both processes, GB"], rows
+    )
+
+
+def kernels():
+    return table(["Kernel", "Gflop/s"], [[k, f"{v:.0f}"] for k, v in launch("kernels.py").items()])
+
+
+def compiling():
+    rows = []
+    for method in FOUR:
+        with tempfile.TemporaryDirectory() as cache:
+            calls = [launch("first_call.py", method, NUMBA_CACHE_DIR=cache) for _ in range(2)]
+        rows.append([method, *(f"{call['seconds']:.1f}" for call in calls)])
+    return table(["Import and first call, seconds", "Ever", "In a later process"], rows)
+
+
+def traffic():
+    rows = []
+    for ranks in (2, 4, 8, 16):
+        found = measure("plate", PLATE_60K, FOUR[:2], ranks)
+        counts = [
+            text
+            for method in FOUR[:2]
+            for text in (found[method]["messages"], f"{found[method]['sent_bytes'] / 1e6:.1f}")
+        ]
+        rows.append([ranks, f"{found['cells'] // ranks:,}", *counts])
+    columns = [f"{method}: {what}" for method in FOUR[:2] for what in ("messages", "MB")]
+    return table(["Ranks", "Cells per rank", *columns], rows)
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (cost, variants, phases, scaling, million, kernels, compiling, traffic)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"some of: {', '.join(SECTIONS)}")
+    parser.add_argument("--update-docs", action="store_true", help="rewrite the page's tables")
+    options = parser.parse_args()
+    for name in options.sections or SECTIONS:
+        text = SECTIONS[name]()
+        print(f"\n## {name}\n\n{text}", flush=True)
+        if options.update_docs:
+            pattern = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
+            PAGE.write_text(re.sub(pattern, text + "\n", PAGE.read_text()))
+
+
+if __name__ == "__main__":
+    main()
