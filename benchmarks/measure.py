@@ -89,25 +89,34 @@ def run(name, refinement, degree, methods):
     return found
 
 
+def fastest(runs, keys):
+    """The least time and the most memory of each."""
+    best = {"cells": runs[0]["cells"]}
+    for key in keys:
+        best[key] = dict(
+            min((found[key] for found in runs), key=lambda figures: figures["seconds"])
+        )
+        best[key]["added_bytes"] = max(found[key]["added_bytes"] for found in runs)
+    return best
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("structure", choices=[*cases.STRUCTURES, "hexahedra"])
-    parser.add_argument("refinement", type=float)
+    parser.add_argument("refinements", help="one, or several with commas; these take turns")
     parser.add_argument("methods", nargs="+", choices=[*METHODS, "P2 solve", "lower bound"])
     parser.add_argument("--degree", type=int, default=1)
     parser.add_argument("--repeats", type=int, default=1, help="keep the fastest of this many")
     options = parser.parse_args()
     run(options.structure, 0.15, options.degree, options.methods)  # loads all compiled code
-    runs = [
-        run(options.structure, options.refinement, options.degree, options.methods)
+    sizes = [float(text) for text in options.refinements.split(",")]
+    rounds = [
+        [run(options.structure, size, options.degree, options.methods) for size in sizes]
         for _ in range(options.repeats)
     ]
-    best = {"cells": runs[0]["cells"]}
-    for key in ("solve", *options.methods):
-        best[key] = min((found[key] for found in runs), key=lambda figures: figures["seconds"])
-        best[key]["added_bytes"] = max(found[key]["added_bytes"] for found in runs)
+    best = [fastest(runs, ("solve", *options.methods)) for runs in zip(*rounds, strict=True)]
     if COMM.rank == 0:
-        print(json.dumps(best))
+        print(json.dumps(best if len(best) > 1 else best[0]))
 
 
 if __name__ == "__main__":

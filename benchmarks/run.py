@@ -54,20 +54,19 @@ def kilobytes(found, method):
     return f"{found[method]['added_bytes'] / found['cells'] / 1e3:.1f}"
 
 
-def plate(refinement, ranks=1):
-    """The cheap methods are repeated, since their short times are the noisiest."""
-    return measure("plate", refinement, FOUR[:3], ranks, repeats=3)
-
-
-def spet(refinement, ranks=1):
-    return measure("plate", refinement, ["SPET"], ranks)
+def plates(method, ranks=1):
+    """By refinement. The sizes take turns in one process, because the machine's speed drifts."""
+    sizes = [PLATE_25K, PLATE_60K, PLATE_250K] if ranks == 1 else [PLATE_25K, PLATE_250K]
+    methods, repeats = (["SPET"], 1) if method == "SPET" else (FOUR[:3], 3)
+    found = measure("plate", ",".join(map(str, sizes)), methods, ranks, repeats=repeats)
+    return dict(zip(sizes, found, strict=True))
 
 
 def cost():
     rows = []
     for size in (PLATE_60K, PLATE_250K):
-        found = plate(size)
-        ratios = [ratio(found, method) for method in FOUR[:3]] + [ratio(spet(size), "SPET")]
+        found = plates("estimate")[size]
+        ratios = [ratio(plates(method)[size], method) for method in FOUR]
         rows.append(
             ["P1 plate", f"{found['cells']:,}", micros(found, found["solve"]["seconds"]), *ratios]
         )
@@ -103,7 +102,7 @@ def variants():
 
 
 def phases():
-    found = plate(PLATE_250K)
+    found = plates("estimate")[PLATE_250K]
     names = sorted({name for method in FOUR[:2] for name in found[method]["phases"]})
     rows = [
         [name, *(f"{1e6 * found[m]['phases'].get(name, 0) / found['cells']:.1f}" for m in FOUR[:2])]
@@ -115,13 +114,8 @@ def phases():
 def scaling():
     rows = []
     for method in FOUR:
-        get = spet if method == "SPET" else plate
-        small, middle, large, spread = (
-            get(PLATE_25K),
-            get(PLATE_60K),
-            get(PLATE_250K),
-            get(PLATE_250K, 2),
-        )
+        small, middle, large = plates(method).values()
+        spread = plates(method, ranks=2)[PLATE_250K]
         seconds = [found[method]["seconds"] for found in (small, large, spread)]
         memory = [kilobytes(found, method) for found in (small, middle, large)]
         rows.append(

@@ -49,6 +49,11 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
+def free_solvers(comm: MPI.Comm) -> None:
+    """In parallel, PETSc frees no object until all ranks agree to. Collective."""
+    PETSc.garbage_cleanup(comm)
+
+
 @contextmanager
 def running(comm: MPI.Comm) -> Iterator[None]:
     """Wrap a public call: one BLAS thread, and progress on rank 0 if it takes long.
@@ -61,7 +66,7 @@ def running(comm: MPI.Comm) -> Iterator[None]:
     try:
         with _thread_pools().limit(limits=1, user_api="blas"):
             yield
-        PETSc.garbage_cleanup(comm)  # in parallel, PETSc frees nothing until all ranks agree to
+        free_solvers(comm)
     finally:
         _progress.next_draw = float("inf")
         if _progress.width:
@@ -85,9 +90,10 @@ def report(detail: str) -> None:
     _progress.draw(detail)
 
 
-def batches(count: int, size: float) -> Iterator[slice]:
+def batches(count: int, size: float, quiet: bool = False) -> Iterator[slice]:
     """Consecutive slices of `range(count)` of about the given size, a multiple of 8 if it can."""
     step = int(size) // 8 * 8 or max(int(size), 1)
     for start in range(0, count, step):
-        report(f"{100 * start // count}%")
+        if not quiet:
+            report(f"{100 * start // count}%")
         yield slice(start, min(start + step, count))

@@ -9,7 +9,7 @@ import ufl
 
 from .._expressions.leaves import Field
 from .._local.displacement_cells import DisplacementCells
-from .._local.split_cells import SplitCells, natural_stress_degree
+from .._local.split_cells import SplitCells, may_be_compact, natural_stress_degree
 from .._mesh.exchange import root_sum_square
 from .._problem.arguments import check_arguments
 from .._problem.forms import Form
@@ -46,7 +46,8 @@ class Equilibrator:
         self._cells: SplitCells | DisplacementCells
         if problem.is_straight:
             degree = max(natural_stress_degree(problem, load) for load in loads) + extra_degree
-            self._cells, self._degrees = SplitCells(problem, degree), (degree, degree - 1)
+            self._cells = SplitCells(problem, degree, may_be_compact(problem, tolerance))
+            self._degrees = degree, degree - 1
         else:
             self._cells = DisplacementCells(problem)
             self._degrees = (self._cells.displacement_degree,) * 2

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from .._errors import InputError, UnsupportedError
-from .._local.cell_problems import solve_cell_problems
+from .._local.cell_problems import CellProblemStress
 from .._local.split_cells import SplitCells, natural_stress_degree
 from .._local.star_problems import solve_stars
 from .._local.stress import CellStress, DisplacementStress
@@ -18,7 +18,7 @@ from .._problem.arguments import check_arguments
 from .._problem.problem import Problem
 from .._problem.residual import Residual, project_residual
 from .._result import Result
-from .._runtime import phase, running
+from .._runtime import free_solvers, phase, running
 from .._solvers.continuous import ContinuousSystem
 from .._solvers.floating import FreeMotions
 from .._solvers.galerkin import Corrected, correct
@@ -84,6 +84,7 @@ class _Estimator(abc.ABC):
                 degrees = degree, body_degree
                 corrected = correct(system, residual, degrees, self._tolerance, vetted.imbalance)
             del system
+            free_solvers(problem.comm)
             vetted.notes += corrected.notes(vetted.norm)
             stress, tractions = self._stress(corrected, degree)
             with phase("result"):
@@ -169,7 +170,7 @@ class _TractionEstimator(_Estimator):
         residual = corrected.shifted
         if self._strict:
             return SplitCells(residual.problem, degree).lift(residual, tractions), tractions
-        return solve_cell_problems(residual, tractions, degree, self._by_ufl), tractions
+        return CellProblemStress(residual, tractions, degree, self._by_ufl, keep=False), tractions
 
 
 class EET(_TractionEstimator):

@@ -35,9 +35,9 @@ class _LanesModel(models.PrimitiveModel):
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(
-        builder.gep(data, [builder.mul(index, index.type(WIDTH))]), _VECTOR.as_pointer()
-    )
+    vector = ir.VectorType(context.get_data_type(kind.dtype), WIDTH)
+    place = builder.gep(data, [builder.mul(index, index.type(WIDTH))])
+    return builder.bitcast(place, vector.as_pointer())
 
 
 def _broadcast(builder: Any, kind: Any, value: Any) -> Any:
@@ -50,10 +50,11 @@ def _broadcast(builder: Any, kind: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Entry `index` of an array of lanes."""
+    """Entry `index` of an array of lanes, which may be stored in single precision."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=8)
+        value = builder.load(_address(context, builder, array, *arguments), align=4)
+        return value if array.dtype == types.float64 else builder.fpext(value, _VECTOR)
 
     return _LANES(array, types.intp), generate
 

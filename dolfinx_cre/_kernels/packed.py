@@ -164,11 +164,12 @@ def _invert_combinations(
         _invert_corner(work, n, skip, out[group])
 
 
-def invert_combinations(
-    table: np.ndarray, weights: np.ndarray, n: int, skip: int, out: np.ndarray
-) -> None:
-    """Inverse factors of the same matrices' Schur complements on the unknowns from `skip` on."""
-    _invert_combinations(table, to_lanes(weights), n, skip, out, empty_lanes(len(table)))
+def invert_combinations(table: np.ndarray, weights: np.ndarray, n: int, skip: int) -> np.ndarray:
+    """Lanes of the inverse factors of such matrices' Schur complements, from unknown `skip` on."""
+    lanes = to_lanes(weights)
+    inverses = empty_lanes(len(lanes), (n - skip) * (n - skip + 1) // 2)
+    _invert_combinations(table, lanes, n, skip, inverses, empty_lanes(len(table)))
+    return inverses
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The paper's cell problems, solved for a displacement of degree p + k (section 3.2.3)."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
@@ -8,7 +9,7 @@ import scipy.linalg
 from .._expressions.points import Points
 from .._kernels.packed import pack, solve_combinations
 from .._mesh.reference import ReferenceCell
-from .._problem.energy import has_reference_tensors
+from .._problem.energy import has_reference_tensors, strain_energies
 from .._problem.problem import Problem
 from .._problem.residual import Residual
 from .._problem.strains import rigid_modes, strain_basis, strain_maps
@@ -80,33 +81,62 @@ def _solve_distorted(
     return values.reshape(loads.shape)
 
 
-def solve_cell_problems(
-    residual: Residual, tractions: Tractions, degree: int, by_ufl: bool = False
-) -> DisplacementStress:
-    """In each cell, find e of this degree with a(e, v) = R_E(v) + ∫ F̂ · v. Collective."""
+def _solutions(
+    residual: Residual, tractions: Tractions, degree: int, by_ufl: bool
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Batches of cells, each with its (n, nodes, components) solutions."""
     problem = residual.problem
     reference, cells = problem.reference, np.arange(problem.mesh.num_owned)
-    values = np.empty((len(cells), reference.size(degree), problem.components))
-    dofs = values.shape[1] * values.shape[2]
-    with phase("cell problems"):
-        if by_ufl:
-            solver = UFLPatchSolver(residual, tractions)
-            for batch in batches(len(cells), 2**22 / dofs**2):
-                values[batch] = solver.solve(Patches.of_cells(problem, cells[batch], degree))
-            return DisplacementStress(problem, values, degree)
+    dofs = reference.size(degree) * problem.components
+    if by_ufl:
+        solver = UFLPatchSolver(residual, tractions)
+        for batch in batches(len(cells), 2**22 / dofs**2):
+            yield batch, solver.solve(Patches.of_cells(problem, cells[batch], degree))
+        return
 
-        in_lanes = has_reference_tensors(problem) and dofs <= _MOST_DOFS_IN_LANES
-        frontal = FrontalSolver(problem, degree, values.shape[1])
-        for batch in batches(len(cells), 2**16 / dofs if in_lanes else 2**20 / dofs**2):
-            loads = work_of(reference, tractions.moments[batch], tractions.degree, degree)
-            loads += residual.work(degree, batch)
-            if in_lanes:
-                values[batch] = _solve_affine(problem, batch, degree, loads)
-            else:
-                patches = Patches.of_cells(problem, cells[batch], degree)
-                values[batch] = frontal.solve(patches, loads)
-            (slivers,) = np.nonzero(problem.mesh.geometry.distortion[batch] > _SLIVER)
-            if len(slivers):
-                slivers, loads = slivers + batch.start, loads[slivers]
-                values[slivers] = _solve_distorted(problem, slivers, degree, loads)
-    return DisplacementStress(problem, values, degree)
+    in_lanes = has_reference_tensors(problem) and dofs <= _MOST_DOFS_IN_LANES
+    frontal = FrontalSolver(problem, degree, reference.size(degree))
+    for batch in batches(len(cells), 2**16 / dofs if in_lanes else 2**20 / dofs**2):
+        loads = work_of(reference, tractions.moments[batch], tractions.degree, degree)
+        loads += residual.work(degree, batch)
+        if in_lanes:
+            values = _solve_affine(problem, batch, degree, loads)
+        else:
+            values = frontal.solve(Patches.of_cells(problem, cells[batch], degree), loads)
+        (slivers,) = np.nonzero(problem.mesh.geometry.distortion[batch] > _SLIVER)
+        if len(slivers):
+            values[slivers] = _solve_distorted(
+                problem, cells[batch][slivers], degree, loads[slivers]
+            )
+        yield batch, values
+
+
+class CellProblemStress(DisplacementStress):
+    """In each cell, that of the e with a(e, v) = R_E(v) + ∫ F̂ · v. Collective.
+
+    The displacements would be the largest array of an estimate. Unless they are to be kept,
+    only their energies are, and they are solved for again if they are ever needed.
+    """
+
+    def __init__(
+        self, residual: Residual, tractions: Tractions, degree: int, by_ufl: bool, keep: bool
+    ) -> None:
+        self._problem, self._degree = residual.problem, degree
+        self._solutions = functools.partial(_solutions, residual, tractions, degree, by_ufl)
+        if not keep:
+            self.distances = np.empty(self._problem.mesh.num_owned)
+            with phase("cell problems"):
+                for batch, values in self._solutions():
+                    energies = strain_energies(self._problem, values, degree, batch.start)
+                    self.distances[batch] = np.sqrt(np.maximum(energies, 0))
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        problem = self._problem
+        values = np.empty(
+            (problem.mesh.num_owned, problem.reference.size(self._degree), problem.components)
+        )
+        with phase("cell problems"):
+            for batch, solutions in self._solutions():
+                values[batch] = solutions
+        return values

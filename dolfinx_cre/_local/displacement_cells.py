@@ -17,7 +17,7 @@ from .._problem.residual import Residual
 from .._problem.strains import rigid_modes
 from .._runtime import batches
 from .._tractions.moments import Tractions, work_matrix, work_of
-from .cell_problems import solve_cell_problems
+from .cell_problems import CellProblemStress
 from .stress import DisplacementStress
 
 
@@ -124,4 +124,6 @@ class DisplacementCells:
         return moments - undone.reshape(moments.shape), max(energy, 0.0)
 
     def lift(self, residual: Residual, tractions: Tractions) -> DisplacementStress:
-        return solve_cell_problems(residual, tractions, self.displacement_degree)
+        return CellProblemStress(
+            residual, tractions, self.displacement_degree, by_ufl=False, keep=True
+        )

@@ -8,6 +8,7 @@ from .._expressions.graph import common_degree
 from .._expressions.points import Points
 from .._kernels.lanes import WIDTH, empty_lanes, to_lanes
 from .._kernels.packed import invert_combinations, pack, solve_combinations
+from .._mesh.exchange import largest
 from .._mesh.geometry import Selection
 from .._problem.energy import reference_tensor_matrices, strains_at
 from .._problem.forms import Form
@@ -19,6 +20,8 @@ from .._tractions.moments import Tractions, on_each_facet
 from .split_element import split_element
 from .split_kernels import apply_stiffness, stiffness_blocks
 from .split_stress import SplitStress
+
+_COMPACT_FROM_CELLS = 10_000
 
 
 def natural_stress_degree(problem: Problem, load: Form) -> int:
@@ -35,11 +38,26 @@ def natural_stress_degree(problem: Problem, load: Form) -> int:
     return problem.degree
 
 
+def may_be_compact(problem: Problem, tolerance: float) -> bool:
+    """Whether the facet stiffness is worth storing in single precision, and can be. Collective.
+
+    It is the largest array of an estimate. Rounding its factor leaves every cell exactly in
+    balance, and only moves the optimum a little, as long as the cells are well conditioned.
+    """
+    mesh, material = problem.mesh, problem.material
+    if tolerance < 1e-3 or mesh.num_global < _COMPACT_FROM_CELLS:
+        return False
+    condition = material.anisotropy * mesh.geometry.distortion**2
+    magnitude = np.log10(material.compliance * mesh.geometry.scale ** (1 / mesh.dim))
+    return largest(mesh.comm, condition) < 300 and largest(mesh.comm, magnitude) < 30
+
+
 class SplitCells:
     """The cell solver for stresses of one degree on the barycentric split."""
 
-    def __init__(self, problem: Problem, degree: int) -> None:
-        self.problem, self.degree = problem, degree
+    def __init__(self, problem: Problem, degree: int, compact: bool = False) -> None:
+        """`compact` stores the facet stiffness in single precision; see `may_be_compact`."""
+        self.problem, self.degree, self._compact = problem, degree, compact
         self.element = element = split_element(problem.mesh.dim, problem.components, degree)
         balance = np.ascontiguousarray(element.balance[:, : len(element.free)])
         self._tables = element.free, element.dependent, balance
@@ -129,24 +147,24 @@ class SplitCells:
                 energy += float((self.measure(values, batch) ** 2).sum())
         return moments, energy
 
-    def _factors(self, cells: Selection, out: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+    def _factors(self, cells: Selection) -> tuple[np.ndarray, np.ndarray]:
         """Lanes of U and of J for some cells."""
         element, m = self.element, self.problem.components
-        compliance, free = self._compliance(cells), len(element.free)
-        if out is None:
-            out = empty_lanes(-(-len(compliance) // WIDTH), free * (free + 1) // 2)
-        invert_combinations(element.flexibility, compliance, element.unknowns, element.bubbles, out)
+        compliance = self._compliance(cells)
+        inverses = invert_combinations(
+            element.flexibility, compliance, element.unknowns, element.bubbles
+        )
         maps = self.problem.mesh.geometry.jacobian[cells] if m > 1 else np.ones(len(compliance))
-        return out, to_lanes(maps.reshape(len(compliance), m * m))
+        return inverses, to_lanes(maps.reshape(len(compliance), m * m))
 
     @functools.cached_property
     def _stiffness(self) -> tuple[np.ndarray, np.ndarray]:
         count, free = self.problem.mesh.num_owned, len(self.element.free)
-        inverses = empty_lanes(-(-count // WIDTH), free * (free + 1) // 2)
+        shape = -(-count // WIDTH), free * (free + 1) // 2
+        inverses = np.empty((*shape, WIDTH), np.float32) if self._compact else empty_lanes(*shape)
         maps = empty_lanes(len(inverses), self.problem.components**2)
         for batch in batches(count, self.batch_size):
-            groups = _groups(batch)
-            maps[groups] = self._factors(batch, inverses[groups])[1]
+            inverses[_groups(batch)], maps[_groups(batch)] = self._factors(batch)
         return inverses, maps
 
     def release(self) -> None:
@@ -157,12 +175,16 @@ class SplitCells:
         """See `CellStiffness`."""
         work = empty_lanes(4, self._dofs)
         work[:] = 0
-        apply_stiffness(self._tables, *self._stiffness, x, read, y, write, work)
+        inverses, maps = self._stiffness
+        kinds = (np.float64, np.float32)
+        both = tuple(inverses if inverses.dtype == x else np.empty((0, 0, 0), x) for x in kinds)
+        apply_stiffness(self._tables, both, maps, x, read, y, write, work)
 
     def blocks(self, cells: Selection, whole: bool) -> np.ndarray:
         """See `CellStiffness`."""
         if isinstance(cells, slice) and cells.start % WIDTH == 0:
-            count, factors = cells.stop - cells.start, [x[_groups(cells)] for x in self._stiffness]
+            count = cells.stop - cells.start
+            factors = [np.asarray(x[_groups(cells)], np.float64) for x in self._stiffness]
         else:
             count, factors = len(self.problem.mesh.geometry.scale[cells]), [*self._factors(cells)]
         parts = 1 if whole else self.problem.reference.num_facets

@@ -39,7 +39,7 @@ def _turn(
 @kernel
 def apply_stiffness(
     element: tuple,
-    inverses: np.ndarray,
+    inverses: tuple,
     maps: np.ndarray,
     x: np.ndarray,
     read: np.ndarray,
@@ -47,12 +47,17 @@ def apply_stiffness(
     write: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """y[write] += S x[read]. `work` is (4, dofs) lanes."""
+    """y[write] += S x[read]. `work` is (4, dofs) lanes.
+
+    `inverses` is U in double and in single precision, one of them empty. Taking both means that
+    a large mesh needs no kernel that a small one has not compiled.
+    """
+    double, single = inverses
     free, dependent, balance = element
     m, nodes = x.shape[1], read.shape[1]
     physical, pulled, given, found = work[0], work[1], work[2], work[3]
     flat, source, target = physical.ravel(), x.ravel(), y.ravel()
-    for group in range(len(inverses)):
+    for group in range(len(maps)):
         first = group * WIDTH
         used = min(WIDTH, len(read) - first)
         # Unsigned indices spare the check for negative ones.
@@ -63,7 +68,10 @@ def apply_stiffness(
                     flat[place] = source[np.uint64(read[first + lane, node] * m + a)]
         _turn(maps, group, m, (1, m), physical, pulled)
         _reduce(element, pulled, given)
-        apply_inverse(inverses, group, len(free), given, found)
+        if len(single):
+            apply_inverse(single, group, len(free), given, found)
+        else:
+            apply_inverse(double, group, len(free), given, found)
         for i in range(len(free)):
             store(pulled, free[i], load(found, i))
         for k in range(len(dependent)):

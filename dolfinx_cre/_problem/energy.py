@@ -102,15 +102,17 @@ def stresses_from(problem: Problem, points: Points, strains: np.ndarray) -> np.n
     return (strains[:, :, None] @ stiffness)[:, :, 0]
 
 
-def strain_energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
-    """(owned cells,): ∫ C ε : ε of a (cells, nodes, components) field."""
+def strain_energies(
+    problem: Problem, values: np.ndarray, degree: int, first: int = 0
+) -> np.ndarray:
+    """∫ C ε : ε of an (n, nodes, components) field, on the owned ones of n cells from `first`."""
     rule = problem.stiffness_rule(degree)
     if has_reference_tensors(problem):
         rule = 2 * problem.reference.gradient_degree(degree)
     local, weights = problem.reference.rule(rule)
-    energies = np.empty(problem.mesh.num_owned)
-    for batch in batches(len(energies), 8192 / len(local)):
-        points = Points(problem.mesh, batch, local[None])
+    energies = np.empty(min(len(values), problem.mesh.num_owned - first))
+    for batch in batches(len(energies), 8192 / len(local), quiet=first > 0):
+        points = Points(problem.mesh, slice(first + batch.start, first + batch.stop), local[None])
         strains = strains_at(problem, points, values[batch], degree)
         density = np.einsum("cqs,cqs->cq", strains, stresses_from(problem, points, strains))
         energies[batch] = (density * points.metric[1]) @ weights

@@ -148,6 +148,16 @@ class Material:
         """Like `mean`: a matrix G with G Gᵀ = mean⁻¹."""
         return np.linalg.inv(np.linalg.cholesky(self.mean)).transpose(0, 2, 1).copy()
 
+    @functools.cached_property
+    def compliance(self) -> np.ndarray:
+        """(cells or 1,): the trace of mean⁻¹, as a measure of softness."""
+        return np.einsum("cst,cst->c", self.compliance_root, self.compliance_root)
+
+    @property
+    def anisotropy(self) -> np.ndarray:
+        """(cells or 1,): 1 if all strains are equally stiff, and large near incompressibility."""
+        return np.sqrt(self.compliance * np.einsum("css->c", self.mean)) / len(self.basis)
+
     def at(self, points: Points) -> np.ndarray:
         """(n or 1, q or 1, strains, strains)."""
         if not self.varies:

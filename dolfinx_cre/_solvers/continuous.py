@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from petsc4py import PETSc
 
+from .._mesh.exchange import largest
 from .._mesh.geometry import Selection
 from .._mesh.numbering import Numbering
 from .._problem.energy import stiffness_matrices
@@ -77,7 +78,9 @@ class ContinuousSystem:
         x = vertices.pick(problem.mesh.geometry.points(slice(None), 1))
         x -= problem.comm.allreduce(x.sum(axis=0)) / vertices.num_global
         modes = rigid_modes(x, problem.components)
-        return petsc.algebraic_multigrid(matrix, modes.reshape(-1, modes.shape[2]))
+        distortion = largest(problem.comm, problem.mesh.geometry.distortion)
+        is_easy = distortion < 5 and largest(problem.comm, problem.material.anisotropy) < 1.5
+        return petsc.algebraic_multigrid(matrix, modes.reshape(-1, modes.shape[2]), is_easy)
 
     @functools.cached_property
     def _ksp(self) -> PETSc.KSP:

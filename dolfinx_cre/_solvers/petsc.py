@@ -60,8 +60,11 @@ def cholesky(matrix: PETSc.Mat, for_inertia: bool = False) -> PETSc.KSP:
     )
 
 
-def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray) -> PETSc.KSP:
-    """CG with smoothed aggregation on the (owned dofs, k) rigid modes."""
+def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray, is_easy: bool) -> PETSc.KSP:
+    """CG with smoothed aggregation on the (owned dofs, k) rigid modes.
+
+    An easy problem gets larger aggregates, which halve the set-up for a few more iterations.
+    """
     vectors = []
     for mode in modes.T:
         vector = matrix.createVecRight()
@@ -71,7 +74,10 @@ def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray) -> PETSc.KSP:
         vector.normalize()
         vectors.append(vector)
     matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))
-    return _set_up(matrix, {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000})
+    options: dict[str, Any] = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000}
+    if is_easy:
+        options |= {"pc_gamg_aggressive_square_graph": False, "pc_gamg_aggressive_mis_k": 3}
+    return _set_up(matrix, options)
 
 
 def two_level(matrix: PETSc.Mat, interpolation: PETSc.Mat, coarse: PETSc.KSP) -> PETSc.KSP:

@@ -59,8 +59,7 @@ class OptimalTractions:
             problem, problem.rigid_degree, motions, cell_matrices=cells.coarse_matrices
         )
         mesh = problem.mesh
-        root = problem.material.compliance_root
-        self._compliance = np.broadcast_to(np.einsum("cst,cst->c", root, root), mesh.count)
+        self._compliance = np.broadcast_to(problem.material.compliance, mesh.count)
         size = mesh.geometry.volumes ** (2 / mesh.dim - 1)
         self._flexibility = self._compliance * size * np.minimum(mesh.geometry.distortion, 300) ** 2
         self._is_direct = False
