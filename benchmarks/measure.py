@@ -48,7 +48,7 @@ def phase_seconds():
 
 @contextlib.contextmanager
 def measured():
-    """Wall time, the peak of memory added over all ranks, phases, and the busiest rank's traffic."""
+    """Wall time, phases, the ranks' peaks of memory, and the busiest rank's traffic."""
     figures = {}
     gc.collect()
     ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would be reused unseen

@@ -22,7 +22,7 @@ def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
     missed = 0.0
     for cells, part, on_gradient in parts:
         if part.doubt is not None and part.unbounded is not None:
-            # A polynomial lies within its Bernstein coefficients, and its slopes within their range.
+            # Bernstein coefficients bound a polynomial, and their range bounds its slopes.
             hull = along_nodes(mesh.reference.to_bernstein(degree), values[cells])
             sizes = mesh.dim * degree * np.ptp(hull, axis=1) if on_gradient else np.abs(hull).max(1)
             missed += float((part.doubt + part.unbounded) @ sizes.sum(axis=1))

@@ -153,6 +153,7 @@ def estimate(
         del equilibrator
         bound, tractions = _sharpen(bound, tractions, tolerance, vetted.imbalance)
         with phase("result"):
-            result = Result("optimal tractions", bound, vetted, tractions)
+            details = "" if tolerance == DEFAULT_TOLERANCE else f" (tolerance {tolerance:g})"
+            result = Result(f"optimal tractions{details}", bound, vetted, tractions)
     result.seconds = time.perf_counter() - start
     return result

@@ -54,7 +54,7 @@ class OutputBound:
 
     def __str__(self) -> str:
         lines = [
-            f"Output of the exact solution: {'guaranteed' if self.guaranteed else 'not guaranteed'}",
+            f"Exact output: {'guaranteed' if self.guaranteed else 'not guaranteed'}",
             f"{self.value:.8g} ± {(self.upper - self.lower) / 2:.3g}",
             f"between {self.lower:.8g} and {self.upper:.8g}",
         ]

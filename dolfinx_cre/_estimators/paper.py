@@ -52,7 +52,7 @@ class _Estimator(abc.ABC):
         self._arguments = check_arguments(a, L, uh, bcs, supports)
         self._extra_degree = options.whole_number("extra_degree", extra_degree, 1, 6)
         self._by_ufl = options.one_of("backend", backend, ("auto", "ufl")) == "ufl"
-        self._name = type(self).__name__
+        self._details = [] if extra_degree == 3 else [f"k = {extra_degree}"]
         self._tolerance = _ESTIMATE_TOLERANCE
 
     @abc.abstractmethod
@@ -89,7 +89,8 @@ class _Estimator(abc.ABC):
             stress, tractions = self._stress(corrected, degree)
             with phase("result"):
                 bound = Bound(stress, corrected, problem.load, vetted.imbalance)
-                result = Result(self._name, bound, vetted, tractions)
+                details = f" ({', '.join(self._details)})" if self._details else ""
+                result = Result(type(self).__name__ + details, bound, vetted, tractions)
         result.seconds = time.perf_counter() - start
         return result
 
@@ -142,7 +143,7 @@ class _TractionEstimator(_Estimator):
             a, L, uh, bcs, extra_degree=extra_degree, backend=backend, supports=supports
         )
         self._cost, self._strict = options.one_of("cost", cost, COSTS), bool(strict)
-        self._name += f" ({cost}, strict)" if strict else f" ({cost})"
+        self._details = [cost, "strict"] if strict else [cost, *self._details]
         self._least_degree = 1
         if stress_degree is not None:
             self._least_degree = options.whole_number("stress_degree", stress_degree, 1, 5)

@@ -30,7 +30,7 @@ class Vetted:
 def vet(
     arguments: Arguments, residual: Residual, system: ContinuousSystem, motions: FreeMotions
 ) -> Vetted:
-    """Refuse a solution whose problem has no exact solution, or is not the given one. Collective."""
+    """Refuse a problem that has no exact solution, or that uh does not belong to. Collective."""
     problem = residual.problem
     with phase("checks"):
         squares = energies(problem, problem.solution.values, problem.degree)

@@ -1,6 +1,7 @@
 """The data at the leaves of expression graphs: fields, tags and the cells' geometry."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Metric:
     """
 
     def __init__(self, mesh: Cells) -> None:
-        def node(function: Callable[..., np.ndarray], *index: int) -> Node:
+        def node(function: Callable[[Points], Any], *index: int) -> Node:
             degree = 0 if mesh.geometry.affine else None
             return as_node(_Computed(lambda points: function(points)[..., *index], degree))
 

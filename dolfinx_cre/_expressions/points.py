@@ -57,6 +57,7 @@ class Points:
     def across(self) -> "Points":
         """The same points as the neighbours see them. A boundary side sees itself."""
         mesh, reference = self.mesh, self.mesh.reference
+        assert self.facets is not None and not isinstance(self.cells, slice)
         side = self.cells, self.facets
         inside = mesh.neighbour[side] >= 0
         corners = reference.facet.vertices[reference.twists(1)[mesh.twist[side]]]

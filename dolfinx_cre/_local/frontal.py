@@ -100,7 +100,8 @@ def _number(fronts: np.ndarray, eliminator: np.ndarray, held: np.ndarray) -> tup
     starts, members = np.zeros(groups + 1, np.int64), np.empty(capacity + groups, np.int64)
     end = 0
     for group in range(groups):
-        for node in order:
+        for k in range(count):
+            node = order[k]
             if (fronts[group, node // _BITS] >> (node % _BITS)) & 1:
                 for a in range(m):
                     if numbers[node, a] >= 0:
@@ -125,10 +126,10 @@ def _extend(
     for i in range(n - 2, skip - 1, -1):
         run[i] = min(run[i + 1] + 1, WIDTH) if place[i + 1] == place[i] + 1 else 1
     for j in range(skip, n - 1):
-        source, target, i = j * n, place[j] * size, np.uint64(j)
-        while i < np.uint64(n):
-            add_span(front, target + place[i], child, source + np.int64(i), run[i])
-            i += np.uint64(run[i])
+        source, target, row = j * n, place[j] * size, np.uint64(j)
+        while row < np.uint64(n):
+            add_span(front, target + place[row], child, source + np.int64(row), run[row])
+            row += np.uint64(run[row])
 
 
 @routine

@@ -72,7 +72,7 @@ class SplitCells:
         return vectors.reshape(len(values), -1)
 
     def compliance_root(self, cells: Selection) -> np.ndarray:
-        """(n, strains, strains): G such that |Gᵀ σ̂|² is the energy density of a reference stress."""
+        """(n, strains, strains): G with |Gᵀ σ̂|² the energy density of a reference stress."""
         geometry, material = self.problem.mesh.geometry, self.problem.material
         maps = strain_maps(geometry.jacobian[cells], self.problem.components)
         root = maps @ material.of(material.compliance_root, cells)

@@ -74,7 +74,7 @@ class SplitElement:
 
         scale = 1 / np.linalg.norm(conditions, axis=1, keepdims=True)
         left, values, right = np.linalg.svd(conditions * scale)
-        rank = np.count_nonzero(values > 1e-10 * values[0])
+        rank = int(np.count_nonzero(values > 1e-10 * values[0]))
         lifting = right[:rank].T / values[:rank] @ (left[:, :rank].T @ (data * scale))
         if np.abs((conditions @ lifting - data) * scale).max() > 1e-12 * np.abs(lifting).max():
             raise ArithmeticError("The split stresses do not match all balanced loads.")

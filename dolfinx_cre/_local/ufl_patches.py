@@ -97,7 +97,7 @@ class UFLPatchSolver:
             basis = problem.material.basis
             return ufl.as_vector([ufl.inner(ufl.as_matrix(b.tolist()), ufl.grad(w)) for b in basis])
 
-        rule = {
+        rule: dict[str, object] = {
             "quadrature_rule": "custom",
             "quadrature_points": local,
             "quadrature_weights": weights,

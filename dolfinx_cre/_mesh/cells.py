@@ -180,6 +180,6 @@ class Cells:
         _sum_sides(*sides, values, self.halo.send(values[self.halo.sent]), summed)
         return summed
 
-    def place(self, cell: int) -> str:
+    def place(self, cell: int | np.integer) -> str:
         """Where a cell is, for messages."""
         return describe_point(self.geometry.x[cell].mean(axis=0))

@@ -21,7 +21,7 @@ def _swap(comm: MPI.Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarr
     if comm.size > 1:
         width = int(np.prod(rows.shape[1:]))
         comm.Alltoallv([rows, sent * width], [arrived, received * width])
-        Traffic.messages += np.count_nonzero(sent)
+        Traffic.messages += int(np.count_nonzero(sent))
         Traffic.bytes += rows.nbytes
     return arrived
 

@@ -9,6 +9,7 @@ import basix
 import dolfinx
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
 from .._errors import InputError, UnsupportedError
 
@@ -106,6 +107,11 @@ def _check_solution(uh: Any) -> None:
         raise UnsupportedError(
             "Single precision is not covered: its round-off would void the bound. Create the "
             "mesh and solve with float64."
+        )
+    if PETSc.ScalarType != np.float64:
+        raise UnsupportedError(
+            "This PETSc is built for complex or single-precision numbers. Switch to its real, "
+            "double-precision build."
         )
     tdim, gdim = msh.topology.dim, msh.geometry.dim
     if msh.topology.cell_name() not in _CELL_TYPES:

@@ -69,8 +69,8 @@ class Residual:
         return values.reshape(len(values), size, self.problem.components)
 
     def side_moments(self, degree: int, cells: slice) -> list[tuple[np.ndarray, ...]]:
-        """For each side density: cells within the slice, facets, and (k, facet nodes, m) moments."""
-        found = []
+        """For each side density: rows of the slice, facets, and (k, facet nodes, m) moments."""
+        found: list[tuple[np.ndarray, ...]] = []
         for region, side in self.sides:
             rows = slice(*np.searchsorted(region.cells, [cells.start, cells.stop]))
             moments = along_nodes(region.shape.mass(degree, side.degree), side.values[rows])

@@ -139,7 +139,7 @@ def check_residual(
         "changed since, and that no load, spring or constraint was added outside a, L and bcs. "
         "The error is measured against the problem as given."
     )
-    warnings.warn(message, CREWarning, stacklevel=2)
+    warnings.warn(message, CREWarning, stacklevel=4)  # the user's call
     return [message]
 
 

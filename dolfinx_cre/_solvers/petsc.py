@@ -65,7 +65,7 @@ def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray, is_easy: bool) -> 
 
     An easy problem gets larger aggregates, which halve the set-up for a few more iterations.
     """
-    vectors = []
+    vectors: list[PETSc.Vec] = []
     for mode in modes.T:
         vector = matrix.createVecRight()
         vector.array[:] = mode

@@ -108,12 +108,13 @@ class OptimalTractions:
             return norm**2 <= goal**2 * (clamped_energy + abs(b.dot(x)))
 
         ksp.setConvergenceTest(has_converged)
-        for _ in range(_MOST_REPAIRS):
+        for attempt in range(_MOST_REPAIRS):
             if not is_round_off:
                 with phase("facet iterations"):
                     iterations += self._iterate(ksp, b, x, iterations)
             with phase("repair"):
-                moments = clamped.copy()
+                # A second attempt is too rare to keep a copy for.
+                moments = self._cells.clamped(residual)[0] if attempt else clamped
                 system.add_tractions(x.array, moments)
                 # By duality, no equilibrated stress of this kind is nearer to σ_h than this.
                 gained = b.dot(x) - comm.allreduce(x.array @ system.assemble(moments))
