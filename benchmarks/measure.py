@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import ctypes
 import gc
+import itertools
 import json
 import re
 import time
@@ -13,12 +14,15 @@ from mpi4py import MPI
 
 import cases
 import dolfinx
+from petsc4py import PETSc
 from structures import solve
 
 import dolfinx_cre as cre
 from dolfinx_cre._mesh.exchange import Traffic
 
 COMM = MPI.COMM_WORLD
+EVENTS = itertools.count()
+PETSc.Log.begin()
 SOURCE = "".join(path.read_text() for path in Path(cre.__file__).parent.rglob("*.py"))
 PHASES = sorted(set(re.findall(r'phase\("(.+?)"\)', SOURCE)))
 METHODS = {
@@ -55,14 +59,19 @@ def measured():
     Path("/proc/self/clear_refs").write_text("5")
     before, phases = resident_bytes("VmRSS"), phase_seconds()
     Traffic.messages = Traffic.bytes = 0
+    event = PETSc.Log.Event(f"measured {next(EVENTS)}")
     COMM.barrier()
     start = time.perf_counter()
-    yield figures
+    with event:
+        yield figures
     figures["seconds"] = COMM.allreduce(time.perf_counter() - start, MPI.MAX)
     figures["added_bytes"] = COMM.allreduce(resident_bytes("VmHWM") - before)
     figures["peak_bytes"] = COMM.allreduce(resident_bytes("VmHWM"))
-    figures["messages"] = COMM.allreduce(int(Traffic.messages), MPI.MAX)
-    figures["sent_bytes"] = COMM.allreduce(Traffic.bytes, MPI.MAX)
+    # PETSc counts each message where it is sent and where it arrives.
+    logged = event.getPerfInfo()
+    messages = Traffic.messages + logged["numMessages"] / 2
+    figures["messages"] = round(COMM.allreduce(messages, MPI.MAX))
+    figures["sent_bytes"] = COMM.allreduce(Traffic.bytes + logged["messageLength"] / 2, MPI.MAX)
     figures["phases"] = {
         k: v - phases.get(k, 0) for k, v in phase_seconds().items() if v > phases.get(k, 0)
     }

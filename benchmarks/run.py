@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 HERE = Path(__file__).parent
-PAGE = HERE.parent / "docs" / "performance.md"
+PAGES = [HERE.parent / "docs" / name for name in ("performance.md", "guarantee.md")]
 # Refinements that give about these numbers of cells.
 PLATE_25K, PLATE_60K, PLATE_250K, PLATE_1M, SENSOR_150K = 1.02, 1.4, 2.3, 3.69, 3.6
 FOUR = ["estimate", "EET", "EESPT", "SPET"]
@@ -137,6 +137,13 @@ def million():
     )
 
 
+def sharpness():
+    rows = [
+        [name, *(f"{x:.3f}" for x in ratios)] for name, ratios in launch("sharpness.py").items()
+    ]
+    return table(["Case", "θ / error", "Lower bound / error"], rows)
+
+
 def kernels():
     return table(["Kernel", "Gflop/s"], [[k, f"{v:.0f}"] for k, v in launch("kernels.py").items()])
 
@@ -166,7 +173,17 @@ def traffic():
 
 SECTIONS = {
     section.__name__: section
-    for section in (cost, variants, phases, scaling, million, kernels, compiling, traffic)
+    for section in (
+        sharpness,
+        cost,
+        variants,
+        phases,
+        scaling,
+        million,
+        kernels,
+        compiling,
+        traffic,
+    )
 }
 
 
@@ -178,9 +195,9 @@ def main():
     for name in options.sections or SECTIONS:
         text = SECTIONS[name]()
         print(f"\n## {name}\n\n{text}", flush=True)
-        if options.update_docs:
+        for page in PAGES if options.update_docs else []:
             pattern = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-            PAGE.write_text(re.sub(pattern, text + "\n", PAGE.read_text()))
+            page.write_text(re.sub(pattern, text + "\n", page.read_text()))
 
 
 if __name__ == "__main__":

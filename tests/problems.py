@@ -175,6 +175,25 @@ def reference_case(name, nu=0.3, degree=1, **options):
     return loaded(space, stress, bcs, (0.3, 0, -1), tagged_ds(msh, on_plane(0, 8)))
 
 
+def lug_in_bending(nu=0.3):
+    """The shape, support and load of `lug_slivers`, on a well-shaped mesh."""
+    import gmsh
+    from structures.meshing import distribute_model, generate_mesh, tag_model
+
+    def build(refinement):
+        occ = gmsh.model.occ
+        occ.cut(
+            [(3, occ.addBox(0, 0, 0, 8, 3, 1.5))],
+            [(3, occ.addCylinder(5.5, 1.5, -1, 0, 0, 4, 0.8))],
+        )
+        generate_mesh("0.5", refinement)
+        tag_model(lambda nodes: None)
+
+    msh, _ = distribute_model(build, MPI.COMM_WORLD, 1.0, dolfinx.mesh.GhostMode.none, gdim=3)
+    space, ds = vector_space(msh), tagged_ds(msh, on_plane(0, 8))
+    return loaded(space, hooke(msh, nu=nu), [hold(space, on_plane(0, 0))], (0.3, 0, -1), ds)
+
+
 def shared_part(name):
     """A real part from outside the repository. The caller skips if it is absent."""
     from dolfinx.io import gmsh

@@ -204,6 +204,19 @@ def test_round_patch_of_pressure(cell_type, n):
     assert_brackets(cre.estimate(*case), cre.reference_error(*case).error * 1.001, 30)
 
 
+def test_round_inclusion_of_weight_in_a_body_that_can_slide():
+    msh = box("triangle", 6)
+    space, x = vector_space(msh), ufl.SpatialCoordinate(msh)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    weight = ufl.conditional((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2 < 0.1, 1.0, 0.0)
+    rollers = hold(space, on_plane(1, 0), 1)
+    corner = fem.locate_dofs_geometrical(space, lambda x: np.hypot(x[0], x[1]) < 1e-9)
+    pin = fem.dirichletbc(np.zeros(2), corner, space)
+    a = ufl.inner(hooke(msh)(u), ufl.grad(v)) * ufl.dx
+    case = solve(a, weight * v[1] * ufl.dx(degree=30), [rollers, pin])
+    assert_brackets(cre.estimate(*case), cre.reference_error(*case).error * 1.001, 2)
+
+
 def test_a_load_without_a_bound_is_not_guaranteed():
     result = cre.estimate(*heated_strip(lambda x: abs(x - 0.41) ** -0.3))
     assert not result.guaranteed

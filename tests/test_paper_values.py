@@ -4,7 +4,15 @@ import functools
 
 import numpy as np
 import pytest
-from problems import ESTIMATORS, SHARED_MESHES, VALUES, integrate, reference_case, shared_part
+from problems import (
+    ESTIMATORS,
+    SHARED_MESHES,
+    VALUES,
+    integrate,
+    lug_in_bending,
+    reference_case,
+    shared_part,
+)
 
 import dolfinx_cre as cre
 
@@ -58,9 +66,12 @@ def test_sharpness(name):
     assert 0.85 <= result.lower_bound / error <= 1
 
 
-@pytest.mark.parametrize("name", ["sensor", "plate"])
-def test_sharpness_when_nearly_incompressible(name):
-    case = reference_case(name, nu=0.49)
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("name", "nu"), [("sensor", 0.49), ("plate", 0.49), ("lug", 0.3), ("lug", 0.49)]
+)
+def test_sharpness_against_quartic_solutions(name, nu):
+    case = lug_in_bending(nu) if name == "lug" else reference_case(name, nu=nu)
     result, error = cre.estimate(*case), cre.reference_error(*case, extra_degree=3).error
     assert 1 <= result.error / error <= 1.06
     assert 0.85 <= result.lower_bound / error <= 1

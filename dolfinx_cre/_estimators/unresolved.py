@@ -53,11 +53,13 @@ def unresolved_loads(residual: Residual, floor: np.ndarray) -> tuple[float, list
     if comm.allreduce(float(doubt.sum())) <= _NEGLIGIBLE * forces:
         return 0.0, notes, None
     with phase("unresolved loads"):
-        term = _work_of_doubt(problem, doubt, floor)
+        motions = FreeMotions(problem, with_lower_order=False)
+        is_balanced = motions.largest_force(residual) <= _NEGLIGIBLE * forces
+        term = _work_of_doubt(problem, doubt, floor, motions) if is_balanced else None
     if term is None:
         reason = (
             "the load jumps or varies too fast inside cells to be integrated to round-off, and "
-            f"the body floats or is too large to bound the effect. {_WAY_OUT}"
+            f"that unbalances a free body, or the mesh is too large to bound the effect. {_WAY_OUT}"
         )
         return 0.0, notes, reason
     notes.append(
@@ -97,7 +99,7 @@ def _block_matrix(problem: Problem, columns: np.ndarray, blocks: np.ndarray) -> 
     return petsc.symmetric_matrix(problem.comm, dofs, *np.broadcast_arrays(rows, columns, blocks))
 
 
-def _springs(problem: Problem, slackness: np.ndarray) -> PETSc.Mat:
+def _springs(problem: Problem, slackness: np.ndarray, motions: FreeMotions) -> PETSc.Mat:
     """A with A(r, r) ≤ a(v, v), when r holds each cell's rigid motion nearest to v."""
     mesh, facet = problem.mesh, problem.reference.facet
     own = np.broadcast_to(np.arange(mesh.num_owned)[:, None], (mesh.num_owned, mesh.dim + 1))
@@ -111,19 +113,26 @@ def _springs(problem: Problem, slackness: np.ndarray) -> PETSc.Mat:
     tests = np.einsum("ij,cfjak->cfiak", facet.mass(1, 1) / facet.volume, near)
     diagonal = np.einsum("cfiak,cfa,cfial->cfkl", tests, link + ground, near)
     coupling = -np.einsum("cfiak,cfa,cfial->cfkl", tests, link, far)
+    # A balanced load does no work on free motions, so v may be taken to have none in one cell.
+    for cell, projector in motions.anchors(1).items():
+        modes = _modes(problem, mesh.geometry.x[[cell]], np.array([cell]))[0]
+        spring = np.einsum("iak,abij,jbl->kl", modes, projector, modes)
+        diagonal[cell, 0] += 100 / slackness[cell] * spring
     return _block_matrix(problem, np.hstack([own, other]), np.hstack([diagonal, coupling]))
 
 
-def _work_of_doubt(problem: Problem, doubt: np.ndarray, floor: np.ndarray) -> float | None:
+def _work_of_doubt(
+    problem: Problem, doubt: np.ndarray, floor: np.ndarray, motions: FreeMotions
+) -> float | None:
     mesh, comm, m = problem.mesh, problem.comm, problem.components
     dofs = mesh.num_global * m * (m + 1) // 2
-    if dofs > 3 * RESCUE_DOFS[mesh.dim] or FreeMotions(problem, with_lower_order=False).exist:
+    if dofs > 3 * RESCUE_DOFS[mesh.dim]:
         return None
     slackness, cells = _slackness(problem, floor), np.arange(mesh.num_owned)
     at_corners = _modes(problem, mesh.geometry.x[mesh.owned], cells)
     blocks = np.einsum("c,ciak,cial->ckl", doubt, at_corners, at_corners)
     weights = _block_matrix(problem, cells[:, None], blocks[:, None])
-    eigenvalue = petsc.proven_least_eigenvalue(_springs(problem, slackness), weights)
+    eigenvalue = petsc.proven_least_eigenvalue(_springs(problem, slackness, motions), weights)
     if eigenvalue is None:
         return None
     on_rigid_motions = np.sqrt(comm.allreduce(float(doubt.sum())) / eigenvalue)
