@@ -63,7 +63,8 @@ class Result:
     Attributes:
         method: the estimator's name.
         error: θ, in the energy norm √a(e, e).
-        relative_error: θ / √a(uh, uh). If uh has no energy, 0 when θ is too, else infinity.
+        relative_error: θ / √a(uh, uh). A norm that is only round-off counts as the round-off's
+            size. For uh = 0 it is 0 when θ is too, and else infinity.
         guaranteed: whether θ ≥ the true error is a theorem, up to round-off.
         notes: why it is not guaranteed, and each assumption made.
         indicators: θ_E as a DG0 Function, with Σ θ_E² = θ².

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -10,6 +11,17 @@ from mpi4py import MPI
 import pytest
 
 pytest.register_assert_rewrite("problems")
+
+
+@pytest.fixture(autouse=True)
+def collect_garbage_together():
+    """A `LinearProblem`'s destructor is collective, so all ranks must collect it at one time."""
+    if MPI.COMM_WORLD.size > 1 and gc.isenabled():
+        gc.disable()
+        gc.freeze()  # what the imports made need not be scanned after every test
+    yield
+    if MPI.COMM_WORLD.size > 1:
+        gc.collect()
 
 
 @pytest.fixture

@@ -17,6 +17,8 @@ from problems import (
 
 import dolfinx_cre as cre
 
+pytestmark = pytest.mark.serial  # test_invariance.py shows that ranks change nothing
+
 
 def smooth_case(cell_type, n, degree, scalar=False, **options):
     msh = box(cell_type, n, **options)

@@ -59,7 +59,9 @@ def anisotropic(msh, rng, contrast=100.0):
 
 
 @pytest.mark.filterwarnings("ignore::dolfinx_cre.CREWarning")
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(k, marks=[pytest.mark.serial] * (k % 5 > 1 or k > 11)) for k in range(24)]
+)
 def test_random_cases(seed):
     rng = np.random.default_rng(seed)
     dim, degree = (3, 1 + seed // 4 % 2) if seed % 4 == 0 else (2, 1 + seed % 3)
@@ -178,6 +180,10 @@ SOURCES = {
         lambda x: ufl.conditional(x**2 > 0.41**2, 1.0, 0.0),
         lambda x: np.minimum(1 - x, 0.59),
     ),
+    "band between the roots of a steep function": (
+        lambda x: ufl.conditional(((x - 0.41) / WIDTH) ** 6 < 1, 1.0, 0.0),
+        lambda x: np.clip(0.41 + WIDTH - x, 0, 2 * WIDTH),
+    ),
     "square root": (ufl.sqrt, lambda x: 2 / 3 * (1 - abs(x) ** 1.5)),
 }
 
@@ -187,11 +193,12 @@ def test_rough_loads(name):
     source, slope = SOURCES[name]
     case = heated_strip(source)
     result = cre.estimate(*case)
-    assert_brackets(result, strip_error(case, slope, [0.4, 0.41, 0.411, 0.42]), 30)
+    assert_brackets(result, strip_error(case, slope, [0.4, 0.408, 0.41, 0.411, 0.412, 0.42]), 30)
     is_unresolved = any("round-off, which adds" in note for note in result.notes)
-    assert is_unresolved == (name in ("jump along a non-linear level set", "square root"))
+    assert is_unresolved == (name.split()[0] in ("jump", "band", "square"))
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("cell_type", "n"), [("triangle", 6), ("tetrahedron", 3)])
 def test_round_patch_of_pressure(cell_type, n):
     msh = box(cell_type, n)
@@ -221,6 +228,18 @@ def test_a_load_without_a_bound_is_not_guaranteed():
     result = cre.estimate(*heated_strip(lambda x: abs(x - 0.41) ** -0.3))
     assert not result.guaranteed
     assert any("singularity that could not be bounded" in note for note in result.notes)
+
+
+def test_a_prestress_of_infinite_energy_is_not_guaranteed():
+    a, L, uh, bcs = heated_strip(lambda x: x)
+    x = ufl.SpatialCoordinate(uh.function_space.mesh)
+    L = L.arguments()[0].dx(0) / ufl.sqrt((x[0] - 1) ** 2 + x[1] ** 2) * ufl.dx
+    assert not cre.estimate(*solve(a, L, bcs)).guaranteed
+
+
+def test_rough_loads_on_quadrilaterals_are_noted():
+    result = cre.estimate(*heated_strip(SOURCES["kink"][0], cell_type="quadrilateral"))
+    assert any("quadrature, so" in note or "fixed rule" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("degree", [1, 2])

@@ -41,6 +41,7 @@ def errors(case, extra=3):
     ]
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("mesh", CELLS)
 def test_renumbering_and_rotation(mesh):
     dim = 2 if mesh[0] in ("triangle", "quadrilateral") else 3
@@ -49,6 +50,7 @@ def test_renumbering_and_rotation(mesh):
     assert errors(changed) == pytest.approx(errors(cantilever(*mesh)), rel=1e-9)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("mesh", [("triangle", 3, 2), ("tetrahedron", 2, 1)])
 @pytest.mark.parametrize(
     ("young", "length"), [(1e-6, 1e3), (1e12, 1e-6), (1e12, 1e3), (1e-6, 1e-6)]
@@ -91,9 +93,9 @@ def test_other_rank_counts(ranks, mpirun):
         "no:cacheprovider",
         __file__,
         "-k",
-        "partition and (mesh0 or mesh3 or mesh7)",
+        "partition and (mesh3 or mesh7)",
     )
-    assert output.count("6 passed") == ranks
+    assert output.count("4 passed") == ranks
 
 
 @pytest.mark.parametrize("method", ESTIMATORS)

@@ -50,6 +50,7 @@ def test_strict_eet(name, degree):
     assert result.guaranteed
 
 
+@pytest.mark.serial
 @each_mesh
 @pytest.mark.parametrize("tolerance", [1e-7, 0.01, 1.0])
 def test_optimum_is_met_to_the_tolerance(name, tolerance):
@@ -94,5 +95,7 @@ def test_real_part_with_two_materials():
     case = shared_part("gridap_solid")
     sharp, *others = (run(*case) for run in ESTIMATORS.values())
     assert sharp.guaranteed
-    assert 0.8 * sharp.error < sharp.lower_bound < sharp.error
+    quadratic = cre.reference_error(*case, extra_degree=1).error
+    assert sharp.lower_bound == pytest.approx(quadratic, rel=1e-3)
+    assert sharp.lower_bound < sharp.error
     assert all(sharp.error < result.error < 15 * sharp.error for result in others)

@@ -17,6 +17,7 @@ from problems import (
     on_plane,
     smooth_field,
     solve,
+    tagged_ds,
     tags_of,
     vector_space,
 )
@@ -200,9 +201,42 @@ def test_several_bodies(cell_type, touching):
     assert pair == pytest.approx(np.sqrt(2) * errors(mesh_from(points, cells)), rel=1e-7)
 
 
+@pytest.mark.filterwarnings("error::dolfinx_cre.CREWarning")
+@pytest.mark.parametrize("motion", ["free expansion", "translation"])
+def test_solutions_without_stress(motion):
+    msh, V, u, v, stress = setting("triangle")
+    heat, shift = (1.0, 0.0) if motion == "free expansion" else (0.0, 293.0)
+    bcs = [hold(V, on_plane(i, 0), i, shift) for i in range(2)]
+    case = solve(inner(stress(u), grad(v)) * ufl.dx, fem.Constant(msh, heat) * div(v) * ufl.dx, bcs)
+    assert all(run(*case).relative_error < 1e-4 for run in ESTIMATORS.values())
+
+
+def test_thin_quadrilaterals():
+    """A bar in tension under its own weight, with cells 300 times as long as they are high."""
+    points, cells = box_arrays("quadrilateral", 3)
+    msh = mesh_from(points * [1, 1 / 300], cells, "quadrilateral")
+    V, stress, x = vector_space(msh), hooke(msh, nu=0), ufl.SpatialCoordinate(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    case = solve(inner(stress(u), grad(v)) * ufl.dx, v[0] * ufl.dx, [hold(V, on_plane(0, 0))])
+    error = energy_error(stress, ufl.as_vector([x[0] - x[0] ** 2 / 2, 0]), case.uh)
+    assert cre.estimate(*case).error == pytest.approx(error, rel=0.01)
+
+
+def test_a_and_l_may_have_different_tags():
+    msh, V, u, v, stress = setting("triangle")
+    a = inner(stress(u), grad(v)) * ufl.dx + dot(u, v) * tagged_ds(msh, on_plane(0, 1))
+    case = solve(a, v[0] * tagged_ds(msh, on_plane(1, 1)), [hold(V, on_plane(0, 0))])
+    assert 1 <= cre.estimate(*case).error / cre.reference_error(*case).error <= 1.2
+
+
 def test_nothing_to_estimate():
     _, V, u, v, stress = setting("triangle")
     uh = fem.Function(V)
     for run in ESTIMATORS.values():
-        result = run(inner(stress(u), grad(v)) * ufl.dx, 0, uh, [hold(V, on_plane(0, 0))])
+        result = run(
+            inner(stress(u), grad(v)) * ufl.dx,
+            0 * v[0] * ufl.dx(V.mesh),
+            uh,
+            [hold(V, on_plane(0, 0))],
+        )
         assert (result.error, result.relative_error, result.lower_bound) == (0, 0, 0)

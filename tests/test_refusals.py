@@ -19,6 +19,7 @@ from problems import (
     mesh_from,
     on_plane,
     solve,
+    tagged_ds,
     tags_of,
     vector_space,
 )
@@ -172,6 +173,18 @@ REFUSALS = {
     "partly negative": (lambda b: b.scaled(0.9 - b.x[0]), r"indefinite or singular at \(0.[89]"),
     "missing material": (one_material_missing, "every cell has a material"),
     "Helmholtz": (lambda b: b.plus(-dot(b.u, b.v) * dx), "indefinite: its mass term is negative"),
+    "narrow negative mass": (
+        lambda b: b.plus((1 - 9 * ufl.exp(-1e5 * (b.x[0] - 0.3) ** 2)) * dot(b.u, b.v) * dx),
+        "mass term is negative",
+    ),
+    "tags of another mesh": (
+        lambda b: b.but(L=b.v[0] * tagged_ds(beam(2).msh, on_plane(0, 1))(domain=b.msh)),
+        "tags of another mesh",
+    ),
+    "two sets of tags": (
+        lambda b: b.but(L=sum(b.v[0] * tagged_ds(b.msh, on_plane(i, 1)) for i in range(2))),
+        "two sets of tags",
+    ),
     "mixed": (lambda b: unsolved(b.msh, basix.ufl.mixed_element([P2, P1])), "Mixed"),
     "discontinuous": (lambda b: unsolved(b.msh, ("DG", 1, (2,))), "Discontinuous"),
     "Crouzeix–Raviart": (lambda b: unsolved(b.msh, ("CR", 1)), "not Lagrange"),

@@ -14,9 +14,10 @@ from .._local.stress import CellStress
 from .._mesh.exchange import anywhere, largest, root_sum_square
 from .._problem.energy import lower_order_energies
 from .._problem.forms import Form
+from .._problem.integrand import VALUE
 from .._problem.residual import Residual, stress_nodes
 from .._solvers.galerkin import Corrected
-from .unresolved import unresolved_loads
+from .unresolved import rough_load_notes, unresolved_loads
 
 # The largest traction jump that counts as round-off, relative to the largest traction.
 _EQUILIBRIUM = 1e-9
@@ -50,6 +51,8 @@ class Bound:
             self.notes += [f"Not guaranteed: {reason}" for reason in reasons]
         else:
             self.notes.append(f"Not guaranteed: {self._why_not_strict()}")
+            if not problem.is_straight:
+                self.notes += rough_load_notes(corrected.shifted, load)
 
     def _why_not_strict(self) -> str:
         geometry, reference = self.problem.mesh.geometry, self.problem.reference
@@ -103,10 +106,11 @@ class Bound:
             )
         self.spread, notes, reason = unresolved_loads(residual, self.floor)
         self.notes += notes
-        if problem.has_lower_order:
+        terms = [*problem.bilinear.sides.items(), *problem.bilinear.cells.items()]
+        if any(node.degree != 0 and test and test[1] == VALUE for (test, _), node in terms):
             self.notes.append(
-                "Mass and Robin coefficients are taken to be non-negative throughout, as they "
-                "are at every sampled point."
+                "Mass and Robin coefficients are taken to be non-negative throughout; adaptive "
+                "sampling found no exception."
             )
         return reasons + ([reason] if reason else [])
 

@@ -23,7 +23,9 @@ def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
     for cells, part, on_gradient in parts:
         if part.doubt is not None and part.unbounded is not None:
             # Bernstein coefficients bound a polynomial, and their range bounds its slopes.
-            hull = along_nodes(mesh.reference.to_bernstein(degree), values[cells])
+            hull = values[cells]
+            if mesh.reference.is_simplex:
+                hull = along_nodes(mesh.reference.to_bernstein(degree), hull)
             sizes = mesh.dim * degree * np.ptp(hull, axis=1) if on_gradient else np.abs(hull).max(1)
             missed += float((part.doubt + part.unbounded) @ sizes.sum(axis=1))
     return missed

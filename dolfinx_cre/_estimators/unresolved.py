@@ -8,8 +8,10 @@ of rigid cells joined by springs, and a Cholesky factorisation proves the eigenv
 import numpy as np
 from petsc4py import PETSc
 
+from .._expressions.graph import ordered
 from .._local.oscillation import CONSTANTS, maps_from_kuhn
 from .._mesh.exchange import root_sum_square
+from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._problem.residual import Residual
 from .._problem.strains import rigid_modes
@@ -23,6 +25,26 @@ _NEGLIGIBLE = 1e-9
 _WAY_OUT = "Align the mesh with it, or interpolate the load into a Function."
 
 
+def total_force(residual: Residual) -> float:
+    """The size of all the loads and of the forces across a section. Collective."""
+    problem = residual.problem
+    volume = problem.comm.allreduce(float(problem.mesh.geometry.volumes[problem.mesh.owned].sum()))
+    loads = problem.comm.allreduce(float(np.abs(residual.loads().work(1)).sum()))
+    return loads + residual.stress_level * volume / problem.diameter
+
+
+def rough_load_notes(residual: Residual, load: Form) -> list[str]:
+    """What the fixed rules on other cells than straight simplices may miss. Collective."""
+    doubts = [part.doubt for _, part in residual.load_parts() if part.doubt is not None]
+    missed = residual.problem.comm.allreduce(sum(float(doubt.sum()) for doubt in doubts))
+    if doubts and missed > 1e-4 * total_force(residual):
+        return [f"The load is too rough for quadrature, so the figures may be far off. {_WAY_OUT}"]
+    nodes = ordered([*load.cells.values(), *load.sides.values()])
+    if any(node.degree is None and node.kind in ("positive", "exp", "tanh") for node in nodes):
+        return ["The load is sampled by a fixed rule, which misses any feature between its points."]
+    return []
+
+
 def unresolved_loads(residual: Residual, floor: np.ndarray) -> tuple[float, list[str], str | None]:
     """A term to add to θ, notes, and the reason if no such term can be proven. Collective."""
     problem = residual.problem
@@ -30,19 +52,15 @@ def unresolved_loads(residual: Residual, floor: np.ndarray) -> tuple[float, list
     parts = residual.load_parts()
     if all(part.doubt is None for part in [*residual.fluxes, *(part for _, part in parts)]):
         return 0.0, [], None
-    doubt, unbounded = np.zeros(mesh.num_owned), 0.0
+    doubt = np.zeros(mesh.num_owned)
     for cells, part in parts:
-        if part.doubt is not None and part.unbounded is not None:
+        if part.doubt is not None:
             np.add.at(doubt, cells, part.doubt)
-            unbounded += part.unbounded.sum()
     # A flux's doubt is inside its remainder already, since that needs no orthogonality.
-    unbounded += sum(x.unbounded.sum() for x in residual.fluxes if x.unbounded is not None)
-    unbounded = comm.allreduce(float(unbounded))
-    volume = comm.allreduce(float(mesh.geometry.volumes[mesh.owned].sum()))
-    forces = comm.allreduce(float(np.abs(residual.loads().work(1)).sum()))
-    forces += residual.stress_level * volume / problem.diameter
-
-    if not unbounded <= _NEGLIGIBLE * forces:
+    shares = [part.unbounded_share for part in (*residual.fluxes, *(part for _, part in parts))]
+    unbounded = comm.allreduce(sum(shares))
+    forces = total_force(residual)
+    if not unbounded <= _NEGLIGIBLE:
         return 0.0, [], f"the load has a singularity that could not be bounded. {_WAY_OUT}"
     notes = []
     if unbounded:

@@ -18,7 +18,7 @@ class Vetted:
     """What the checks found.
 
     Attributes:
-        norm: the energy norm of uh.
+        norm: the energy norm of uh, or a floor above its round-off if uh has no stress.
         imbalance: the round-off force on the rigid motions that the problem leaves free.
     """
 
@@ -35,6 +35,7 @@ def vet(
     with phase("checks"):
         squares = energies(problem, problem.solution.values, problem.degree)
         norm = float(np.sqrt(problem.comm.allreduce(float(squares.sum()))))
+        norm = max(norm, 1e-9 * problem.gross_sizes[1])
         notes = problem.notes + refuse_loaded_pins(problem, arguments, residual)
         imbalance = motions.imbalance(residual, UNBALANCED_LOAD)
         notes += check_residual(system, arguments, residual, norm)

@@ -147,6 +147,11 @@ class Encloser:
         for node in self._steps:
             operands = [disc[operand] for operand in node.operands]
             spans = [span[operand] for operand in node.operands]
+            is_switch = node.kind in ("positive", "atan2")
+            if is_switch and node.operands[0] in corner_values:
+                # A linear function that is not zero throughout vanishes on no volume.
+                low, high = intervals.snap_to_zero(spans[0])
+                spans[0] = np.where((low == 0) & (high > 0), np.finfo(float).tiny, low), high
             centre = OPERATIONS[node.kind](*(operand[0] for operand in operands))
             low, high = intervals.RULES[node.kind](*spans)
             low, high = np.fmax(low, -np.inf), np.fmin(high, np.inf)
@@ -157,8 +162,8 @@ class Encloser:
                 radius = np.zeros(())
             else:
                 radius = discs.RULES[node.kind](*operands)
-            if node.kind in ("positive", "atan2"):
-                smooth = intervals.sign_is_fixed(spans[0])
+            if is_switch:
+                smooth = (spans[0][0] > 0) | (spans[0][1] <= 0)
                 if node.kind == "atan2":  # it jumps across the negative axis only
                     smooth = smooth | (spans[1][0] > 0)
                 radius = np.where(smooth, radius, np.inf)

@@ -8,15 +8,15 @@ from .graph import OPERATIONS
 
 Interval = tuple[np.ndarray, np.ndarray]
 
-# A sign change within this fraction of a piece's edge is round-off of one on the edge itself.
+# A linear function that changes sign within this share of a piece's edge does so on the edge.
 _EDGE = 1e-11
 
 
-def sign_is_fixed(x: Interval) -> np.ndarray:
-    """Whether a quantity keeps one sign, but for a set of measure zero."""
-    low, high = x
-    margin = np.where(np.isfinite(high - low), _EDGE * (high - low), 0)
-    return (low >= -margin) | (high <= margin)
+def snap_to_zero(x: Interval) -> Interval:
+    """The range of a linear function, less the round-off of a corner at which it vanishes."""
+    margin = _EDGE * (x[1] - x[0])
+    low, high = (np.where(np.abs(end) <= margin, 0.0, end) for end in x)
+    return low, high
 
 
 def _hull(*values: np.ndarray) -> Interval:
@@ -45,8 +45,7 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _positive(x: Interval) -> Interval:
-    fixed, value = sign_is_fixed(x), (x[0] + x[1] > 0) * 1.0
-    return np.where(fixed, value, 0.0), np.where(fixed, value, 1.0)
+    return (x[0] > 0) * 1.0, (x[1] > 0) * 1.0
 
 
 def _where(condition: Interval, yes: Interval, no: Interval) -> Interval:

@@ -30,6 +30,7 @@ class Projection:
         doubt: (n,): the most that quadrature can have missed of ∫ f φ, for any component f and
             any polynomial |φ| ≤ 1 of the degree; None if it is exact.
         unbounded: (n,): the sampled ∫ |f| over the pieces on which f has no proven bound.
+        unbounded_share: those pieces' sampled ∫ f², in units of one member's at the mean size.
     """
 
     degree: int
@@ -37,6 +38,7 @@ class Projection:
     remainder: np.ndarray | None = None
     doubt: np.ndarray | None = None
     unbounded: np.ndarray | None = None
+    unbounded_share: float = 0.0
 
 
 @functools.cache
@@ -77,6 +79,18 @@ def project_by_rule(
     return result
 
 
+def project_by_two_rules(
+    region: Region, nodes: Sequence[Node], degree: int, rule: int
+) -> Projection:
+    """Project with a fixed rule. Its doubt is no bound, only the distance from a coarser rule."""
+    result, coarser = (project_by_rule(region, nodes, degree, r) for r in (rule, rule - 4))
+    with np.errstate(invalid="ignore"):
+        change = along_nodes(region.shape.mass(degree, degree), result.values - coarser.values)
+    result.doubt = 2 * np.abs(change).sum(axis=1).max(axis=1)
+    result.unbounded = np.zeros(region.count)
+    return result
+
+
 def project(region: Region, nodes: Sequence[Node], degree: int, floor: float = 0.0) -> Projection:
     """Project to round-off on straight simplices, or say how far off it may be. Collective.
 
@@ -102,7 +116,7 @@ def _project_adaptively(
     remainder = np.zeros((region.count, count * count))
     doubt, slack, unbounded = np.zeros((3, region.count))
     # Each piece is projected by itself first, so the costly samples are needed only once.
-    fitted = []
+    fitted, unbounded_share = [], 0.0
     scales = region.scales()
     for accepted in subdivide(region, nodes, degree, scales, floor):
         for batch in batches(
@@ -129,7 +143,9 @@ def _project_adaptively(
             np.add.at(slack, pieces.members, (2 * norm_gap) ** 2 * measure)
             sampled = np.abs(samples[~known]).max(axis=(1, 2), initial=0)
             # Even samples that are all zero leave an unbounded piece of any real size in doubt.
-            sampled = np.maximum(sampled, floor * scales[pieces.members[~known]])
+            typical = (accepted.scale or 1.0) * scales[pieces.members[~known]]
+            sampled = np.maximum(sampled, typical)
+            unbounded_share += float((sampled / typical) ** 2 @ pieces.fraction[~known])
             np.add.at(unbounded, pieces.members[~known], sampled * measure[~known])
 
     inverse_mass = np.linalg.inv(shape.mass(degree, degree))
@@ -141,7 +157,7 @@ def _project_adaptively(
         between *= pieces.fraction[:, None, None]
         add_rows(remainder, pieces.members, between.reshape(len(pieces), -1))
     gram = _widen(remainder.reshape(region.count, count, count), count * slack)
-    return Projection(degree, projected, gram, doubt, unbounded)
+    return Projection(degree, projected, gram, doubt, unbounded, unbounded_share)
 
 
 def _widen(gram: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ _MOMENT_TOLERANCE = 1e-12
 _NORM_TOLERANCE = 1e-6
 _RULE_DEGREES = (4, 6, 8, 11, 15, 19, 25)
 _MOST_PIECES = 2**17
+_MOST_POINTS = 3e7
 # Smaller pieces would be lost in the round-off of their coordinates.
 _SMALLEST_PIECE = 1e-11
 
@@ -28,12 +29,14 @@ class Accepted:
     Attributes:
         moment_gap: (n,): the distance to polynomials whose moments the rule gets right.
         norm_gap: (n,): the distance to polynomials whose square the rule gets right.
+        scale: the expressions' mean size.
     """
 
     pieces: Pieces
     rule: int
     moment_gap: np.ndarray
     norm_gap: np.ndarray
+    scale: float
 
 
 def join_pieces(parts: Sequence[Pieces]) -> Pieces:
@@ -84,8 +87,9 @@ def subdivide(
     members = max(comm.allreduce(region.count), 1)
     enclose = Encloser(region, nodes)
     rules = sorted({max(rule, 2 * degree) for rule in _RULE_DEGREES})
+    sizes_of_rules = np.array([len(region.shape.rule(rule)[1]) for rule in rules])
     pieces = Pieces.whole(region, np.arange(region.count))
-    scale = floor
+    scale, points_used = floor, 0
     while comm.allreduce(len(pieces)):
         gaps = np.empty((2, len(rules), len(pieces)))
         switch = np.empty(pieces.corners.shape[:2])
@@ -110,7 +114,8 @@ def subdivide(
         crossed = switch.any(axis=1) & ~final
         smooth = ~crossed & ~final
         wanted = comm.allreduce(int(2 * crossed.sum() + 2**dim * smooth.sum()))
-        if wanted > max(_MOST_PIECES, 2 * members):
+        points_used += comm.allreduce(int(sizes_of_rules[fits.argmax(axis=0)[final]].sum()))
+        if wanted > max(_MOST_PIECES, 2 * members) or points_used > _MOST_POINTS + 1e4 * members:
             final[:], crossed[:], smooth[:] = True, False, False
 
         # An unresolved piece takes the cheapest rule that comes near the best one.
@@ -118,5 +123,7 @@ def subdivide(
         choice = np.where(fits.any(axis=0), fits.argmax(axis=0), near_best.argmax(axis=0))
         for index, rule in enumerate(rules):
             chosen = np.flatnonzero(final & (choice == index))
-            yield Accepted(pieces[chosen], rule, gaps[0, index, chosen], gaps[1, index, chosen])
+            yield Accepted(
+                pieces[chosen], rule, gaps[0, index, chosen], gaps[1, index, chosen], scale
+            )
         pieces = join_pieces([_cut(pieces[crossed], switch[crossed]), halve(pieces[smooth])])

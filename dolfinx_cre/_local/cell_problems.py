@@ -24,7 +24,7 @@ from .ufl_patches import UFLPatchSolver
 # Larger matrices do not fit in the cache eight at a time, and LAPACK is faster.
 _MOST_DOFS_IN_LANES = 200
 # A cell's condition number grows with the fourth power of its distortion.
-_SLIVER = 20.0
+SLIVER = 20.0
 
 
 @functools.cache
@@ -56,10 +56,11 @@ def _solve_affine(problem: Problem, cells: slice, degree: int, loads: np.ndarray
     return pulled.reshape(loads.shape) @ inverse if m > 1 else pulled[..., None]
 
 
-def _solve_distorted(
-    problem: Problem, cells: np.ndarray, degree: int, loads: np.ndarray
-) -> np.ndarray:
-    """Factorise B by QR instead of the stiffness Bᵀ B, which has lost a sliver's bending modes."""
+def strain_rows(problem: Problem, cells: np.ndarray, degree: int) -> np.ndarray:
+    """(n, rows, nodes × components): B, such that Bᵀ B is the stiffness.
+
+    On a sliver, that product has lost the bending modes in round-off, so B is factorised by QR.
+    """
     local, weights = problem.reference.rule(problem.stiffness_rule(degree))
     points, material = Points(problem.mesh, cells, local[None]), problem.material
     inverse, scale = points.metric
@@ -69,7 +70,13 @@ def _solve_distorted(
     rows = (
         roots @ strains.reshape(*strains.shape[:3], -1) * np.sqrt(scale * weights)[..., None, None]
     )
-    rows = rows.reshape(len(cells), -1, rows.shape[3])
+    return rows.reshape(len(cells), -1, rows.shape[3])
+
+
+def _solve_distorted(
+    problem: Problem, cells: np.ndarray, degree: int, loads: np.ndarray
+) -> np.ndarray:
+    rows = strain_rows(problem, cells, degree)
     pinned = Patches.of_cells(problem, cells, degree).held.reshape(len(cells), -1)
     free = np.nonzero(~pinned)[1].reshape(len(cells), -1)
     factors = np.linalg.qr(np.take_along_axis(rows, free[:, None], axis=2), mode="r")
@@ -103,7 +110,7 @@ def _solutions(
             values = _solve_affine(problem, batch, degree, loads)
         else:
             values = frontal.solve(Patches.of_cells(problem, cells[batch], degree), loads)
-        (slivers,) = np.nonzero(problem.mesh.geometry.distortion[batch] > _SLIVER)
+        (slivers,) = np.nonzero(problem.mesh.geometry.distortion[batch] > SLIVER)
         if len(slivers):
             values[slivers] = _solve_distorted(
                 problem, cells[batch][slivers], degree, loads[slivers]

@@ -17,7 +17,7 @@ from .._problem.residual import Residual
 from .._problem.strains import rigid_modes
 from .._runtime import batches
 from .._tractions.moments import Tractions, work_matrix, work_of
-from .cell_problems import CellProblemStress
+from .cell_problems import SLIVER, CellProblemStress, strain_rows
 from .stress import DisplacementStress
 
 
@@ -52,26 +52,34 @@ class DisplacementCells:
         modes = along_nodes(self._traces, self._modes(cells, self.problem.rigid_degree))
         return modes.reshape(len(modes), -1, modes.shape[-1])
 
+    def _factors(self, cells: slice) -> np.ndarray:
+        """(n, dofs, dofs): Cholesky factors of the stiffness, with springs on the rigid motions."""
+        problem, degree = self.problem, self.displacement_degree
+        modes = self._modes(cells, degree)
+        modes = modes.reshape(len(modes), -1, modes.shape[3])
+        dofs = modes.shape[1]
+        if problem.mesh.geometry.distortion[cells].max() > SLIVER:
+            rows = strain_rows(problem, np.arange(cells.start, cells.stop), degree)
+            springs = modes.swapaxes(1, 2) * np.linalg.norm(rows, axis=(1, 2), keepdims=True) / dofs
+            return np.linalg.qr(np.hstack([rows, springs]), mode="r").swapaxes(1, 2)
+        matrices = stiffness_matrices(problem, cells, degree, problem.stiffness_rule(degree))
+        matrices = matrices.transpose(0, 3, 1, 4, 2).reshape(-1, dofs, dofs)
+        spring = np.einsum("cii->c", matrices)[:, None, None] / dofs**2
+        return np.linalg.cholesky(matrices + spring * modes @ modes.swapaxes(1, 2))
+
     @functools.cached_property
     def _stiffness(self) -> np.ndarray:
         """(owned cells, side dofs, side dofs)."""
-        problem, degree = self.problem, self.displacement_degree
-        to_work = np.kron(self._to_work, np.eye(problem.components))
+        to_work = np.kron(self._to_work, np.eye(self.problem.components))
         dofs, sides = to_work.shape
-        stiffness = np.empty((problem.mesh.num_owned, sides, sides))
+        stiffness = np.empty((self.problem.mesh.num_owned, sides, sides))
         for batch in batches(len(stiffness), 2**20 / dofs**2):
-            matrices = stiffness_matrices(problem, batch, degree, problem.stiffness_rule(degree))
-            matrices = matrices.transpose(0, 3, 1, 4, 2).reshape(-1, dofs, dofs)
-            modes = self._modes(batch, degree).reshape(len(matrices), dofs, -1)
-            spring = np.einsum("cii->c", matrices)[:, None, None] / dofs**2
-            matrices += spring * modes @ modes.swapaxes(1, 2)
-            factors = np.linalg.cholesky(matrices)
+            factors, side_modes = self._factors(batch), self._side_modes(batch)
             roots = scipy.linalg.solve_triangular(factors, to_work, lower=True, check_finite=False)
-            side_modes = self._side_modes(batch)
             balanced = np.linalg.qr(side_modes, mode="complete")[0][..., side_modes.shape[2] :]
-            roots = roots @ balanced
-            flexibility = roots.swapaxes(1, 2) @ roots
-            stiffness[batch] = balanced @ np.linalg.solve(flexibility, balanced.swapaxes(1, 2))
+            # The flexibility on balanced tractions is Rᵀ R; forming it would square its condition.
+            root = balanced @ np.linalg.inv(np.linalg.qr(roots @ balanced, mode="r"))
+            stiffness[batch] = root @ root.swapaxes(1, 2)
         return stiffness
 
     def release(self) -> None:

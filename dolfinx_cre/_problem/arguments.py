@@ -156,7 +156,7 @@ def _check_bcs(bcs: Any, uh: dolfinx.fem.Function) -> tuple[dolfinx.fem.Dirichle
 
 def _is_zero(form: Any) -> bool:
     if isinstance(form, ufl.Form):
-        return form.empty()
+        return all(isinstance(x.integrand(), ufl.classes.Zero) for x in form.integrals())
     is_number_zero = isinstance(form, int | float) and form == 0
     return form is None or is_number_zero or isinstance(form, ufl.ZeroBaseForm)
 

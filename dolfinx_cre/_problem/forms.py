@@ -154,4 +154,10 @@ def _subdomains(form: ufl.Form, integral: Any, name: str) -> list[tuple[int | No
             f"{name} integrates over {_MEASURES[kind]}({tags}), but the measure has no "
             "subdomain_data, so DOLFINx ignores the term. Give it the tags and solve again."
         )
+    given = [other.subdomain_data() for other in form.integrals_by_type(kind)]
+    if any(other is not None and other is not data for other in given):
+        raise InputError(
+            f"{name} uses two sets of tags for {_MEASURES[kind]}, which DOLFINx cannot assemble. "
+            "Put all the tags into one."
+        )
     return [(tag, data) for tag in (tags if isinstance(tags, tuple) else (tags,))]

@@ -5,15 +5,22 @@ import functools
 import numpy as np
 
 from .._errors import InputError, UnsupportedError, refuse_anywhere
-from .._expressions.graph import ZERO, Evaluator, common_degree
+from .._expressions.graph import ZERO, Evaluator, Node, apply, common_degree, total_of, where
 from .._expressions.points import Region
-from .._expressions.projection import Projection
+from .._expressions.projection import Projection, project
 from .._mesh.cells import Cells
 from .._mesh.geometry import Selection
 from .._mesh.reference import ReferenceCell
 from .._runtime import batches
 from .forms import Form
 from .integrand import VALUE
+
+
+def _dips_below_zero(region: Region, diagonal: list[Node]) -> np.ndarray:
+    """(members,): where adaptive integration finds a negative entry between the samples."""
+    negative = total_of(where(apply("positive", -node), -node, ZERO) for node in diagonal)
+    means = project(region, [negative, total_of(diagonal)], 0).values[:, 0]
+    return means[:, 0] > 1e-12 * np.abs(means[:, 1])
 
 
 def check_lower_order(mesh: Cells, components: int, form: Form) -> bool:
@@ -39,6 +46,8 @@ def check_lower_order(mesh: Cells, components: int, form: Form) -> bool:
             samples = samples.reshape(-1, len(points), components, components)
             faults[1, batch] = np.abs(samples - samples.swapaxes(2, 3)).max(axis=(1, 2, 3)) > noise
             faults[2, batch] = np.linalg.eigvalsh(samples).min(axis=(1, 2)) < -noise
+        if common_degree(nodes) != 0 and mesh.geometry.affine and mesh.reference.is_simplex:
+            faults[2] |= _dips_below_zero(region, nodes[:: components + 1])
         complaints = (
             (InputError, "The {} term of a is NaN or infinite at {}. Check its coefficient."),
             (UnsupportedError, "a is non-symmetric in its {} term at {}. Make it symmetric."),

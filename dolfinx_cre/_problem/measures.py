@@ -19,6 +19,8 @@ def cell_facets(mesh: Cells) -> np.ndarray:
 
 def _tagged(mesh: Cells, data: Any, tag: int, dim: int) -> np.ndarray:
     """The owned entities with a tag."""
+    if data._cpp_object.topology is not mesh.msh.topology._cpp_object:
+        raise InputError("A measure has the tags of another mesh than uh's. Tag the mesh of uh.")
     if data.dim != dim:
         raise InputError(
             f"A measure over entities of dimension {dim} has tags of dimension {data.dim}. Give "

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .._expressions.graph import ZERO, Evaluator, Node, common_degree, total_of
 from .._expressions.points import Region
-from .._expressions.projection import Projection, project, project_by_rule
+from .._expressions.projection import Projection, project, project_by_rule, project_by_two_rules
 from .._mesh.cells import Cells
 from .._mesh.exchange import largest
 from .._mesh.numbering import Numbering, number_nodes
@@ -22,7 +22,7 @@ from .supports import read_solution, read_supports
 from .terminals import Terminals, nodal_values
 
 # Degrees that a fixed rule spends on data that is no polynomial.
-_EXTRA_RULE_DEGREE = 14
+_EXTRA_RULE_DEGREE = 10
 
 
 class Problem:
@@ -128,13 +128,27 @@ class Problem:
             return None
         if self.is_straight:
             return project(region, densities, degree, floor)
-        extra = common_degree(densities) or _EXTRA_RULE_DEGREE
-        return project_by_rule(region, densities, degree, degree + max(degree, extra))
+        own = common_degree(densities)
+        if own is None:
+            return project_by_two_rules(region, densities, degree, 2 * degree + _EXTRA_RULE_DEGREE)
+        return project_by_rule(region, densities, degree, degree + max(degree, own))
 
     def stiffness_rule(self, degree: int) -> int:
         """The quadrature degree for the strain energy of fields of up to this degree."""
         is_plain = self.mesh.geometry.degree == 1 and not self.material.varies
         return 2 * degree + (0 if is_plain else 2)
+
+    @functools.cached_property
+    def gross_sizes(self) -> tuple[float, float]:
+        """The nodal force and the energy norm of uh if nothing cancelled. Collective.
+
+        Round-off is relative to these. They stay finite for a solution without any stress.
+        """
+        mesh, values = self.mesh, self.solution.values[self.mesh.owned]
+        moved = np.sqrt(np.einsum("cia,cia->c", values, values) / values.shape[1])
+        stiffness = np.einsum("css->c", self.material.of(self.material.mean, mesh.owned))
+        forces = stiffness * mesh.geometry.scale[mesh.owned] ** (1 - 2 / mesh.dim) * moved
+        return largest(self.comm, forces), self.comm.allreduce(float(forces @ moved)) ** 0.5
 
     @functools.cached_property
     def diameter(self) -> float:

@@ -10,7 +10,7 @@ from .._errors import CREWarning, InputError, UnsupportedError, describe_point, 
 from .._mesh.exchange import anywhere, largest, root_sum_square
 from .._problem.arguments import Arguments
 from .._problem.problem import Problem
-from .._problem.residual import Residual
+from .._problem.residual import Residual, project_residual
 from .continuous import ContinuousSystem
 
 UNBALANCED_LOAD = (
@@ -93,7 +93,8 @@ def refuse_loaded_pins(problem: Problem, arguments: Arguments, residual: Residua
             UnsupportedError,
             forces * pins,
             "The pin or line support at {} carries a reaction of {:.3g}, so the exact solution "
-            "has infinite energy. Hold whole facets there, or balance the load.",
+            "has infinite energy. Hold whole facets there, so that no support ends inside one, "
+            "or balance the load.",
         )
     return ["Held dofs on no held facet (pins) carry no reaction, and are ignored."]
 
@@ -119,6 +120,11 @@ def check_residual(
         size = largest(comm, nodal.exact(work) * nodal.free)
     if size <= _CLEAN * level:
         return []
+    # The net stress may be round-off, as in free thermal expansion or a rigid motion.
+    elastic = project_residual(problem, None, problem.solution, problem.degree)
+    level = max(level, largest(comm, elastic.work(problem.degree)), 1e-6 * problem.gross_sizes[0])
+    if size <= _CLEAN * level:
+        return []
     forces = system.forces(residual)
     energy = np.sqrt(abs(comm.allreduce(float(np.vdot(forces, system.solve(forces, 0.01))))))
     if size <= _SUSPICIOUS * level and energy <= _ANOTHER_PROBLEM * norm:
@@ -135,7 +141,8 @@ def check_residual(
         return []
     message = (
         f"uh seems to solve another problem: its nodal residual is {size / level:.1e} of the "
-        "internal forces. Check that the solver converged, that no Constant or Function has "
+        f"internal forces, and has an energy norm of {energy:.2g} against {norm:.2g} for uh. "
+        "Check that the solver converged far enough, that no Constant or Function has "
         "changed since, and that no load, spring or constraint was added outside a, L and bcs. "
         "The error is measured against the problem as given."
     )

@@ -15,8 +15,11 @@ from dolfinx_cre._errors import InputError, UnsupportedError, refuse_anywhere
 _CELLS = ("triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
 
-def error_equation(a: ufl.Form, L: Any, uh: fem.Function) -> tuple[ufl.Form, ufl.Form]:
-    """Give the bilinear form and the residual of `uh`, from `(a, L)`, `(F, 0)` or `(energy, 0)`."""
+def error_equation(a: ufl.Form, L: Any, uh: fem.Function) -> tuple[ufl.Form, list[ufl.Form]]:
+    """Give the bilinear form and the residual of `uh`, from `(a, L)`, `(F, 0)` or `(energy, 0)`.
+
+    The residual is a sum of forms, because a and L may have different tags, and one form may not.
+    """
     _check_solution(uh)
     unloaded = isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int | float) and L == 0)
     unloaded = unloaded or (isinstance(L, ufl.Form) and L.empty())
@@ -40,22 +43,22 @@ def error_equation(a: ufl.Form, L: Any, uh: fem.Function) -> tuple[ufl.Form, ufl
         if unloaded:
             a, L = ufl.system(a)
         internal = ufl.replace(a, {a.arguments()[1]: uh})
-        residual = L - internal if isinstance(L, ufl.Form) and not L.empty() else -internal
+        residual = [L, -internal] if isinstance(L, ufl.Form) and not L.empty() else [-internal]
     else:
         F = ufl.derivative(a, uh, ufl.TestFunction(V)) if ranks[0] == 0 else a
-        residual = -expand_derivatives(F)
+        residual = [-expand_derivatives(F)]
         a = expand_derivatives(ufl.derivative(F, uh, ufl.TrialFunction(V)))
         if a.empty():
             raise InputError("The form does not depend on uh. Pass (a, L), or F(uh; v) and 0.")
         if uh in a.coefficients():
             raise UnsupportedError("The form is not linear in uh. Pass its linearisation.")
-    for coefficient in residual.coefficients():
+    for coefficient in (c for form in residual for c in form.coefficients()):
         if coefficient.ufl_element().is_quadrature:
             raise UnsupportedError(
                 f"The Function {coefficient.name} has values at quadrature points only, and a "
                 "richer space needs other points. Put it in a DG space."
             )
-    return a, expand_derivatives(residual)
+    return a, [expand_derivatives(form) for form in residual]
 
 
 def _check_solution(uh: fem.Function) -> None:

@@ -111,12 +111,12 @@ def reference_error(
     for _ in range(refinements):
         level = Subdivision(msh)
         levels.append(level)
-        msh, a, residual = level.msh, level.form(a), level.form(residual)
+        msh, a, residual = level.msh, level.form(a), [level.form(form) for form in residual]
         held = level.facet_rows(held)[: num_owned_cells(msh)]
 
     degree = V.ufl_element().degree + int(extra_degree)
     W = fem.functionspace(msh, ("Lagrange", degree, V.value_shape))
-    a, residual = (on_space(form, W, int(extra_degree)) for form in (a, residual))
+    a, *residual = (on_space(form, W, int(extra_degree)) for form in (a, *residual))
     solution_size = comm.allreduce(np.abs(uh.x.array).max(initial=0.0), MPI.MAX)
     energies = cell_energies(a, solve_for_error(a, residual, held_dofs(W, held), solution_size))
     for level in reversed(levels):

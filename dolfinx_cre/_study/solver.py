@@ -36,20 +36,22 @@ _INDEFINITE = (
 
 
 def solve_for_error(
-    a: ufl.Form, residual: ufl.Form, held: np.ndarray, solution_size: float
+    a: ufl.Form, residual: list[ufl.Form], held: np.ndarray, solution_size: float
 ) -> fem.Function:
     """Solve a(e, v) = residual(v), with e = 0 on the supports.
 
     Args:
         a: A symmetric form, semi-definite of either sign.
-        residual: A linear form on the same space.
+        residual: Linear forms on the same space, to be added up.
         held: (nodes, components), true at the dofs on supports.
         solution_size: The largest value of uh, which sets the round-off in the residual.
     """
     W = a.arguments()[0].ufl_function_space()
     comm, e = W.mesh.comm, fem.Function(W)
     held = held[: W.dofmap.index_map.size_local].ravel()
-    vector = fem.assemble_vector(fem.form(residual))
+    vector, *others = (fem.assemble_vector(fem.form(form)) for form in residual)
+    for other in others:
+        vector.array[:] += other.array
     vector.scatter_reverse(la.InsertMode.add)
     b = np.where(held, 0.0, vector.array[: len(held)])
 
