@@ -4,6 +4,8 @@ import functools
 import textwrap
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 
@@ -13,7 +15,7 @@ from ._estimators.lower_bound import lower_bound
 from ._estimators.vetting import Vetted
 from ._local.stress import stress_of
 from ._mesh.cells import Cells
-from ._mesh.exchange import root_sum_square
+from ._mesh.exchange import largest, root_sum_square
 from ._problem.energy import energies_at_most
 from ._runtime import running
 from ._tractions.moments import Tractions, nodal_tractions
@@ -44,6 +46,13 @@ def _fill(space: dolfinx.fem.FunctionSpace, values: np.ndarray, name: str) -> do
     function.x.array[space.dofmap.list[: len(values), 0]] = values
     function.x.scatter_forward()
     return function
+
+
+def _add_norms(comm: MPI.Comm, parts: list[np.ndarray]) -> tuple[float, np.ndarray]:
+    """The sum of the norms with these (owned cells,) squares, and squares that add up to its."""
+    norms = [root_sum_square(comm, np.sqrt(part)) for part in parts]
+    shares = [part / norm for part, norm in zip(parts, norms, strict=True) if norm]
+    return sum(norms), sum(norms) * sum(shares, np.zeros_like(parts[0]))
 
 
 def format_report(lines: list[str], notes: tuple[str, ...]) -> str:
@@ -80,24 +89,17 @@ class Result:
         self.method, self.guaranteed, self.seconds = method, bound.guaranteed, 0.0
         notes = bound.notes + vetted.notes
 
-        squares, self._mismatch = bound.squares(), 0.0
-        main = root_sum_square(problem.comm, np.sqrt(squares))
-        squares = squares * (1 + bound.spread / main) ** 2 if main else squares
-        if main == 0:
-            squares += bound.spread**2 / mesh.num_global
-        main += bound.spread
+        parts = [bound.squares()]
+        if bound.spread:
+            shares = parts[0] if largest(problem.comm, parts[0]) else np.ones(mesh.num_owned)
+            parts.append(bound.spread**2 * shares / problem.comm.allreduce(shares.sum()))
+        self._mismatch = 0.0
         if problem.mismatch is not None:
-            # The triangle inequality, shared out so that the squares still add up.
-            missed = energies_at_most(problem, problem.mismatch, problem.degree)
-            self._mismatch = root_sum_square(problem.comm, np.sqrt(missed))
-            parts = (squares, main), (missed, self._mismatch)
-            shares = [part / size for part, size in parts if size]
-            squares = (main + self._mismatch) * sum(shares, np.zeros_like(squares))
-            if self._mismatch > 1e-3 * main:
-                notes.append(
-                    f"uh meets the bcs only roughly, which adds {self._mismatch:.2g} to the error."
-                )
-        self.error = main + self._mismatch
+            parts.append(energies_at_most(problem, problem.mismatch, problem.degree))
+            self._mismatch = root_sum_square(problem.comm, np.sqrt(parts[-1]))
+        self.error, squares = _add_norms(problem.comm, parts)
+        if self._mismatch > 1e-3 * self.error:
+            notes.append(f"uh meets the bcs only roughly, which adds {self._mismatch:.2g} to θ.")
         if not np.isfinite(self.error):
             raise UnsupportedError(
                 "The local problems broke down in round-off or overflow. Improve the worst cells, "

@@ -62,6 +62,7 @@ def test_plate_with_hole(run_demo, capsys):
     assert_written("plate_error.h5")
 
 
+@pytest.mark.serial
 def test_paper_study(run_demo, shared_folder):
     docs = shared_folder / "docs"
     if COMM.rank == 0:

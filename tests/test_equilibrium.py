@@ -50,6 +50,7 @@ def traction_work(tractions, test):
     return np.einsum("cfqa,cfq,cf,q->ca", table @ tractions.values, tests, scale, weights)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("cell_type", "n"), SIMPLICES)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("method", ["EET", "EESPT"])
@@ -84,6 +85,7 @@ def test_tractions(cell_type, n, degree, method):
         assert np.allclose(found, expected[space.dofmap.list[:cells, 0]], atol=1e-11)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("cell_type", "n", "degree"),
     [("triangle", 4, 1), ("triangle", 4, 2), ("tetrahedron", 2, 1), ("quadrilateral", 3, 1)],
@@ -113,7 +115,7 @@ def complementary_norm(tau):
 
 
 @pytest.mark.parametrize(("cell_type", "n"), SIMPLICES)
-@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("degree", [1, 2, pytest.param(3, marks=pytest.mark.serial)])
 def test_strict_stresses_are_exactly_admissible(cell_type, n, degree):
     case, stress, _ = bracket(cell_type, n, degree)
     for result in (
@@ -154,7 +156,7 @@ def test_the_check_sees_each_defect():
         ("triangle", 3, 2, {}),
         ("tetrahedron", 2, 1, {}),
         ("quadrilateral", 3, 1, {}),
-        ("hexahedron", 2, 1, {}),
+        pytest.param("hexahedron", 2, 1, {}, marks=pytest.mark.serial),
         ("triangle", 3, 2, {"curved": True, "jitter": 0, "shuffle": False}),
     ],
 )

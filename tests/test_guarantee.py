@@ -83,6 +83,7 @@ def test_random_cases(seed):
     assert_brackets(strict.estimate(), error)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("cell_type", "n"), [("triangle", 6), ("tetrahedron", 2)])
 @pytest.mark.parametrize("contrast", [1e-6, 1e6])
 def test_stiffness_jump(cell_type, n, contrast):
@@ -116,6 +117,7 @@ def test_random_stiffness_from_cell_to_cell():
     assert cre.reference_error(*case).error <= best.error <= result.error <= 1.01 * best.error
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("n", [1, 4])
 def test_singular_panel(degree, n):
@@ -188,6 +190,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("name", SOURCES)
 def test_rough_loads(name):
     source, slope = SOURCES[name]
@@ -224,12 +227,14 @@ def test_round_inclusion_of_weight_in_a_body_that_can_slide():
     assert_brackets(cre.estimate(*case), cre.reference_error(*case).error * 1.001, 2)
 
 
+@pytest.mark.serial
 def test_a_load_without_a_bound_is_not_guaranteed():
     result = cre.estimate(*heated_strip(lambda x: abs(x - 0.41) ** -0.3))
     assert not result.guaranteed
     assert any("singularity that could not be bounded" in note for note in result.notes)
 
 
+@pytest.mark.serial
 def test_a_prestress_of_infinite_energy_is_not_guaranteed():
     a, L, uh, bcs = heated_strip(lambda x: x)
     x = ufl.SpatialCoordinate(uh.function_space.mesh)
@@ -242,6 +247,7 @@ def test_rough_loads_on_quadrilaterals_are_noted():
     assert any("quadrature, so" in note or "fixed rule" in note for note in result.notes)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2])
 def test_material_that_varies_inside_cells(degree):
     msh = box("triangle", 8, jitter=0.2)
@@ -282,6 +288,7 @@ def test_prescribed_values_that_are_met_only_roughly():
     assert integrate(result.density * ufl.dx) == pytest.approx(result.error**2)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("method", ESTIMATORS)
 def test_warns_of_another_problem(method):
     msh = box("triangle", 8)

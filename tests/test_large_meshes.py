@@ -83,6 +83,7 @@ def test_a_failed_coarse_solve_clears_the_guarantee(monkeypatch):
     assert any("traction jumps" in note for note in result.notes)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("tolerance", [0, np.inf])
 def test_extreme_tolerances(tolerance):
     msh = box("triangle", 4)

@@ -59,6 +59,7 @@ def test_interval_holds_the_exact_value(seed):
         assert squares == pytest.approx(result.upper - result.lower)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2])
 def test_width_falls_at_twice_the_energy_rate(degree):
     widths = []
@@ -86,6 +87,7 @@ def cooks_mesh(cell_type, n):
     return mesh_from(np.column_stack([48 * s, 44 * s + t * (44 - 28 * s)]), cells, cell_type)
 
 
+@pytest.mark.serial
 def test_cooks_membrane():
     Q, _, _, fine, _ = cooks_membrane(cooks_mesh("triangle", 48), 4)
     overkill = integrate(Q * fine)

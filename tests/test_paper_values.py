@@ -26,7 +26,9 @@ def close_to(value, name):
 
 @each_mesh
 @pytest.mark.parametrize("method", ["EET", "EESPT"])
-@pytest.mark.parametrize("cost", ["J0", "J1", "J2"])
+@pytest.mark.parametrize(
+    "cost", [*(pytest.param(x, marks=pytest.mark.serial) for x in ("J0", "J1")), "J2"]
+)
 def test_traction_methods(name, method, cost):
     result = ESTIMATORS[method](*case_of(name), cost=cost)
     assert result.error == close_to(VALUES[name][method][cost], name)
@@ -41,6 +43,7 @@ def test_spet(name):
     assert result.relative_error == pytest.approx(VALUES[name]["SPET"] / norm, rel=1e-6)
 
 
+@pytest.mark.serial
 @each_mesh
 @pytest.mark.parametrize("degree", [1, 2])
 def test_strict_eet(name, degree):
@@ -78,6 +81,7 @@ def test_sharpness_against_quartic_solutions(name, nu):
     assert 0.85 <= result.lower_bound / error <= 1
 
 
+@pytest.mark.serial
 @pytest.mark.skipif(not SHARED_MESHES.exists(), reason="the outside meshes are absent")
 def test_real_part_with_bad_cells():
     case = shared_part("ccx_part_h11")

@@ -26,7 +26,9 @@ from ufl import div, dot, grad, inner
 import dolfinx_cre as cre
 
 dx, ds = ufl.dx(degree=8), ufl.ds(degree=8)
-each_cell = pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+each_cell = pytest.mark.parametrize(
+    "cell_type", ["triangle", pytest.param("quadrilateral", marks=pytest.mark.serial)]
+)
 
 
 def check(case, error, sharpness=1.1, **options):
@@ -50,6 +52,7 @@ def loads_for(sigma, v):
     return -inner(div(sigma), v) * dx + inner(dot(sigma, normal), v) * ds
 
 
+@pytest.mark.serial
 @each_cell
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_thermal_strain_and_prestress(cell_type, symmetric):
@@ -99,7 +102,7 @@ def test_the_plus_side_is_that_of_dolfinx():
 
 
 @each_cell
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.serial)])
 @pytest.mark.parametrize("term", ["mass", "foundation", "normal springs", "interior springs"])
 def test_mass_and_robin_terms(cell_type, degree, term):
     """Only the springs hold the body."""

@@ -139,6 +139,7 @@ LINEAR = {
 }
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("name", BILINEAR)
 def test_bilinear_forms(name):
     p = plate()
@@ -168,6 +169,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("name", PAIRS)
 def test_pairs_of_forms(name):
     p = plate()
@@ -226,6 +228,7 @@ def test_under_integration_is_noted():
     )
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("variant", ["equispaced", "gll_isaac"])
 def test_lagrange_variants(variant):
     msh, errors = box("triangle", 3, shuffle=True), []

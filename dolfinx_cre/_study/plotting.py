@@ -13,7 +13,7 @@ from dolfinx_cre._study.reference import Reference
 from dolfinx_cre._study.surface import Surface, gather_surface
 
 _TITLES = {
-    "indicators": "error per cell",
+    "indicators": "error indicator",
     "density": "squared error per unit volume",
     "stress": "norm of the admissible stress",
     "fe_stress": "norm of the finite element stress",
