@@ -35,10 +35,10 @@ def _hexahedral_plate(comm, refinement):
     return msh, dolfinx.mesh.meshtags(msh, 2, facets[order], tags[order].astype(np.int32))
 
 
-def mesh_file(name, refinement):
+def mesh_file(name, refinement, comm=MPI.COMM_WORLD):
     """The path of a structure's mesh, which rank 0 generates if it is missing."""
     path = MESHES / f"{name}-{refinement}.xdmf"
-    if MPI.COMM_WORLD.rank == 0 and not path.exists():
+    if comm.rank == 0 and not path.exists():
         MESHES.mkdir(parents=True, exist_ok=True)
         msh, tags = STRUCTURES[name].create_mesh(MPI.COMM_SELF, refinement)
         msh.name, tags.name = "mesh", "facets"
@@ -46,15 +46,15 @@ def mesh_file(name, refinement):
         with dolfinx.io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
             file.write_mesh(msh)
             file.write_meshtags(tags, msh.geometry)
-    MPI.COMM_WORLD.barrier()
+    comm.barrier()
     return path
 
 
-def create_mesh(name, refinement):
+def create_mesh(name, refinement, comm=MPI.COMM_WORLD):
     """A new mesh object, so that nothing computed on an earlier one is reused."""
     if name == "hexahedra":
-        return _hexahedral_plate(MPI.COMM_WORLD, refinement)
-    with dolfinx.io.XDMFFile(MPI.COMM_WORLD, mesh_file(name, refinement), "r") as file:
+        return _hexahedral_plate(comm, refinement)
+    with dolfinx.io.XDMFFile(comm, mesh_file(name, refinement, comm), "r") as file:
         msh = file.read_mesh(dolfinx.mesh.GhostMode.shared_facet)
         msh.topology.create_connectivity(msh.topology.dim - 1, msh.topology.dim)
         return msh, file.read_meshtags(msh, "facets")

@@ -20,7 +20,7 @@ from structures import solve
 import dolfinx_cre as cre
 from dolfinx_cre._mesh.exchange import Traffic
 
-COMM = MPI.COMM_WORLD
+WORLD = MPI.COMM_WORLD
 EVENTS = itertools.count()
 PETSc.Log.begin()
 SOURCE = "".join(path.read_text() for path in Path(cre.__file__).parent.rglob("*.py"))
@@ -51,7 +51,7 @@ def phase_seconds():
 
 
 @contextlib.contextmanager
-def measured():
+def measured(comm):
     """Wall time, phases, the ranks' peaks of memory, and the busiest rank's traffic."""
     figures = {}
     gc.collect()
@@ -60,42 +60,51 @@ def measured():
     before, phases = resident_bytes("VmRSS"), phase_seconds()
     Traffic.messages = Traffic.bytes = 0
     event = PETSc.Log.Event(f"measured {next(EVENTS)}")
-    COMM.barrier()
+    comm.barrier()
     start = time.perf_counter()
     with event:
         yield figures
-    figures["seconds"] = COMM.allreduce(time.perf_counter() - start, MPI.MAX)
-    figures["added_bytes"] = COMM.allreduce(resident_bytes("VmHWM") - before)
-    figures["peak_bytes"] = COMM.allreduce(resident_bytes("VmHWM"))
+    figures["seconds"] = comm.allreduce(time.perf_counter() - start, MPI.MAX)
+    figures["added_bytes"] = comm.allreduce(resident_bytes("VmHWM") - before)
+    figures["peak_bytes"] = comm.allreduce(resident_bytes("VmHWM"))
     # PETSc counts each message where it is sent and where it arrives.
     logged = event.getPerfInfo()
     messages = Traffic.messages + logged["numMessages"] / 2
-    figures["messages"] = round(COMM.allreduce(messages, MPI.MAX))
-    figures["sent_bytes"] = COMM.allreduce(Traffic.bytes + logged["messageLength"] / 2, MPI.MAX)
+    figures["messages"] = round(comm.allreduce(messages, MPI.MAX))
+    figures["sent_bytes"] = comm.allreduce(Traffic.bytes + logged["messageLength"] / 2, MPI.MAX)
     figures["phases"] = {
         k: v - phases.get(k, 0) for k, v in phase_seconds().items() if v > phases.get(k, 0)
     }
 
 
-def run(name, refinement, degree, methods):
-    msh, tags = cases.create_mesh(name, refinement)
+def run(name, refinement, degree, methods, comm):
+    msh, tags = cases.create_mesh(name, refinement, comm)
     a, L, bcs = cases.create_problem(name, msh, tags, degree)
     found = {"cells": msh.topology.index_map(msh.topology.dim).size_global}
-    with measured() as found["solve"]:
+    with measured(comm) as found["solve"]:
         uh = solve(a, L, bcs)
     for method in methods:
         if method == "P2 solve":
-            with measured() as found[method]:
+            with measured(comm) as found[method]:
                 solve(*cases.create_problem(name, msh, tags, degree + 1))
         elif method == "lower bound":
             result = cre.estimate(a, L, uh, bcs)
-            with measured() as found[method]:
+            with measured(comm) as found[method]:
                 found[method]["error"] = result.lower_bound
             del result
         else:
-            with measured() as found[method]:
+            with measured(comm) as found[method]:
                 found[method]["error"] = METHODS[method](a, L, uh, bcs).error
     return found
+
+
+def run_alone(*case):
+    """Run on rank 0, while the others sleep and so leave it the machine."""
+    found = run(*case, MPI.COMM_SELF) if WORLD.rank == 0 else None
+    finished = WORLD.Ibarrier()
+    while not finished.Test():
+        time.sleep(0.1)
+    return WORLD.bcast(found)
 
 
 def fastest(runs, keys):
@@ -116,15 +125,18 @@ def main():
     parser.add_argument("methods", nargs="+", choices=[*METHODS, "P2 solve", "lower bound"])
     parser.add_argument("--degree", type=int, default=1)
     parser.add_argument("--repeats", type=int, default=1, help="keep the fastest of this many")
+    parser.add_argument("--alone", action="store_true", help="then run each on rank 0 alone")
     options = parser.parse_args()
-    run(options.structure, 0.15, options.degree, options.methods)  # loads all compiled code
     sizes = [float(text) for text in options.refinements.split(",")]
-    rounds = [
-        [run(options.structure, size, options.degree, options.methods) for size in sizes]
-        for _ in range(options.repeats)
-    ]
-    best = [fastest(runs, ("solve", *options.methods)) for runs in zip(*rounds, strict=True)]
-    if COMM.rank == 0:
+
+    def runs(size):
+        case = options.structure, size, options.degree, options.methods
+        return [run(*case, WORLD), *([run_alone(*case)] if options.alone else [])]
+
+    runs(0.15)  # loads all compiled code
+    rounds = [[found for size in sizes for found in runs(size)] for _ in range(options.repeats)]
+    best = [fastest(same, ("solve", *options.methods)) for same in zip(*rounds, strict=True)]
+    if WORLD.rank == 0:
         print(json.dumps(best if len(best) > 1 else best[0]))
 
 

@@ -30,8 +30,8 @@ def launch(script, *arguments, ranks=1, **variables):
     return json.loads(output.stdout.splitlines()[-1])
 
 
-def measure(structure, refinement, methods, ranks=1, degree=1, repeats=1):
-    key = structure, refinement, *methods, "--degree", degree, "--repeats", repeats
+def measure(structure, refinement, methods, ranks=1, degree=1, repeats=1, flags=()):
+    key = structure, refinement, *methods, "--degree", degree, "--repeats", repeats, *flags
     if (key, ranks) not in _done:
         _done[key, ranks] = launch("measure.py", *key, ranks=ranks)
     return _done[key, ranks]
@@ -54,11 +54,11 @@ def kilobytes(found, method):
     return f"{found[method]['added_bytes'] / found['cells'] / 1e3:.1f}"
 
 
-def plates(method, ranks=1):
+def plates(method):
     """By refinement. The sizes take turns in one process, because the machine's speed drifts."""
-    sizes = [PLATE_25K, PLATE_60K, PLATE_250K] if ranks == 1 else [PLATE_25K, PLATE_250K]
-    methods, repeats = (["SPET"], 1) if method == "SPET" else (FOUR[:3], 3)
-    found = measure("plate", ",".join(map(str, sizes)), methods, ranks, repeats=repeats)
+    sizes = [PLATE_25K, PLATE_60K, PLATE_250K]
+    methods, repeats = (["SPET"], 2) if method == "SPET" else (FOUR[:3], 3)
+    found = measure("plate", ",".join(map(str, sizes)), methods, repeats=repeats)
     return dict(zip(sizes, found, strict=True))
 
 
@@ -115,15 +115,25 @@ def scaling():
     rows = []
     for method in FOUR:
         small, middle, large = plates(method).values()
-        spread = plates(method, ranks=2)[PLATE_250K]
-        seconds = [found[method]["seconds"] for found in (small, large, spread)]
+        growth = large[method]["seconds"] / small[method]["seconds"]
         memory = [kilobytes(found, method) for found in (small, middle, large)]
-        rows.append(
-            [method, f"{seconds[1] / seconds[0]:.1f}", f"{seconds[1] / seconds[2]:.2f}", *memory]
-        )
+        rows.append([method, f"{growth:.1f}", *memory])
     sizes = [f"kB per cell at {found['cells']:,}" for found in (small, middle, large)]
-    growth = f"Time for {large['cells'] / small['cells']:.1f} × the cells"
-    return table(["Method", growth, "Speed-up on two ranks", *sizes], rows)
+    heading = f"Time for {large['cells'] / small['cells']:.1f} × the cells"
+    return table(["Method", heading, *sizes], rows)
+
+
+def speedup():
+    """One rank and two take turns in one job. The solve shows what the machine allows."""
+    rows = []
+    for size, methods in ((PLATE_60K, FOUR), (PLATE_250K, FOUR[:3])):
+        two, one = measure("plate", size, methods, ranks=2, repeats=4, flags=["--alone"])
+        gains = [
+            f"{one[name]['seconds'] / two[name]['seconds']:.2f}" if name in one else "not run"
+            for name in ("solve", *FOUR)
+        ]
+        rows.append([f"{one['cells']:,}", *gains])
+    return table(["Speed-up on two ranks, by cells", "solve", *FOUR], rows)
 
 
 def million():
@@ -179,6 +189,7 @@ SECTIONS = {
         variants,
         phases,
         scaling,
+        speedup,
         million,
         kernels,
         compiling,

@@ -34,9 +34,11 @@ def eespt_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
     products = np.einsum("ni,nj->ijn", hats, tests)
     demand = along_nodes(products.reshape(-1, len(hats)), unmet)
     demand = demand.reshape(len(unmet), *products.shape[:2], problem.components)
+    del unmet
 
     # The paper's matrix A is l_Γ times this on each facet.
     to_tests = facet.mass(degree, test_degree) / facet.volume
     flows = solve_star_problems(problem, test_degree, to_tests.T @ to_tests, conductance, demand)
+    del demand  # these steps are the call's peak of memory
     moments += on_each_facet(mass @ to_tests, flows)
     return Tractions(degree, moments)

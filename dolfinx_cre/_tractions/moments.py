@@ -66,9 +66,13 @@ def averaged_tractions(residual: Residual, degree: int) -> tuple[np.ndarray, np.
     """
     problem, mesh = residual.problem, residual.problem.mesh
     moments = residual.outflow(degree)
-    share = np.where(mesh.neighbour[mesh.owned] < 0, 1, 0.5)
-    moments -= share[..., None, None] * jumps(problem, moments, degree)
-    return moments, -(residual.work(degree) + work_of(problem.reference, moments, degree, degree))
+    surplus = jumps(problem, moments, degree)
+    surplus *= np.where(mesh.neighbour[mesh.owned] < 0, 1, 0.5)[..., None, None]
+    moments -= surplus
+    del surplus
+    unmet = residual.work(degree)
+    unmet += work_of(problem.reference, moments, degree, degree)
+    return moments, np.negative(unmet, out=unmet)
 
 
 def nodal_tractions(tractions: Tractions, residual: Residual) -> np.ndarray:
