@@ -108,13 +108,14 @@ def run_alone(*case):
 
 
 def fastest(runs, keys):
-    """The least time and the most memory of each."""
+    """The least time and the most memory of each, and the times of all rounds."""
     best = {"cells": runs[0]["cells"]}
     for key in keys:
         best[key] = dict(
             min((found[key] for found in runs), key=lambda figures: figures["seconds"])
         )
         best[key]["added_bytes"] = max(found[key]["added_bytes"] for found in runs)
+        best[key]["rounds"] = [found[key]["seconds"] for found in runs]
     return best
 
 

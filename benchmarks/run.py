@@ -7,6 +7,7 @@ import argparse
 import json
 import os
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -46,6 +47,12 @@ def ratio(found, method):
     return f"{found[method]['seconds'] / found['solve']['seconds']:.1f}"
 
 
+def paired_ratio(slow, fast):
+    """The median and the range over the rounds, each of which times both back to back."""
+    ratios = [x / y for x, y in zip(slow["rounds"], fast["rounds"], strict=True)]
+    return f"{statistics.median(ratios):.2f} ({min(ratios):.1f} to {max(ratios):.1f})"
+
+
 def micros(found, seconds):
     return f"{1e6 * seconds / found['cells']:.0f}"
 
@@ -57,7 +64,7 @@ def kilobytes(found, method):
 def plates(method):
     """By refinement. The sizes take turns in one process, because the machine's speed drifts."""
     sizes = [PLATE_25K, PLATE_60K, PLATE_250K]
-    methods, repeats = (["SPET"], 2) if method == "SPET" else (FOUR[:3], 3)
+    methods, repeats = (["SPET"], 2) if method == "SPET" else (FOUR[:3], 5)
     found = measure("plate", ",".join(map(str, sizes)), methods, repeats=repeats)
     return dict(zip(sizes, found, strict=True))
 
@@ -113,11 +120,11 @@ def phases():
 
 def scaling():
     rows = []
-    for method in FOUR:
+    for method in ("solve", *FOUR):
         small, middle, large = plates(method).values()
-        growth = large[method]["seconds"] / small[method]["seconds"]
+        growth = paired_ratio(large[method], small[method])
         memory = [kilobytes(found, method) for found in (small, middle, large)]
-        rows.append([method, f"{growth:.1f}", *memory])
+        rows.append([method, growth, *memory])
     sizes = [f"kB per cell at {found['cells']:,}" for found in (small, middle, large)]
     heading = f"Time for {large['cells'] / small['cells']:.1f} × the cells"
     return table(["Method", heading, *sizes], rows)
@@ -127,9 +134,9 @@ def speedup():
     """One rank and two take turns in one job. The solve shows what the machine allows."""
     rows = []
     for size, methods in ((PLATE_60K, FOUR), (PLATE_250K, FOUR[:3])):
-        two, one = measure("plate", size, methods, ranks=2, repeats=4, flags=["--alone"])
+        two, one = measure("plate", size, methods, ranks=2, repeats=5, flags=["--alone"])
         gains = [
-            f"{one[name]['seconds'] / two[name]['seconds']:.2f}" if name in one else "not run"
+            paired_ratio(one[name], two[name]) if name in one else "not run"
             for name in ("solve", *FOUR)
         ]
         rows.append([f"{one['cells']:,}", *gains])
