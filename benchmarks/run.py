@@ -215,7 +215,8 @@ def main():
         print(f"\n## {name}\n\n{text}", flush=True)
         for page in PAGES if options.update_docs else []:
             pattern = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-            page.write_text(re.sub(pattern, text + "\n", page.read_text()))
+            # Once only: after an empty table, a second match would run on to the next one's end.
+            page.write_text(re.sub(pattern, text + "\n", page.read_text(), count=1))
 
 
 if __name__ == "__main__":
