@@ -3,6 +3,7 @@
 
 RUN := bash .ci/in-environment.sh
 RANKS ?= 3
+WORKERS ?= 2
 PYTEST_ARGS ?=
 
 .PHONY: demo test test-serial test-mpi lint bench study notebooks setup-demos setup-dev
@@ -15,7 +16,7 @@ demo: setup-demos
 test: test-serial test-mpi
 
 test-serial: setup-dev
-	$(RUN) python3 -m pytest $(PYTEST_ARGS)
+	$(RUN) --oversubscribe python3 -m pytest -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
 
 # With `-m mpi4py` a rank that fails aborts the others, and `-x` makes it do so at its first failed
 # test, rather than leave them waiting in a collective call.

@@ -18,5 +18,7 @@ check() {
 # Build from a clone, where no stale build folder or uncommitted file can make up for a missing one.
 git clone --quiet "$root" source
 "${pip[@]}" wheel --no-deps --wheel-dir dist ./source
-check from-wheel dist/*.whl
+check from-wheel dist/*.whl &
+wheel_check=$!
 check from-git "git+file://${root// /%20}"
+wait "$wheel_check"

@@ -43,7 +43,9 @@ has_dolfinx "$PYTHON" || extras+=(wheels)
 if ! "$PYTHON" "$ROOT/.ci/is_installed.py" "${extras[@]}"; then
     extra_list=$(IFS=, && echo "${extras[*]}")
     echo "Installing dolfinx-cre[$extra_list] for $PYTHON"
-    "$PYTHON" -m pip install --quiet --disable-pip-version-check --editable "$ROOT[$extra_list]"
+    # Most of these packages' modules are never imported, so compiling them all is wasted time.
+    "$PYTHON" -m pip install --quiet --disable-pip-version-check --no-compile \
+        --editable "$ROOT[$extra_list]"
 fi
 
 if [ "${#extras[@]}" -gt 1 ]; then

@@ -5,29 +5,41 @@ import subprocess
 import sys
 from pathlib import Path
 
-# Some builds of DOLFINx need MPI loaded first.
-from mpi4py import MPI
-
 import pytest
 
 pytest.register_assert_rewrite("problems")
 
 
+def world():
+    """Starts MPI late, since workers would try to join that of the process that spawned them."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def pytest_collectstart():
+    world()  # some builds of DOLFINx need MPI loaded first
+    from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS as options
+
+    # A worker may have to wait for a form that another is compiling.
+    options["timeout"] = (120, options["timeout"][1])
+
+
 @pytest.fixture(autouse=True)
 def collect_garbage_together():
     """A `LinearProblem`'s destructor is collective, so all ranks must collect it at one time."""
-    if MPI.COMM_WORLD.size > 1 and gc.isenabled():
+    if world().size > 1 and gc.isenabled():
         gc.disable()
         gc.freeze()  # what the imports made need not be scanned after every test
     yield
-    if MPI.COMM_WORLD.size > 1:
+    if world().size > 1:
         gc.collect()
 
 
 @pytest.fixture
 def shared_folder(tmp_path):
     """One temporary folder for all ranks."""
-    return MPI.COMM_WORLD.bcast(tmp_path)
+    return world().bcast(tmp_path)
 
 
 @pytest.fixture
