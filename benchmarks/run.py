@@ -64,7 +64,7 @@ def kilobytes(found, method):
 def plates(method):
     """By refinement. The sizes take turns in one process, because the machine's speed drifts."""
     sizes = [PLATE_25K, PLATE_60K, PLATE_250K]
-    methods, repeats = (["SPET"], 2) if method == "SPET" else (FOUR[:3], 5)
+    methods, repeats = (["SPET"], 2) if method == "SPET" else (FOUR[:3], 3)
     found = measure("plate", ",".join(map(str, sizes)), methods, repeats=repeats)
     return dict(zip(sizes, found, strict=True))
 
@@ -120,11 +120,11 @@ def phases():
 
 def scaling():
     rows = []
-    for method in ("solve", *FOUR):
+    for method in FOUR:
         small, middle, large = plates(method).values()
-        growth = paired_ratio(large[method], small[method])
+        growth = large[method]["seconds"] / small[method]["seconds"]
         memory = [kilobytes(found, method) for found in (small, middle, large)]
-        rows.append([method, growth, *memory])
+        rows.append([method, f"{growth:.1f}", *memory])
     sizes = [f"kB per cell at {found['cells']:,}" for found in (small, middle, large)]
     heading = f"Time for {large['cells'] / small['cells']:.1f} × the cells"
     return table(["Method", heading, *sizes], rows)
