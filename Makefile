@@ -1,7 +1,7 @@
 # Every target sets up what it needs first. It uses the active environment if that has DOLFINx,
 # and .venv otherwise.
 
-RUN := bash .ci/in-environment.sh
+RUN := bash scripts/in-environment.sh
 RANKS ?= 3
 WORKERS ?= 2
 PYTEST_ARGS ?=
@@ -36,7 +36,7 @@ study: setup-demos
 	$(RUN) python3 demos/paper_study.py
 
 notebooks: setup-demos
-	$(RUN) bash .ci/open-notebooks.sh $(JUPYTER_ARGS)
+	$(RUN) bash scripts/open-notebooks.sh $(JUPYTER_ARGS)
 
 setup-demos setup-dev: setup-%:
-	@bash .ci/setup.sh $*
+	@bash scripts/setup.sh $*

@@ -13,10 +13,10 @@ import scipy.linalg
 from structures import solve
 
 from dolfinx_cre._kernels.packed import solve_combinations
-from dolfinx_cre._local import cell_problems, frontal
+from dolfinx_cre._local.displacement import cell_problems, frontal
 from dolfinx_cre._local.patches import Patches
-from dolfinx_cre._local.split_cells import SplitCells
-from dolfinx_cre._mesh.numbering import number_facets
+from dolfinx_cre._local.split.cell_solver import SplitCells
+from dolfinx_cre._mesh.dofmap import create_facet_dofmap
 from dolfinx_cre._problem.arguments import check_arguments
 from dolfinx_cre._problem.energy import reference_tensor_matrices
 from dolfinx_cre._problem.problem import Problem
@@ -76,8 +76,8 @@ def main():
         1024 * (2 * cells.element.flexibility.size + 2 * 30**3 / 3),
         lambda: cells._factors(slice(0, 1024)),
     )
-    facets = number_facets(problem.mesh)[0]
-    rows = (3 * facets.of_cells[..., None] + np.arange(3, dtype=np.int32)).reshape(count, -1)
+    facets = create_facet_dofmap(problem.mesh)[0]
+    rows = (3 * facets.list[..., None] + np.arange(3, dtype=np.int32)).reshape(count, -1)
     x, y = rng.random((2, 3 * facets.size, 3))
     rates["facet stiffness: apply (bound by memory)"] = rate(
         count * 4 * (465 + 6 * 30 + 36 * 3), lambda: cells.apply(x, rows, y, rows)
@@ -87,13 +87,13 @@ def main():
         96 * 2 * 81 * 35**2, lambda: reference_tensor_matrices(problem, slice(0, 96), 4)
     )
     offsets, entries = problem.nodes(1).patches
-    offsets, numbering = offsets[5000:5101], problem.nodes(4)
+    offsets, dofmap = offsets[5000:5101], problem.nodes(4)
     members = entries[offsets[0] : offsets[-1]] // 4
-    nodes = numbering.of_cells[members]
-    patches = Patches(4, offsets - offsets[0], members, nodes, problem.held_nodes(4)[nodes])
+    nodes = dofmap.list[members]
+    patches = Patches(4, offsets - offsets[0], members, nodes, problem.dirichlet_dofs(4)[nodes])
     patches.pin_free_motions(problem)
     solver, loads = (
-        frontal.FrontalSolver(problem, 4, numbering.size),
+        frontal.FrontalSolver(problem, 4, dofmap.size),
         rng.random(patches.held.shape),
     )
     per_flop = rate(1, lambda: solver.solve(patches, loads))

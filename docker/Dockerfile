@@ -6,7 +6,7 @@ FROM ghcr.io/fenics/dolfinx/lab:v0.11.0
 
 WORKDIR /opt/dolfinx-cre
 COPY . .
-RUN PIP_NO_CACHE_DIR=1 bash .ci/setup.sh demos && rm -rf /var/lib/apt/lists/*
+RUN PIP_NO_CACHE_DIR=1 bash scripts/setup.sh demos && rm -rf /var/lib/apt/lists/*
 
 ENV PYVISTA_OFF_SCREEN=true
 EXPOSE 8888

@@ -12,14 +12,17 @@ except ImportError as error:
         "Python 3.12 or later, the extra dolfinx-cre[wheels] installs a build with pip."
     ) from error
 
-from ._adapt import adapt, mark
+from ._adapt.loop import adapt
+from ._adapt.marking import mark
 from ._errors import CREError, CREWarning
 from ._estimators.optimal import estimate
-from ._estimators.output import bound_output
 from ._estimators.paper import EESPT, EET, SPET
+from ._outputs.interval import bound_output
+from ._reference.admissibility import check_admissibility
+from ._reference.overkill import reference_error
+from ._report.plotting import plot
+from ._report.table import compare
 from ._result import Result
-from ._study import compare, plot, reference_error
-from ._study.admissibility import check_admissibility
 
 __all__ = [
     "EESPT",

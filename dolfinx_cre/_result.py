@@ -9,16 +9,16 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from ._certify.bound import Bound
+from ._certify.lower_bound import lower_bound
+from ._certify.vetting import Vetted
 from ._errors import UnsupportedError
-from ._estimators.bound import Bound
-from ._estimators.lower_bound import lower_bound
-from ._estimators.vetting import Vetted
-from ._local.stress import stress_of
-from ._mesh.cells import Cells
+from ._fields.stress import stress_of
+from ._fields.tractions import Tractions, nodal_tractions
+from ._mesh.cell_data import create_cell_field
 from ._mesh.exchange import largest, root_sum_square
 from ._problem.energy import energies_at_most
 from ._runtime import running
-from ._tractions.moments import Tractions, nodal_tractions
 
 
 @dataclass(frozen=True)
@@ -34,18 +34,6 @@ class FacetTractions:
     degree: int
     points: np.ndarray
     values: np.ndarray
-
-
-def cell_function(mesh: Cells, values: np.ndarray, name: str) -> dolfinx.fem.Function:
-    """A DG0 Function from the (owned cells,) values. Collective."""
-    return _fill(dolfinx.fem.functionspace(mesh.msh, ("DG", 0)), values, name)
-
-
-def _fill(space: dolfinx.fem.FunctionSpace, values: np.ndarray, name: str) -> dolfinx.fem.Function:
-    function = dolfinx.fem.Function(space, name=name)
-    function.x.array[space.dofmap.list[: len(values), 0]] = values
-    function.x.scatter_forward()
-    return function
 
 
 def _add_norms(comm: MPI.Comm, parts: list[np.ndarray]) -> tuple[float, np.ndarray]:
@@ -90,9 +78,9 @@ class Result:
         notes = bound.notes + vetted.notes
 
         parts = [bound.squares()]
-        if bound.spread:
+        if bound.nonlocal_term:
             shares = parts[0] if largest(problem.comm, parts[0]) else np.ones(mesh.num_owned)
-            parts.append(bound.spread**2 * shares / problem.comm.allreduce(shares.sum()))
+            parts.append(bound.nonlocal_term**2 * shares / problem.comm.allreduce(shares.sum()))
         self._mismatch = 0.0
         if problem.mismatch is not None:
             parts.append(energies_at_most(problem, problem.mismatch, problem.degree))
@@ -107,9 +95,9 @@ class Result:
             )
         self.relative_error = self._relative(self.error)
         self.notes = tuple(notes)
-        self.indicators = cell_function(mesh, np.sqrt(squares), "error_indicator")
+        self.indicators = create_cell_field(mesh.msh, np.sqrt(squares), "error_indicator")
         density = squares / mesh.geometry.volumes[mesh.owned]
-        self.density = _fill(self.indicators.function_space, density, "error_density")
+        self.density = create_cell_field(mesh.msh, density, "error_density")
 
     def _relative(self, error: float) -> float:
         return error / self._norm if self._norm else float("inf") if error else 0.0

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from dolfinx import fem, mesh
 
-from dolfinx_cre._errors import InputError, refuse_anywhere
+from .._errors import InputError, refuse_anywhere
 
 Reason = Literal["tolerance", "output_width", "max_cells", "max_steps"]
 

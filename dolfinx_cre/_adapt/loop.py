@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, mesh
 
-from dolfinx_cre._adapt.history import Adaptation, Reason, Step
-from dolfinx_cre._adapt.marking import check_fraction, mark
-from dolfinx_cre._adapt.refinement import TaggedMesh, refine_cells
-from dolfinx_cre._adapt.snapping import Snap
-from dolfinx_cre._adapt.transfer import ghost_mode
-from dolfinx_cre._errors import InputError, UnsupportedError
-from dolfinx_cre._estimators.optimal import estimate
-from dolfinx_cre._estimators.output import bound_output
+from .. import _compat
+from .._errors import InputError, UnsupportedError
+from .._estimators.optimal import estimate
+from .._mesh.transfer import ghost_mode
+from .._outputs.interval import bound_output
+from .history import Adaptation, Reason, Step
+from .marking import check_fraction, mark
+from .refinement import TaggedMesh, refine_cells
+from .snapping import Snap
 
 Solve = Callable[[mesh.Mesh, mesh.MeshTags | None, mesh.MeshTags | None], tuple[Any, ...]]
 
@@ -146,7 +147,7 @@ def _check_mesh(current: TaggedMesh) -> None:
             f"DOLFINx cannot refine {msh.topology.cell_name()} cells locally. "
             "Mesh with triangles or tetrahedra."
         )
-    if msh.geometry.cmaps[0].degree > 1:
+    if _compat.geometry_element(msh).degree > 1:
         raise UnsupportedError(
             "DOLFINx cannot refine curved cells. Start from a first-order mesh, and pass snap to "
             "follow the curved boundary."

@@ -8,8 +8,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_cre._adapt.cell_data import owned_cell_values
-from dolfinx_cre._errors import InputError, refuse_anywhere
+from .._errors import InputError, refuse_anywhere
+from .._mesh.cell_data import owned_cell_values
 
 # Indicators this close, relatively, are tied. Symmetric meshes have many that differ by round-off
 # alone, and that round-off changes with the number of ranks.

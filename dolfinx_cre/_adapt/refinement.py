@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import mesh
 
-from dolfinx_cre._adapt.cell_data import (
+from .. import _compat
+from .._mesh.cell_data import (
     cell_entities,
     create_tags,
     inherit_facet_rows,
     num_owned_cells,
     tag_table,
 )
-from dolfinx_cre._adapt.snapping import Snap, snapped_points
-from dolfinx_cre._adapt.transfer import Route, create_balanced_mesh, global_numbers
+from .._mesh.transfer import Route, create_balanced_mesh, global_numbers
+from .snapping import Snap, snapped_points
 
 
 class TaggedMesh(NamedTuple):
@@ -38,11 +39,11 @@ def refine_cells(
 
     points = fine.geometry.x
     if snap is not None:
-        parent_corners = msh.geometry.x[msh.geometry.dofmaps[0][parents]]
+        parent_corners = msh.geometry.x[_compat.geometry_dofmap(msh)[parents]]
         points = snapped_points(fine, parent_corners, facet_table, snap)
 
     nodes = fine.geometry.index_map()
-    fine_cells = global_numbers(nodes, fine.geometry.dofmaps[0])
+    fine_cells = global_numbers(nodes, _compat.geometry_dofmap(fine))
     balanced = create_balanced_mesh(msh, fine_cells, points[: nodes.size_local], mode)
     route = Route(msh.comm, len(fine_cells), balanced.topology.original_cell_index)
     if cell_tags is not None:

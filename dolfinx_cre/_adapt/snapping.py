@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from dolfinx import mesh
 
-from dolfinx_cre._adapt.cell_data import cell_entities
-from dolfinx_cre._adapt.transfer import flagged_anywhere, with_ghosts
-from dolfinx_cre._errors import InputError, refuse_anywhere
+from .. import _compat
+from .._errors import InputError, refuse_anywhere
+from .._mesh.cell_data import cell_entities
+from .._mesh.transfer import flagged_anywhere, with_ghosts
 
 Projection = Callable[[np.ndarray], np.ndarray]
 Snap = Projection | Mapping[int, Projection]
@@ -37,7 +38,7 @@ def snapped_points(
         fine.topology.create_connectivity(tdim - 1, tdim)
         surfaces = [(np.isin(facets, mesh.exterior_facet_indices(fine.topology)), snap)]
 
-    nodes, cells = fine.geometry.index_map(), fine.geometry.dofmaps[0]
+    nodes, cells = fine.geometry.index_map(), _compat.geometry_dofmap(fine)
     points = fine.geometry.x.copy()
     # (cells, vertices per cell). Refinement copies the old vertices, so equality is exact.
     is_new = ~(points[cells][:, :, None] == parent_corners[:, None]).all(axis=3).any(axis=2)
@@ -72,7 +73,7 @@ def _move(points: np.ndarray, moving: np.ndarray, project: Projection, gdim: int
 
 def _refuse_folds(fine: mesh.Mesh, points: np.ndarray) -> None:
     """Refuse points that turn a cell of `fine` inside out."""
-    cells, tdim = fine.geometry.dofmaps[0], fine.topology.dim
+    cells, tdim = _compat.geometry_dofmap(fine), fine.topology.dim
 
     def signed_volumes(x: np.ndarray) -> np.ndarray:
         return np.linalg.det(x[cells[:, 1:], :tdim] - x[cells[:, :1], :tdim])

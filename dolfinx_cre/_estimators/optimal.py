@@ -7,9 +7,12 @@ import dolfinx
 import numpy as np
 import ufl
 
+from .._certify.bound import Bound
+from .._certify.vetting import vet
 from .._expressions.leaves import Field
-from .._local.displacement_cells import DisplacementCells
-from .._local.split_cells import SplitCells, may_be_compact, natural_stress_degree
+from .._fields.tractions import Tractions
+from .._local.displacement.cell_solver import DisplacementCells
+from .._local.split.cell_solver import SplitCells, may_be_compact, natural_stress_degree
 from .._mesh.exchange import root_sum_square
 from .._problem.arguments import check_arguments
 from .._problem.forms import Form
@@ -20,11 +23,8 @@ from .._runtime import phase, running
 from .._solvers.continuous import ContinuousSystem
 from .._solvers.floating import FreeMotions
 from .._solvers.galerkin import Corrected, correct
-from .._tractions.moments import Tractions
 from .._tractions.optimal import OptimalTractions
 from . import options
-from .bound import Bound
-from .vetting import vet
 
 DEFAULT_TOLERANCE = 0.01
 # Cells times their squared dofs; this much takes a few seconds.

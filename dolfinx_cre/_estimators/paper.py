@@ -8,11 +8,14 @@ import dolfinx
 import numpy as np
 import ufl
 
+from .._certify.bound import Bound
+from .._certify.vetting import vet
 from .._errors import InputError, UnsupportedError
-from .._local.cell_problems import CellProblemStress
-from .._local.split_cells import SplitCells, natural_stress_degree
-from .._local.star_problems import solve_stars
-from .._local.stress import CellStress, DisplacementStress
+from .._fields.stress import CellStress, DisplacementStress
+from .._fields.tractions import Tractions
+from .._local.displacement.cell_problems import CellProblemStress
+from .._local.displacement.star_problems import solve_stars
+from .._local.split.cell_solver import SplitCells, natural_stress_degree
 from .._mesh.reference import along_nodes
 from .._problem.arguments import check_arguments
 from .._problem.problem import Problem
@@ -25,10 +28,7 @@ from .._solvers.galerkin import Corrected, correct
 from .._tractions.costs import COSTS
 from .._tractions.eespt import eespt_tractions
 from .._tractions.eet import eet_tractions
-from .._tractions.moments import Tractions
 from . import options
-from .bound import Bound
-from .vetting import vet
 
 # The nodal residual that may stay, relative to the cells' forces. Below the first it cannot show
 # in an estimate; a strict bound needs round-off.

@@ -60,7 +60,9 @@ class Points:
         assert self.facets is not None and not isinstance(self.cells, slice)
         side = self.cells, self.facets
         inside = mesh.neighbour[side] >= 0
-        corners = reference.facet.vertices[reference.twists(1)[mesh.twist[side]]]
+        corners = reference.facet.vertices[
+            reference.node_permutations(1)[mesh.facet_permutation[side]]
+        ]
         return Points(
             mesh,
             np.where(inside, mesh.neighbour[side], self.cells),

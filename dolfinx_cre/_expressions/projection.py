@@ -27,8 +27,8 @@ class Projection:
     Attributes:
         values: (n, nodes of `degree`, k).
         remainder: (n, k, k), no less than ∫ ρ ρᵀ for the part ρ left out; None if ρ is zero.
-        doubt: (n,): the most that quadrature can have missed of ∫ f φ, for any component f and
-            any polynomial |φ| ≤ 1 of the degree; None if it is exact.
+        quadrature_error: (n,): the most that quadrature can have missed of ∫ f φ, for any
+            component f and any polynomial |φ| ≤ 1 of the degree; None if it is exact.
         unbounded: (n,): the sampled ∫ |f| over the pieces on which f has no proven bound.
         unbounded_share: those pieces' sampled ∫ f², in units of one member's at the mean size.
     """
@@ -36,7 +36,7 @@ class Projection:
     degree: int
     values: np.ndarray
     remainder: np.ndarray | None = None
-    doubt: np.ndarray | None = None
+    quadrature_error: np.ndarray | None = None
     unbounded: np.ndarray | None = None
     unbounded_share: float = 0.0
 
@@ -82,43 +82,45 @@ def project_by_rule(
 def project_by_two_rules(
     region: Region, nodes: Sequence[Node], degree: int, rule: int
 ) -> Projection:
-    """Project with a fixed rule. Its doubt is no bound, only the distance from a coarser rule."""
+    """Project with a fixed rule. Its error is not bounded, only compared with a coarser rule's."""
     result, coarser = (project_by_rule(region, nodes, degree, r) for r in (rule, rule - 4))
     with np.errstate(invalid="ignore"):
         change = along_nodes(region.shape.mass(degree, degree), result.values - coarser.values)
-    result.doubt = 2 * np.abs(change).sum(axis=1).max(axis=1)
+    result.quadrature_error = 2 * np.abs(change).sum(axis=1).max(axis=1)
     result.unbounded = np.zeros(region.count)
     return result
 
 
-def project(region: Region, nodes: Sequence[Node], degree: int, floor: float = 0.0) -> Projection:
+def project(
+    region: Region, nodes: Sequence[Node], degree: int, negligible: float = 0.0
+) -> Projection:
     """Project to round-off on straight simplices, or say how far off it may be. Collective.
 
     Args:
         region: straight simplices.
         nodes: densities, which carry their member's scale.
         degree: the highest that the projection may have.
-        floor: a physical size of the expressions below which they count as round-off.
+        negligible: a physical size of the expressions below which they count as round-off.
     """
     own_degree = common_degree(nodes)
     if own_degree is not None and (own_degree <= degree or 2 * own_degree <= _HIGHEST_EXACT_RULE):
         return project_by_rule(region, nodes, degree, 2 * own_degree, remainder=True)
     with np.errstate(invalid="ignore", over="ignore"):
-        return _project_adaptively(region, nodes, degree, floor)
+        return _project_adaptively(region, nodes, degree, negligible)
 
 
 def _project_adaptively(
-    region: Region, nodes: Sequence[Node], degree: int, floor: float
+    region: Region, nodes: Sequence[Node], degree: int, negligible: float
 ) -> Projection:
     shape, evaluate, count = region.shape, Evaluator(nodes), len(nodes)
     size = shape.size(degree)
     moments = np.zeros((region.count, size * count))
     remainder = np.zeros((region.count, count * count))
-    doubt, slack, unbounded = np.zeros((3, region.count))
+    quadrature_error, slack, unbounded = np.zeros((3, region.count))
     # Each piece is projected by itself first, so the costly samples are needed only once.
     fitted, unbounded_share = [], 0.0
     scales = region.scales()
-    for accepted in subdivide(region, nodes, degree, scales, floor):
+    for accepted in subdivide(region, nodes, degree, scales, negligible):
         for batch in batches(
             len(accepted.pieces), 2 * _POINTS_PER_BATCH / accepted.rule**shape.dim
         ):
@@ -139,7 +141,7 @@ def _project_adaptively(
             known = np.isfinite(accepted.norm_gap[batch])
             moment_gap = np.where(known, accepted.moment_gap[batch], 0)
             norm_gap = np.where(known, accepted.norm_gap[batch], 0)
-            np.add.at(doubt, pieces.members, 2 * moment_gap * measure)
+            np.add.at(quadrature_error, pieces.members, 2 * moment_gap * measure)
             np.add.at(slack, pieces.members, (2 * norm_gap) ** 2 * measure)
             sampled = np.abs(samples[~known]).max(axis=(1, 2), initial=0)
             # Even samples that are all zero leave an unbounded piece of any real size in doubt.
@@ -157,7 +159,7 @@ def _project_adaptively(
         between *= pieces.fraction[:, None, None]
         add_rows(remainder, pieces.members, between.reshape(len(pieces), -1))
     gram = _widen(remainder.reshape(region.count, count, count), count * slack)
-    return Projection(degree, projected, gram, doubt, unbounded, unbounded_share)
+    return Projection(degree, projected, gram, quadrature_error, unbounded, unbounded_share)
 
 
 def _widen(gram: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def _cut(pieces: Pieces, switch: np.ndarray) -> Pieces:
 
 
 def subdivide(
-    region: Region, nodes: Sequence[Node], degree: int, sizes: np.ndarray, floor: float
+    region: Region, nodes: Sequence[Node], degree: int, sizes: np.ndarray, negligible: float
 ) -> Iterator[Accepted]:
     """Tile a region for moments of up to `degree`. Collective.
 
@@ -81,7 +81,7 @@ def subdivide(
         nodes: the expressions.
         degree: that of the test functions.
         sizes: (members,): a factor that the expressions carry and the tolerances leave out.
-        floor: a size of the expressions below which they count as round-off.
+        negligible: a size of the expressions below which they count as round-off.
     """
     comm, dim = region.mesh.comm, region.shape.dim
     members = max(comm.allreduce(region.count), 1)
@@ -89,7 +89,7 @@ def subdivide(
     rules = sorted({max(rule, 2 * degree) for rule in _RULE_DEGREES})
     sizes_of_rules = np.array([len(region.shape.rule(rule)[1]) for rule in rules])
     pieces = Pieces.whole(region, np.arange(region.count))
-    scale, points_used = floor, 0
+    scale, points_used = negligible, 0
     while comm.allreduce(len(pieces)):
         gaps = np.empty((2, len(rules), len(pieces)))
         switch = np.empty(pieces.corners.shape[:2])

@@ -40,7 +40,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.bitcast(place, vector.as_pointer())
 
 
-def _broadcast(builder: Any, kind: Any, value: Any) -> Any:
+def _splat(builder: Any, kind: Any, value: Any) -> Any:
     empty = ir.Constant(kind, ir.Undefined)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
     return builder.shuffle_vector(
@@ -70,11 +70,11 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, value: Any) -> Any:
+def broadcast(_: Any, value: Any) -> Any:
     """The same number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _broadcast(builder, _VECTOR, arguments[0])
+        return _splat(builder, _VECTOR, arguments[0])
 
     return _LANES(types.float64), generate
 
@@ -99,7 +99,7 @@ def add_span(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) 
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         integers = ir.VectorType(ir.IntType(64), WIDTH)
-        limit = _broadcast(builder, integers, arguments[4])
+        limit = _splat(builder, integers, arguments[4])
         mask = builder.icmp_signed("<", ir.Constant(integers, list(range(WIDTH))), limit)
         pointer, align = _VECTOR.as_pointer(), ir.IntType(32)(8)
         read, write = (

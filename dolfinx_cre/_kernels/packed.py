@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .jit import kernel, routine
-from .lanes import WIDTH, empty_lanes, from_lanes, inverse_root, load, spread, store, to_lanes
+from .lanes import WIDTH, broadcast, empty_lanes, from_lanes, inverse_root, load, store, to_lanes
 
 
 def pack(matrices: np.ndarray) -> np.ndarray:
@@ -17,25 +17,33 @@ def pack(matrices: np.ndarray) -> np.ndarray:
     return matrices[..., rows, columns]
 
 
+def pair_tables(products: np.ndarray) -> np.ndarray:
+    """(s, t, ...) to (..., packed pairs), to be weighted by a packed symmetric matrix."""
+    s, t = np.tril_indices(len(products))
+    both = products[s, t] + products[t, s]
+    both[s == t] /= 2
+    return np.ascontiguousarray(np.moveaxis(both, 0, -1))
+
+
 @routine
 def _contract(table: np.ndarray, weights: np.ndarray, matrix: np.ndarray) -> None:
     """matrix[e] = Σ_k table[e, k] weights[k], six entries at a time to hide latency."""
     entries, terms = table.shape
     for start in range(0, entries if entries >= 6 else 0, 6):
         e = min(start, entries - 6)
-        s0 = s1 = s2 = s3 = s4 = s5 = spread(0.0)
+        s0 = s1 = s2 = s3 = s4 = s5 = broadcast(0.0)
         rows = table[e:]
         for k in range(terms):
             weight = load(weights, k)
-            s0, s1 = s0 + spread(rows[0, k]) * weight, s1 + spread(rows[1, k]) * weight
-            s2, s3 = s2 + spread(rows[2, k]) * weight, s3 + spread(rows[3, k]) * weight
-            s4, s5 = s4 + spread(rows[4, k]) * weight, s5 + spread(rows[5, k]) * weight
+            s0, s1 = s0 + broadcast(rows[0, k]) * weight, s1 + broadcast(rows[1, k]) * weight
+            s2, s3 = s2 + broadcast(rows[2, k]) * weight, s3 + broadcast(rows[3, k]) * weight
+            s4, s5 = s4 + broadcast(rows[4, k]) * weight, s5 + broadcast(rows[5, k]) * weight
         for offset, total in enumerate((s0, s1, s2, s3, s4, s5)):
             store(matrix, e + offset, total)
     for e in range(entries if entries < 6 else 0):
-        s0 = spread(0.0)
+        s0 = broadcast(0.0)
         for k in range(terms):
-            s0 += spread(table[e, k]) * load(weights, k)
+            s0 += broadcast(table[e, k]) * load(weights, k)
         store(matrix, e, s0)
 
 
@@ -88,7 +96,7 @@ def _factorise(matrix: np.ndarray, n: int) -> None:
                 if j < i:
                     store(matrix, ri + j, s0 * load(matrix, rj + j))
                 else:
-                    store(matrix, ri + j, inverse_root(s0, original * spread(1e-15)))
+                    store(matrix, ri + j, inverse_root(s0, original * broadcast(1e-15)))
 
 
 @routine
@@ -99,7 +107,7 @@ def _invert_corner(factor: np.ndarray, n: int, skip: int, inverse: np.ndarray) -
         row = i * (i + 1) // 2
         pivot = load(factor, source + i)
         for j in range(i):
-            total = spread(0.0)
+            total = broadcast(0.0)
             for k in range(j, i):
                 total -= load(factor, source + k) * load(inverse, k * (k + 1) // 2 + j)
             store(inverse, row + j, total * pivot)
@@ -111,10 +119,10 @@ def apply_inverse(inverses: np.ndarray, group: int, n: int, x: np.ndarray, y: np
     """y = Uᵀ U x for the inverse factors U of one group, reading U from memory once."""
     row = group * (n * (n + 1) // 2)
     for i in range(n):
-        total = spread(0.0)
+        total = broadcast(0.0)
         for j in range(i + 1):
             total += load(inverses, row + j) * load(x, j)
-        store(y, i, spread(0.0))
+        store(y, i, broadcast(0.0))
         for j in range(i + 1):
             store(y, j, load(y, j) + load(inverses, row + j) * total)
         row += i + 1

@@ -44,7 +44,7 @@ def _pair_sides(
     facets, corners = facet_vertices.shape
     neighbour = np.full((len(vertices), facets), -1, dtype=np.int32)
     opposite = np.zeros((len(vertices), facets), dtype=np.int8)
-    twist = np.zeros((len(vertices), facets), dtype=np.int8)
+    facet_permutation = np.zeros((len(vertices), facets), dtype=np.int8)
     for bucket in range(len(offsets) - 1):
         for i in range(offsets[bucket], offsets[bucket + 1]):
             for j in range(i + 1, offsets[bucket + 1]):
@@ -62,17 +62,17 @@ def _pair_sides(
                             code += corner
                     neighbour[cell, facet] = other
                     opposite[cell, facet] = other_facet
-                    twist[cell, facet] = code
+                    facet_permutation[cell, facet] = code
                 break
-    return neighbour, opposite, twist
+    return neighbour, opposite, facet_permutation
 
 
 @kernel
 def _sum_sides(
     neighbour: np.ndarray,
     opposite: np.ndarray,
-    twist: np.ndarray,
-    twists: np.ndarray,
+    facet_permutation: np.ndarray,
+    node_permutations: np.ndarray,
     owned: np.ndarray,
     halo: np.ndarray,
     summed: np.ndarray,
@@ -82,7 +82,7 @@ def _sum_sides(
         for facet in range(facets):
             other, far_facet = neighbour[cell, facet], opposite[cell, facet]
             for node in range(nodes):
-                far_node = twists[twist[cell, facet], node]
+                far_node = node_permutations[facet_permutation[cell, facet], node]
                 for a in range(components):
                     value = owned[cell, facet, node, a]
                     if other >= count:
@@ -122,7 +122,8 @@ class Cells:
         neighbour: (cells, facets): the cell across each side, or -1. For a halo cell, -1 may
             also mean that the neighbour is out of sight.
         opposite: (cells, facets): the neighbour's number for the shared facet.
-        twist: (cells, facets): a row of `ReferenceCell.twists`.
+        facet_permutation: (cells, facets): how the neighbour orders the shared facet's vertices,
+            as a row of `ReferenceCell.node_permutations`.
     """
 
     def __init__(self, msh: dolfinx.mesh.Mesh) -> None:
@@ -153,10 +154,14 @@ class Cells:
         facet_vertices = self.reference.facet_vertices
         least, keys = _least_vertices(vertices, facet_vertices)
         offsets, sides = group(least, len(known) + len(unknown))
-        self.neighbour, self.opposite, self.twist = _pair_sides(
+        self.neighbour, self.opposite, self.facet_permutation = _pair_sides(
             offsets, sides, keys[sides], vertices, facet_vertices
         )
-        self.geometry = Geometry(self)
+        self.geometry = Geometry(msh, self.halo)
+        normals = self.geometry.normals
+        facing = np.einsum("cfi,cfi->cf", normals[self.owned], self.across(normals))
+        overlaps = (facing > 0) & (self.neighbour[self.owned] >= 0)
+        self.geometry.refuse_cells(overlaps.any(axis=1), "folded: it overlaps its neighbour")
 
     def across(self, values: np.ndarray) -> np.ndarray:
         """For each owned side, the neighbour's entry of (cells, facets, ...) values.
@@ -176,7 +181,12 @@ class Cells:
     def sum_sides(self, values: np.ndarray, degree: int) -> np.ndarray:
         """To (owned cells, facets, facet nodes, components) values, add the neighbours' own."""
         values, summed = np.ascontiguousarray(values), np.empty(values.shape)
-        sides = self.neighbour, self.opposite, self.twist, self.reference.twists(degree)
+        sides = (
+            self.neighbour,
+            self.opposite,
+            self.facet_permutation,
+            self.reference.node_permutations(degree),
+        )
         _sum_sides(*sides, values, self.halo.send(values[self.halo.sent]), summed)
         return summed
 

@@ -17,12 +17,13 @@ class Traffic:
 def _swap(comm: MPI.Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
     """Send `sent[r]` consecutive rows to each rank r."""
     rows = np.ascontiguousarray(rows)
+    if comm.size == 1:
+        return rows
     arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-    if comm.size > 1:
-        width = int(np.prod(rows.shape[1:]))
-        comm.Alltoallv([rows, sent * width], [arrived, received * width])
-        Traffic.messages += int(np.count_nonzero(sent))
-        Traffic.bytes += rows.nbytes
+    width = int(np.prod(rows.shape[1:]))
+    comm.Alltoallv([rows, sent * width], [arrived, received * width])
+    Traffic.messages += int(np.count_nonzero(sent))
+    Traffic.bytes += rows.nbytes
     return arrived
 
 

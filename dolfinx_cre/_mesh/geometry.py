@@ -1,19 +1,16 @@
 """The maps from the reference cell, and the refusal of cells that have none."""
 
 import functools
-from typing import TYPE_CHECKING
 
+import dolfinx
 import numpy as np
 
 from .. import _compat
 from .._errors import InputError, describe_point, refuse_anywhere
 from .._kernels.jit import kernel
 from .._runtime import batches
-from .exchange import anywhere
-from .reference import along_nodes
-
-if TYPE_CHECKING:
-    from .cells import Cells
+from .exchange import Exchange, anywhere
+from .reference import along_nodes, reference_cell
 
 Selection = slice | np.ndarray
 
@@ -60,9 +57,10 @@ class Geometry:
         scale: (cells,): |det J| at the centre.
     """
 
-    def __init__(self, cells: "Cells") -> None:
-        self.reference = reference = cells.reference
-        comm, msh = cells.comm, cells.msh
+    def __init__(self, msh: dolfinx.mesh.Mesh, halo: Exchange) -> None:
+        self.reference = reference = reference_cell(msh.basix_cell())
+        self._comm = comm = msh.comm
+        self._owned = slice(halo.num_owned)
         element = _compat.geometry_element(msh)
         points = np.ascontiguousarray(msh.geometry.x[:, : reference.dim])
         refuse_anywhere(
@@ -72,7 +70,7 @@ class Geometry:
             if np.isfinite(points).all()
             else "The mesh has NaN or infinite coordinates. Repair msh.geometry.x.",
         )
-        x = cells.halo.extend(points.take(_compat.geometry_dofmap(msh)[cells.owned], axis=0))
+        x = halo.extend(points.take(_compat.geometry_dofmap(msh)[self._owned], axis=0))
         self.degree = element.embedded_superdegree
         if self.degree > 1:
             x = along_nodes(element.tabulate(0, reference.nodes(self.degree))[0, :, :, 0], x)
@@ -88,7 +86,7 @@ class Geometry:
         if self.affine and not reference.is_simplex:
             flat = x[:, :1] + reference.vertices @ self.jacobian.transpose(0, 2, 1)
             self.affine = not anywhere(comm, _differ(x, flat))
-        self._refuse_bad_cells(cells)
+        self._refuse_bad_cells()
 
     def jacobians(self, cells: Selection, points: np.ndarray) -> np.ndarray:
         """(n, q, dim, dim) at (q, dim) or (n, q, dim) reference points."""
@@ -156,10 +154,10 @@ class Geometry:
         corners, dim = self.x[:, : len(self.reference.vertices)], self.reference.dim
         count = corners.shape[1]
         offsets = along_nodes(np.eye(count) - 1 / count, corners)
-        spread = np.einsum("cvi,cvi->c", offsets, offsets)
+        extent = np.einsum("cvi,cvi->c", offsets, offsets)
         surface = np.einsum("cf,cf->c", self.areas, self.areas)
         regular = dim**4 if self.reference.is_simplex else 2 ** (dim - 1) * dim**2
-        return np.sqrt(spread * surface / regular) / self.volumes
+        return np.sqrt(extent * surface / regular) / self.volumes
 
     def _determinants(self, points: np.ndarray) -> np.ndarray:
         determinants = np.empty((len(self.x), len(points)))
@@ -167,23 +165,22 @@ class Geometry:
             determinants[batch] = invert(self.jacobians(batch, points))[1]
         return determinants
 
-    def _refuse_bad_cells(self, cells: "Cells") -> None:
-        def refuse(bad: np.ndarray, fault: str) -> None:
-            message = None
-            if bad[cells.owned].any():
-                centre = describe_point(self.x[bad.argmax()].mean(axis=0))
-                message = f"The cell at {centre} is {fault}. Repair the mesh or mesh again."
-            refuse_anywhere(cells.comm, InputError, message)
+    def refuse_cells(self, bad: np.ndarray, fault: str) -> None:
+        """Raise on every rank if any owned cell is flagged. Collective."""
+        message = None
+        if bad[self._owned].any():
+            centre = describe_point(self.x[bad.argmax()].mean(axis=0))
+            message = f"The cell at {centre} is {fault}. Repair the mesh or mesh again."
+        refuse_anywhere(self._comm, InputError, message)
 
+    def _refuse_bad_cells(self) -> None:
+        dim = self.reference.dim
         size = np.sqrt(np.einsum("cik,cik->c", self.jacobian, self.jacobian))
-        refuse(~(self.scale > 1e-13 * size**cells.dim), "degenerate: it has no volume")
+        self.refuse_cells(~(self.scale > 1e-13 * size**dim), "degenerate: it has no volume")
         if not self.affine:
-            samples = self.reference.nodes(cells.dim * self.degree)
+            samples = self.reference.nodes(dim * self.degree)
             ratios = self._determinants(samples) / invert(self.jacobian)[1][:, None]
-            refuse(ratios.min(axis=1) < -1e-10, "folded: its Jacobian changes sign")
-        facing = np.einsum("cfi,cfi->cf", self.normals[cells.owned], cells.across(self.normals))
-        overlaps = (facing > 0) & (cells.neighbour[cells.owned] >= 0)
-        refuse(overlaps.any(axis=1), "folded: it overlaps its neighbour")
+            self.refuse_cells(ratios.min(axis=1) < -1e-10, "folded: its Jacobian changes sign")
 
 
 def _differ(x: np.ndarray, ideal: np.ndarray) -> bool:

@@ -31,7 +31,8 @@ class ReferenceCell:
         self.centre = self.vertices.mean(axis=0, keepdims=True)
         # Instances live for good, so their tables can be cached on them.
         for name in (
-            "element nodes rule mass stiffness slopes embedding derivative facet_nodes twists"
+            "element nodes rule mass stiffness slopes embedding derivative facet_nodes "
+            "node_permutations"
         ).split():
             setattr(self, name, functools.cache(getattr(self, name)))
 
@@ -139,10 +140,10 @@ class ReferenceCell:
         points = self.on_facets(np.arange(self.num_facets), self.facet.nodes(degree)[None])
         return match_points(points, self.nodes(degree))
 
-    def twists(self, degree: int) -> np.ndarray:
-        """(twists, facet nodes): the neighbour's index of each node of a shared facet.
+    def node_permutations(self, degree: int) -> np.ndarray:
+        """(permutations, facet nodes): the neighbour's index of each node of a shared facet.
 
-        If the facet's first two vertices are number i and j for the neighbour, the twist is
+        If the facet's first two vertices are number i and j for the neighbour, the row is
         i * (vertices of a facet) + j.
         """
         facet = self.facet

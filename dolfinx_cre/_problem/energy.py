@@ -143,6 +143,6 @@ def energies_at_most(problem: Problem, values: np.ndarray, degree: int) -> np.nd
     )
     mean = project(Region(problem.mesh), [density * problem.terminals.metric.scale], 0)
     strain = mean.values[:, 0, 0] * problem.reference.volume
-    if mean.doubt is not None:
-        strain += mean.doubt
+    if mean.quadrature_error is not None:
+        strain += mean.quadrature_error
     return np.maximum(strain, 0) + lower_order_energies(problem, values, degree)

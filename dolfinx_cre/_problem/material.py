@@ -170,15 +170,15 @@ class Material:
         return flat.reshape(*matrices.shape[:-2], *self.basis.shape[1:] * 2)
 
     @functools.cached_property
-    def floor(self) -> np.ndarray:
+    def coercivity(self) -> np.ndarray:
         """(owned cells,): a proven κ with C(x) ≥ κ mean in the cell. Not positive if none is found.
 
         Only for straight simplices.
         """
         mesh = self.mesh
-        floor = np.ones(mesh.num_owned)
+        coercivity = np.ones(mesh.num_owned)
         if not self.varies:
-            return floor
+            return coercivity
         split = _factors(self._entries)
         atoms = list({atom: None for entry in split for atom in entry})
         factors = Evaluator([entry.get(atom, ZERO) for atom in atoms for entry in split])
@@ -191,8 +191,8 @@ class Material:
             shares = root.swapaxes(2, 3) @ shares @ root
             values, vectors = np.linalg.eigh(shares)
             sizes = vectors * np.abs(values)[:, :, None] @ vectors.swapaxes(2, 3)
-            floor[batch] = self._least_ratio(region, enclose, batch, shares, sizes)
-        return floor
+            coercivity[batch] = self._least_ratio(region, enclose, batch, shares, sizes)
+        return coercivity
 
     @staticmethod
     def _least_ratio(

@@ -2,19 +2,12 @@
 
 from typing import Any
 
-import dolfinx
 import numpy as np
 
 from .._errors import InputError
+from .._mesh.cell_data import cell_entities
 from .._mesh.cells import Cells
-
-
-def cell_facets(mesh: Cells) -> np.ndarray:
-    """(DOLFINx's local cells, facets): its number of each facet."""
-    topology = mesh.msh.topology
-    topology.create_connectivity(mesh.dim, mesh.dim - 1)
-    facets = topology.connectivity(mesh.dim, mesh.dim - 1).array
-    return facets.reshape(-1, mesh.reference.num_facets)
+from .._mesh.transfer import sum_over_ranks
 
 
 def _tagged(mesh: Cells, data: Any, tag: int, dim: int) -> np.ndarray:
@@ -45,11 +38,10 @@ def cell_counts(mesh: Cells, data: Any, tag: int) -> np.ndarray:
 
 def _count_sides(mesh: Cells, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
     """(owned cells, facets), from a list that may name DOLFINx's ghost cells."""
-    width = mesh.reference.num_facets
-    counts = dolfinx.la.vector(mesh.msh.topology.index_map(mesh.dim), width)
-    np.add.at(counts.array, cells * width + facets, 1)
-    counts.scatter_reverse(dolfinx.la.InsertMode.add)
-    return counts.array.reshape(-1, width)[mesh.owned].astype(np.float64)
+    cell_map = mesh.msh.topology.index_map(mesh.dim)
+    counts = np.zeros((cell_map.size_local + cell_map.num_ghosts, mesh.reference.num_facets))
+    np.add.at(counts, (cells, facets), 1)
+    return sum_over_ranks(cell_map, counts)[mesh.owned]
 
 
 def side_counts(mesh: Cells, data: Any, tag: int | None, interior: bool) -> np.ndarray:
@@ -60,7 +52,7 @@ def side_counts(mesh: Cells, data: Any, tag: int | None, interior: bool) -> np.n
     if tag is not None and isinstance(data, list):
         listed = _listed(data, tag, 4 if interior else 2)
         return _count_sides(mesh, listed[:, 0], listed[:, 1])
-    numbers, topology = cell_facets(mesh), mesh.msh.topology
+    numbers, topology = cell_entities(mesh.msh, mesh.dim - 1), mesh.msh.topology
     if tag is None:
         facets = np.arange(topology.index_map(mesh.dim - 1).size_local)
     else:

@@ -10,8 +10,8 @@ from .._expressions.graph import ZERO, Evaluator, Node, common_degree, total_of
 from .._expressions.points import Region
 from .._expressions.projection import Projection, project, project_by_rule, project_by_two_rules
 from .._mesh.cells import Cells
+from .._mesh.dofmap import DofMap, create_node_dofmap
 from .._mesh.exchange import largest
-from .._mesh.numbering import Numbering, number_nodes
 from .._runtime import batches, phase
 from .arguments import Arguments
 from .forms import Form, read_form
@@ -34,8 +34,8 @@ class Problem:
         is_straight: whether the cells are straight simplices, as the guarantee needs.
         solution: uh with the prescribed values imposed exactly.
         mismatch: (cells, nodes, components): `solution` minus uh, or None if they are equal.
-        held: (cells, facets, components): which sides are held.
-        held_sides: the same for the owned cells, as three arrays of indices.
+        dirichlet: (cells, facets, components): which sides are held.
+        dirichlet_sides: the same for the owned cells, as three arrays of indices.
     """
 
     def __init__(self, arguments: Arguments) -> None:
@@ -49,7 +49,7 @@ class Problem:
         self.degree = space.ufl_element().embedded_superdegree
         self.rigid_degree = 1 if self.components == 1 else mesh.geometry.degree
         self.is_straight = mesh.geometry.affine and self.reference.is_simplex
-        self._numberings: dict[int, Numbering] = {}
+        self._dofmaps: dict[int, DofMap] = {}
         self._lower_orders: dict[int, LowerOrder] = {}
         with phase("forms"):
             self.terminals = Terminals(mesh)
@@ -60,8 +60,8 @@ class Problem:
             self.mismatch = None
             if largest(self.comm, imposed - given) > 1e-15 * largest(self.comm, imposed):
                 self.mismatch = nodal_values(mesh, space, imposed - given)
-        self.held = self.supports.sides
-        self.held_sides = np.nonzero(self.held[mesh.owned])
+        self.dirichlet = self.supports.sides
+        self.dirichlet_sides = np.nonzero(self.dirichlet[mesh.owned])
         self.notes = list(
             dict.fromkeys(self.bilinear.notes + self.load.notes + self.supports.notes)
         )
@@ -88,20 +88,20 @@ class Problem:
         )
         return self.comm.allreduce(negative) == self.mesh.num_global
 
-    def nodes(self, degree: int) -> Numbering:
+    def nodes(self, degree: int) -> DofMap:
         """The nodes of the continuous space of a degree. Collective."""
-        if degree not in self._numberings:
-            self._numberings[degree] = number_nodes(self.mesh, degree)
-        return self._numberings[degree]
+        if degree not in self._dofmaps:
+            self._dofmaps[degree] = create_node_dofmap(self.mesh, degree)
+        return self._dofmaps[degree]
 
-    def held_nodes(self, degree: int) -> np.ndarray:
+    def dirichlet_dofs(self, degree: int) -> np.ndarray:
         """(local nodes, components): those on held facets. Collective."""
-        numbering = self.nodes(degree)
-        cell, facet, component = self.held_sides
-        on_sides = numbering.of_cells[cell[:, None], self.reference.facet_nodes(degree)[facet]]
-        counts = np.zeros((numbering.size, self.components))
+        dofmap = self.nodes(degree)
+        cell, facet, component = self.dirichlet_sides
+        on_sides = dofmap.list[cell[:, None], self.reference.facet_nodes(degree)[facet]]
+        counts = np.zeros((dofmap.size, self.components))
         counts[on_sides, component[:, None]] = 1
-        return numbering.exchange.extend(numbering.exchange.accumulate(counts) > 0)
+        return dofmap.exchange.extend(dofmap.exchange.accumulate(counts) > 0)
 
     def lower_order(self, degree: int) -> LowerOrder:
         """The mass and Robin terms, for fields of a degree. Collective."""
@@ -121,13 +121,13 @@ class Problem:
         return self._lower_orders[degree]
 
     def project(
-        self, region: Region, densities: Sequence[Node], degree: int, floor: float = 0.0
+        self, region: Region, densities: Sequence[Node], degree: int, negligible: float = 0.0
     ) -> Projection | None:
         """Project as exactly as the cells allow; None if all is zero. Collective."""
         if all(node is ZERO for node in densities):
             return None
         if self.is_straight:
-            return project(region, densities, degree, floor)
+            return project(region, densities, degree, negligible)
         own = common_degree(densities)
         if own is None:
             return project_by_two_rules(region, densities, degree, 2 * degree + _EXTRA_RULE_DEGREE)

@@ -23,7 +23,7 @@ from .problem import Problem
 
 @functools.cache
 def _normal_flux(reference: ReferenceCell, degree: int, flux_degree: int) -> np.ndarray:
-    """(facets × facet nodes, flux nodes × dim): a flux to the moments of its outflow."""
+    """(facets × facet nodes, flux nodes × dim): a flux to the moments of its traction."""
     points, weights = reference.facet.rule(degree + flux_degree)
     on_cell = reference.on_facets(np.arange(reference.num_facets), points[None])
     tables = reference.facet.basis(degree, points), reference.basis(flux_degree, on_cell)
@@ -90,19 +90,19 @@ class Residual:
             np.add.at(work, (rows[:, None], reference.facet_nodes(degree)[facets]), moments)
         return work
 
-    def outflow(self, degree: int, cells: slice | None = None) -> np.ndarray:
+    def side_tractions(self, degree: int, cells: slice | None = None) -> np.ndarray:
         """(owned cells, facets, facet nodes, components): moments of σ_h n minus the side load.
 
         This is what each side would ask of its neighbour if σ_h were in equilibrium.
         """
         reference, (cells, count) = self.problem.reference, self._span(cells)
-        outflow = np.zeros((count, *reference.facet_nodes(degree).shape, self.problem.components))
+        tractions = np.zeros((count, *reference.facet_nodes(degree).shape, self.problem.components))
         for flux in self.fluxes:
             table = _normal_flux(reference, degree, flux.degree)
-            outflow += along_nodes(table, self._flux_values(flux, cells)).reshape(outflow.shape)
+            tractions += along_nodes(table, self._flux_values(flux, cells)).reshape(tractions.shape)
         for rows, facets, moments in self.side_moments(degree, cells):
-            outflow[rows, facets] -= moments
-        return outflow
+            tractions[rows, facets] -= moments
+        return tractions
 
     def unbalanced_force(self, degree: int, cells: slice) -> np.ndarray | None:
         """(n, nodes, components): the density of f + div σ_h at a degree that holds it, if any."""
@@ -205,8 +205,8 @@ def project_residual(
     body, side = load_nodes(problem, load, solution)
     covered = problem.bilinear.covered | (False if load is None else load.covered)
     if not on_supports:
-        covered = covered & ~problem.held[mesh.owned].all(axis=2)
-        side = [where(per_side(problem.held[..., i]), ZERO, g) for i, g in enumerate(side)]
+        covered = covered & ~problem.dirichlet[mesh.owned].all(axis=2)
+        side = [where(per_side(problem.dirichlet[..., i]), ZERO, g) for i, g in enumerate(side)]
     is_polynomial = all(node.degree is not None for node in body + side)
     level = 0.0 if is_polynomial else residual.stress_level
     projected = problem.project(

@@ -6,10 +6,10 @@ import dolfinx
 import numpy as np
 
 from .._errors import InputError, describe_point, refuse_anywhere
+from .._mesh.cell_data import cell_entities
 from .._mesh.cells import Cells
 from .._mesh.exchange import anywhere, largest
 from .arguments import Arguments
-from .measures import cell_facets
 
 # An iterative solver meets the prescribed values only to its tolerance.
 _LARGEST_VIOLATION = 1e-3
@@ -41,7 +41,7 @@ def _agreed(space: dolfinx.fem.FunctionSpace, unrolled: np.ndarray) -> np.ndarra
 
 
 def _named_sides(mesh: Cells, facets: np.ndarray) -> np.ndarray:
-    numbers = cell_facets(mesh)
+    numbers = cell_entities(mesh.msh, mesh.dim - 1)
     count = numbers.max(initial=-1) + 1
     valid = facets.size == 0 or (
         facets.dtype.kind in "iu" and facets.min() >= 0 and facets.max() < count

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 from .._kernels.jit import kernel
 from .._mesh.cells import Cells
+from .._mesh.dofmap import DofMap
 from .._mesh.geometry import Selection
-from .._mesh.numbering import Numbering
 from .._runtime import batches
 
 # Gives (n, components, components, nodes, nodes) for some owned cells.
@@ -99,22 +99,22 @@ def _unroll(
 
 
 def assemble_matrix(
-    mesh: Cells, numbering: Numbering, held: np.ndarray, cell_matrices: CellMatrices
+    mesh: Cells, dofmap: DofMap, held: np.ndarray, cell_matrices: CellMatrices
 ) -> PETSc.Mat:
     """The matrix of a continuous space, with its (local nodes, components) held dofs cut off."""
-    nodes, m = numbering.of_cells, held.shape[1]
-    starts, columns = _pattern(*numbering.patches, nodes, numbering.global_index)
+    nodes, m = dofmap.list, held.shape[1]
+    starts, columns = _pattern(*dofmap.patches, nodes, dofmap.global_index)
     values = np.zeros(len(columns) * m * m)
-    position = np.empty(numbering.size, dtype=np.int64)
+    position = np.empty(dofmap.size, dtype=np.int64)
     for batch in batches(mesh.num_owned, 2**18 / (nodes.shape[1] * m) ** 2):
         _add_cells(starts, columns, nodes[batch], cell_matrices(batch), position, values)
     if mesh.comm.size > 1:
         foreign = mesh.halo.send(cell_matrices(mesh.halo.sent))
         _add_cells(starts, columns, nodes[mesh.num_owned :], foreign, position, values)
-    pointers = np.empty(numbering.num_owned * m + 1, dtype=PETSc.IntType)
+    pointers = np.empty(dofmap.num_owned * m + 1, dtype=PETSc.IntType)
     indices = np.empty(len(values), dtype=PETSc.IntType)
-    _unroll(starts, columns, numbering.global_index, held, values, pointers, indices)
-    sizes = (numbering.num_owned * m, numbering.num_global * m)
+    _unroll(starts, columns, dofmap.global_index, held, values, pointers, indices)
+    sizes = (dofmap.num_owned * m, dofmap.num_global * m)
     matrix = PETSc.Mat().createAIJ(
         (sizes, sizes), m, csr=(pointers, indices, values), comm=mesh.comm
     )
@@ -123,15 +123,15 @@ def assemble_matrix(
 
 
 def interpolation_matrix(
-    mesh: Cells, degree: int, fine: Numbering, coarse: Numbering, held: tuple[np.ndarray, ...]
+    mesh: Cells, degree: int, fine: DofMap, coarse: DofMap, held: tuple[np.ndarray, ...]
 ) -> PETSc.Mat:
     """From degree 1 to a higher degree. `held` has the held dofs of both, which it leaves out."""
     m = held[0].shape[1]
     offsets, entries = fine.patches
-    cells, nodes = np.divmod(entries[offsets[:-1]], fine.of_cells.shape[1])
+    cells, nodes = np.divmod(entries[offsets[:-1]], fine.list.shape[1])
     weights = mesh.reference.embedding(degree, 1)[nodes]
     row, corner = np.nonzero(weights > 1e-12)
-    column = coarse.of_cells[cells[row], corner]
+    column = coarse.list[cells[row], corner]
     values = weights[row, corner, None] * ~(held[0][row] | held[1][column])
     rows, columns = (x[:, None] * m + np.arange(m) for x in (row, coarse.global_index[column]))
     shape = (fine.num_owned * m, coarse.num_global * m)

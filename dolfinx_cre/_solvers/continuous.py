@@ -5,9 +5,9 @@ import functools
 import numpy as np
 from petsc4py import PETSc
 
+from .._mesh.dofmap import DofMap
 from .._mesh.exchange import largest
 from .._mesh.geometry import Selection
-from .._mesh.numbering import Numbering
 from .._problem.energy import stiffness_matrices
 from .._problem.problem import Problem
 from .._problem.residual import Residual
@@ -42,13 +42,13 @@ class ContinuousSystem:
         """`cell_matrices` replaces those of a(u, v), which use the quadrature degree `rule`."""
         self.problem, self.degree, self._motions = problem, degree, motions
         self.rule = problem.stiffness_rule(degree) if rule is None else rule
-        self.numbering = problem.nodes(degree)
-        self.held = problem.held_nodes(degree)
+        self.dofmap = problem.nodes(degree)
+        self.held = problem.dirichlet_dofs(degree)
         self._cell_matrices = cell_matrices
-        self._is_direct = self._is_small(self.numbering)
+        self._is_direct = self._is_small(self.dofmap)
 
-    def _is_small(self, numbering: Numbering) -> bool:
-        dofs = numbering.num_global * self.problem.components
+    def _is_small(self, dofmap: DofMap) -> bool:
+        dofs = dofmap.num_global * self.problem.components
         return dofs <= _DIRECT_DOFS[self.problem.mesh.dim]
 
     def _assemble(self) -> PETSc.Mat:
@@ -69,7 +69,7 @@ class ContinuousSystem:
                     matrices[row] += np.abs(matrices[row]).max() * anchors[owned[cells][row]]
             return matrices
 
-        return assemble_matrix(problem.mesh, self.numbering, self.held, anchored)
+        return assemble_matrix(problem.mesh, self.dofmap, self.held, anchored)
 
     def _linear_solver(self, matrix: PETSc.Mat) -> PETSc.KSP:
         problem, vertices = self.problem, self.problem.nodes(1)
@@ -90,9 +90,9 @@ class ContinuousSystem:
                 return petsc.cholesky(matrix)
             if self.degree == 1:
                 return self._linear_solver(matrix)
-            vertices, held = problem.nodes(1), problem.held_nodes(1)
+            vertices, held = problem.nodes(1), problem.dirichlet_dofs(1)
             interpolation = interpolation_matrix(
-                problem.mesh, self.degree, self.numbering, vertices, (self.held, held)
+                problem.mesh, self.degree, self.dofmap, vertices, (self.held, held)
             )
             coarse = matrix.ptap(interpolation)
             diagonal = coarse.getDiagonal()
@@ -115,7 +115,7 @@ class ContinuousSystem:
 
     def forces(self, residual: Residual) -> np.ndarray:
         """(owned nodes, components): R on the basis functions that are not held."""
-        return self.free_part(self.numbering.assemble(residual.work(self.degree)))
+        return self.free_part(self.dofmap.assemble(residual.work(self.degree)))
 
     def precondition(self, forces: np.ndarray) -> np.ndarray:
         """A fixed, symmetric approximation of `solve`."""
@@ -124,7 +124,7 @@ class ContinuousSystem:
     def solve(self, forces: np.ndarray, tolerance: float) -> np.ndarray:
         """(owned nodes, components), to a relative tolerance in about the energy norm."""
         ksp = self._ksp
-        dofs = self.numbering.num_global * self.problem.components
+        dofs = self.dofmap.num_global * self.problem.components
         can_rescue = not self._is_direct and dofs <= RESCUE_DOFS[self.problem.mesh.dim]
         limit = _MOST_ITERATIONS * (1 if can_rescue or self._is_direct else 10)
         ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=limit)

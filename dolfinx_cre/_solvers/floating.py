@@ -6,8 +6,8 @@ import numpy as np
 
 from .._errors import InputError, describe_point
 from .._kernels.sets import add_rows
+from .._mesh.dofmap import number_bodies
 from .._mesh.exchange import total
-from .._mesh.numbering import number_bodies
 from .._problem.problem import Problem
 from .._problem.residual import Residual
 from .._problem.strains import rigid_modes
@@ -27,7 +27,7 @@ class FreeMotions:
         self._problem = problem
         mesh, degree = problem.mesh, problem.rigid_degree
         self._body, self._count = number_bodies(mesh, problem.nodes(1))
-        cell, facet, component = problem.held_sides
+        cell, facet, component = problem.dirichlet_sides
         nodes = problem.reference.facet_nodes(degree)[facet]
         on_supports = np.take_along_axis(mesh.geometry.points(cell, degree), nodes[..., None], 1)
         self._centre, self._radius = self._extent(on_supports, cell)
@@ -120,8 +120,12 @@ class FreeMotions:
         sizes = np.einsum("cia,ci->c", np.abs(loads) + 1e-5 * np.abs(whole), reach)
         allowed = _IMBALANCE * sizes
         for members, part in residual.load_parts():
-            if part.doubt is not None:
-                np.add.at(allowed, members, problem.components * part.doubt * reach.max(1)[members])
+            if part.quadrature_error is not None:
+                np.add.at(
+                    allowed,
+                    members,
+                    problem.components * part.quadrature_error * reach.max(1)[members],
+                )
         forces = self._forces(whole)
         unbalanced = forces > self._sum(allowed, cells)
         share = forces / np.maximum(self._sum(sizes, cells), 1e-300)

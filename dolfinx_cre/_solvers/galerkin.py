@@ -76,7 +76,7 @@ def correct(
         if size <= tolerance * level or (result.correction is not None and size <= slack):
             return result
         step = system.solve(forces, max(0.01 * tolerance * level / size, 1e-13))
-        step = system.numbering.distribute(step)
+        step = system.dofmap.distribute(step)
         change = project_residual(
             problem,
             None,

@@ -40,6 +40,6 @@ def conductances(problem: Problem, cost: str) -> np.ndarray:
         weights[batch] = _inverse(acoustic.reshape(weights[batch].shape))
     weights = (weights[mesh.owned] + mesh.across(weights)) / 2
     # A component that is not held has no correction on the boundary, so it couples to none.
-    held = problem.held[mesh.owned]
+    held = problem.dirichlet[mesh.owned]
     weights *= held[..., None] == held[..., None, :]
     return _inverse(weights) * squares

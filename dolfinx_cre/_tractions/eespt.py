@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._fields.tractions import Tractions, averaged_tractions, on_each_facet
 from .._mesh.reference import along_nodes
 from .._problem.residual import Residual
 from .costs import conductances, facet_measures
-from .moments import Tractions, averaged_tractions, on_each_facet
 from .patch_problems import solve_node_problems, solve_star_problems
 
 

@@ -1,8 +1,8 @@
 """Tractions by the element equilibration technique (sections 3.2.2 and 4.1)."""
 
+from .._fields.tractions import Tractions, averaged_tractions
 from .._problem.residual import Residual
 from .costs import conductances
-from .moments import Tractions, averaged_tractions
 from .patch_problems import solve_node_problems
 
 

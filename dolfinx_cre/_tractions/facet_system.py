@@ -12,9 +12,9 @@ from petsc4py import PETSc
 from .._kernels.jit import kernel
 from .._kernels.packed import BlockInverse
 from .._kernels.sets import add_rows
+from .._mesh.dofmap import create_facet_dofmap
 from .._mesh.exchange import anywhere
 from .._mesh.geometry import Selection
-from .._mesh.numbering import number_facets
 from .._runtime import batches
 from .._solvers import petsc
 from .._solvers.continuous import ContinuousSystem
@@ -64,15 +64,17 @@ class FacetSystem:
         problem = coarse.problem
         self._mesh = mesh = problem.mesh
         self._m = problem.components
-        self._facets, leads = number_facets(mesh)
-        twists = problem.reference.twists(stiffness.degree).astype(np.int32)
-        self._nodes = twists.shape[1]
-        rows = twists.take(np.where(leads, 1, mesh.twist[mesh.owned]), axis=0)  # 1 is no twist
-        rows += self._facets.of_cells[..., None] * self._nodes
+        self._facets, leads = create_facet_dofmap(mesh)
+        node_permutations = problem.reference.node_permutations(stiffness.degree).astype(np.int32)
+        self._nodes = node_permutations.shape[1]
+        rows = node_permutations.take(
+            np.where(leads, 1, mesh.facet_permutation[mesh.owned]), axis=0
+        )  # 1 is the identity
+        rows += self._facets.list[..., None] * self._nodes
         self.rows = rows.reshape(len(rows), rows.shape[1] * self._nodes)
         self._block = self._nodes * self._m
         self.dofs = self._facets.num_global * self._block
-        self._held = np.tile(problem.held[mesh.owned][leads], self._nodes)
+        self._held = np.tile(problem.dirichlet[mesh.owned][leads], self._nodes)
         self._held_dofs = np.flatnonzero(self._held)
         self._buffers = np.zeros((2, self._facets.size, self._block))
         self._prolongation = self._coarse_to_facets(leads)
@@ -82,16 +84,14 @@ class FacetSystem:
     def _coarse_to_facets(self, leads: np.ndarray) -> scipy.sparse.csr_array:
         reference, coarse = self._mesh.reference, self._coarse
         cell, facet = np.nonzero(leads)
-        columns = coarse.numbering.of_cells[
-            cell[:, None], reference.facet_nodes(coarse.degree)[facet]
-        ]
+        columns = coarse.dofmap.list[cell[:, None], reference.facet_nodes(coarse.degree)[facet]]
         weights = scipy.sparse.csr_array(
             reference.facet.embedding(self._stiffness.degree, coarse.degree)
         )
         lengths = np.tile(np.diff(weights.indptr), len(cell))
         pointers = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
         arrays = np.tile(weights.data, len(cell)), columns[:, weights.indices].ravel(), pointers
-        return scipy.sparse.csr_array(arrays, shape=(len(lengths), coarse.numbering.size))
+        return scipy.sparse.csr_array(arrays, shape=(len(lengths), coarse.dofmap.size))
 
     def _invert_diagonal(self) -> BlockInverse:
         size = self._block
@@ -110,7 +110,7 @@ class FacetSystem:
     def count_facets(self, cells: np.ndarray) -> tuple[np.ndarray, int]:
         """(owned facets,): those of some owned cells; and the global number of their dofs."""
         flags = np.zeros(self._facets.size, dtype=bool)
-        flags[self._facets.of_cells[cells]] = True
+        flags[self._facets.list[cells]] = True
         chosen = self._facets.exchange.accumulate(flags)
         return chosen, self._mesh.comm.allreduce(int(chosen.sum())) * self._block
 
@@ -126,7 +126,7 @@ class FacetSystem:
         numbers = np.full((len(hard), size), -1, dtype=PETSc.IntType)
         numbers.ravel()[dofs] = np.arange(len(dofs)) + (comm.exscan(len(dofs), MPI.SUM) or 0)
         numbers = self._facets.exchange.extend(numbers).reshape(-1, self._m)
-        (cells,) = np.nonzero(self._facets.exchange.extend(hard)[self._facets.of_cells].any(axis=1))
+        (cells,) = np.nonzero(self._facets.exchange.extend(hard)[self._facets.list].any(axis=1))
         parts = [(np.empty(0, numbers.dtype), np.empty(0, numbers.dtype), np.empty(0))]
         for batch in batches(len(cells), 2**20 / (self.rows.shape[1] * self._m) ** 2):
             matrices = self._stiffness.blocks(cells[batch], whole=True)[:, 0]
@@ -192,10 +192,10 @@ class FacetSystem:
             y[dofs] = petsc.apply_to_array(ksp.getPC().apply, vectors, x[dofs])
         coarse, matrix = self._coarse, self._prolongation
         arrays = matrix.indptr, matrix.indices, matrix.data
-        forces = np.zeros((coarse.numbering.size, self._m))
+        forces = np.zeros((coarse.dofmap.size, self._m))
         _transfer(*arrays, x.reshape(-1, self._m), forces, False)
-        forces = coarse.free_part(coarse.numbering.exchange.accumulate(forces))
-        step = coarse.numbering.exchange.extend(coarse.free_part(coarse.precondition(forces)))
+        forces = coarse.free_part(coarse.dofmap.exchange.accumulate(forces))
+        step = coarse.dofmap.exchange.extend(coarse.free_part(coarse.precondition(forces)))
         _transfer(*arrays, y.reshape(-1, self._m), step, True)
 
 

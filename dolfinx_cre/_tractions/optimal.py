@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from .._local.stress import CellStress
+from .._fields.stress import CellStress
+from .._fields.tractions import Tractions
 from .._mesh.exchange import largest, root_sum_square
 from .._mesh.geometry import Selection
 from .._problem.problem import Problem
@@ -15,7 +16,6 @@ from .._runtime import phase, report
 from .._solvers.continuous import RESCUE_DOFS, ContinuousSystem
 from .._solvers.floating import FreeMotions
 from .facet_system import CellStiffness, FacetSystem
-from .moments import Tractions
 from .repair import repair
 
 # Cells beyond this distortion (1 is regular), or this much stiffer than a neighbour, are hard.
@@ -32,7 +32,7 @@ _MOST_REPAIRS = 8
 class CellSolver(CellStiffness, Protocol):
     """A way to find the least-energy stress in each cell."""
 
-    def clamped(self, residual: Residual) -> tuple[np.ndarray, float]:
+    def fixed_end_tractions(self, residual: Residual) -> tuple[np.ndarray, float]:
         """The moments when no facet moves, and this rank's part of their ‖σ̂ - σ_h‖²."""
 
     def coarse_matrices(self, cells: Selection) -> np.ndarray:
@@ -92,12 +92,12 @@ class OptimalTractions:
         """
         problem, system = self._problem, self._system
         comm = problem.comm
-        clamped, clamped_energy = self._cells.clamped(residual)
-        clamped_energy = comm.allreduce(clamped_energy)
+        fixed_end, fixed_end_energy = self._cells.fixed_end_tractions(residual)
+        fixed_end_energy = comm.allreduce(fixed_end_energy)
         ksp = system.create_solver()
         x, b = ksp.getOperators()[0].createVecs()
-        b.array[:] = -system.assemble(clamped)
-        is_round_off = b.norm(PETSc.NormType.INFINITY) <= 1e-13 * largest(comm, clamped)
+        b.array[:] = -system.assemble(fixed_end)
+        is_round_off = b.norm(PETSc.NormType.INFINITY) <= 1e-13 * largest(comm, fixed_end)
         excess_allowed = np.sqrt((1 + tolerance) ** 2 - 1)
         worst = largest(comm, problem.mesh.geometry.distortion) / _HARD_DISTORTION
         amplification = _AMPLIFICATION[problem.mesh.dim] * np.clip(worst, 1, 16) ** 0.5
@@ -105,7 +105,7 @@ class OptimalTractions:
 
         def has_converged(_: PETSc.KSP, iteration: int, norm: float) -> bool:
             report(f"iteration {iterations + iteration}")
-            return norm**2 <= goal**2 * (clamped_energy + abs(b.dot(x)))
+            return norm**2 <= goal**2 * (fixed_end_energy + abs(b.dot(x)))
 
         ksp.setConvergenceTest(has_converged)
         for attempt in range(_MOST_REPAIRS):
@@ -114,11 +114,11 @@ class OptimalTractions:
                     iterations += self._iterate(ksp, b, x, iterations)
             with phase("repair"):
                 # A second attempt is too rare to keep a copy for.
-                moments = self._cells.clamped(residual)[0] if attempt else clamped
+                moments = self._cells.fixed_end_tractions(residual)[0] if attempt else fixed_end
                 system.add_tractions(x.array, moments)
                 # By duality, no equilibrated stress of this kind is nearer to σ_h than this.
                 gained = b.dot(x) - comm.allreduce(x.array @ system.assemble(moments))
-                least = np.sqrt(max(clamped_energy + gained, 0))
+                least = np.sqrt(max(fixed_end_energy + gained, 0))
                 add_coarse = self._cells.add_coarse_tractions
                 repair(moments, self._cells.degree, self.coarse, self._flexibility, add_coarse)
             tractions = Tractions(self._cells.degree, moments)

@@ -24,8 +24,8 @@ def _solve_patches(
     flows: np.ndarray,
 ) -> None:
     offsets, entries = patches
-    neighbour, opposite, twist, held = sides
-    on_facet, tests, twists, coupling, outputs = tables
+    neighbour, opposite, facet_permutation, held = sides
+    on_facet, tests, node_permutations, coupling, outputs = tables
     centres, width, m = demand.shape[1:]
     block, links = conductance.shape[2], len(coupling)
     most = 1
@@ -56,7 +56,10 @@ def _solve_patches(
                     edges[used, 3 + i] = (k * width + tests[facet, i]) * block
                     far = -1
                     if other >= 0:
-                        test = tests[opposite[cell, facet], twists[twist[cell, facet], i]]
+                        test = tests[
+                            opposite[cell, facet],
+                            node_permutations[facet_permutation[cell, facet], i],
+                        ]
                         far = (slot[other] * width + test) * block
                     edges[used, 3 + links + i] = far
                 for a in range(m):
@@ -138,7 +141,7 @@ def _solve(
     flows = np.zeros((mesh.count, reference.num_facets, nodes, problem.components))
     _solve_patches(
         problem.nodes(centre_degree).patches,
-        (mesh.neighbour, mesh.opposite, mesh.twist, problem.held),
+        (mesh.neighbour, mesh.opposite, mesh.facet_permutation, problem.dirichlet),
         tuple(np.ascontiguousarray(table) for table in (on_facet, *tables)),
         np.ascontiguousarray(mesh.halo.extend(conductance)),
         np.ascontiguousarray(mesh.halo.extend(demand)),
@@ -164,7 +167,9 @@ def solve_node_problems(
     facet_nodes = problem.reference.facet_nodes(degree)
     centres = np.arange(problem.reference.size(degree))
     position = (facet_nodes == centres[:, None, None]).argmax(axis=2)
-    only = np.zeros((len(problem.reference.twists(degree)) + len(facet_nodes), 1), dtype=np.int64)
+    only = np.zeros(
+        (len(problem.reference.node_permutations(degree)) + len(facet_nodes), 1), dtype=np.int64
+    )
     tables = only, only, np.ones((1, 1)), position
     return _solve(problem, degree, tables, conductance, demand[:, :, None], facet_nodes.shape[1])
 
@@ -187,5 +192,5 @@ def solve_star_problems(
     """
     reference = problem.reference
     start = np.zeros((len(reference.vertices), reference.num_facets), dtype=np.int64)
-    tables = reference.facet_nodes(degree), reference.twists(degree), coupling, start
+    tables = reference.facet_nodes(degree), reference.node_permutations(degree), coupling, start
     return _solve(problem, 1, tables, conductance, demand, len(coupling))

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._fields.tractions import jumps, on_each_facet, work_of
 from .._mesh.exchange import largest
 from .._solvers.continuous import ContinuousSystem
-from .moments import jumps, on_each_facet, work_of
 from .patch_problems import solve_node_problems
 
 # What may remain of the jumps, relative to the largest traction.
@@ -50,14 +50,14 @@ def repair(
     surplus, demand = shared_jumps()
     previous = np.inf
     for _ in range(_MOST_ROUNDS):
-        forces = coarse.free_part(coarse.numbering.assemble(demand))
+        forces = coarse.free_part(coarse.dofmap.assemble(demand))
         size = largest(problem.comm, forces)
         if size <= allowed or not size < previous / 10:
             break
         previous = size
         step = coarse.solve(-forces, np.clip(0.3 * allowed / size, 1e-12, 1e-4))
         del surplus, demand
-        add_coarse(moments, coarse.numbering.distribute(step))
+        add_coarse(moments, coarse.dofmap.distribute(step))
         surplus, demand = shared_jumps()
     moments -= surplus
     del surplus

@@ -1,0 +1,174 @@
+"""What a load can add to the error where quadrature cannot follow it, as at a curved jump.
+
+There, only a bound of the missed force is known for each cell, and not its direction. Its work
+needs a Friedrichs constant of the whole body. That is bounded by the least eigenvalue of a model
+of rigid cells joined by springs, and a Cholesky factorisation proves the eigenvalue.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._expressions.graph import ordered
+from .._mesh.exchange import root_sum_square
+from .._problem.forms import Form
+from .._problem.problem import Problem
+from .._problem.residual import Residual
+from .._problem.strains import rigid_modes
+from .._runtime import batches, phase
+from .._solvers import petsc
+from .._solvers.continuous import RESCUE_DOFS
+from .._solvers.floating import FreeMotions
+from .oscillation import CONSTANTS, maps_from_kuhn
+
+# A missed force below this share of all the forces counts as round-off.
+_NEGLIGIBLE = 1e-9
+_WAY_OUT = "Align the mesh with it, or interpolate the load into a Function."
+
+
+def total_force(residual: Residual) -> float:
+    """The size of all the loads and of the forces across a section. Collective."""
+    problem = residual.problem
+    volume = problem.comm.allreduce(float(problem.mesh.geometry.volumes[problem.mesh.owned].sum()))
+    loads = problem.comm.allreduce(float(np.abs(residual.loads().work(1)).sum()))
+    return loads + residual.stress_level * volume / problem.diameter
+
+
+def rough_load_notes(residual: Residual, load: Form) -> list[str]:
+    """What the fixed rules on other cells than straight simplices may miss. Collective."""
+    quadrature_errors = [
+        part.quadrature_error
+        for _, part in residual.load_parts()
+        if part.quadrature_error is not None
+    ]
+    missed = residual.problem.comm.allreduce(
+        sum(float(quadrature_error.sum()) for quadrature_error in quadrature_errors)
+    )
+    if quadrature_errors and missed > 1e-4 * total_force(residual):
+        return [f"The load is too rough for quadrature, so the figures may be far off. {_WAY_OUT}"]
+    nodes = ordered([*load.cells.values(), *load.sides.values()])
+    if any(node.degree is None and node.kind in ("positive", "exp", "tanh") for node in nodes):
+        return ["The load is sampled by a fixed rule, which misses any feature between its points."]
+    return []
+
+
+def unresolved_loads(
+    residual: Residual, coercivity: np.ndarray
+) -> tuple[float, list[str], str | None]:
+    """A term to add to θ, notes, and the reason if no such term can be proven. Collective."""
+    problem = residual.problem
+    mesh, comm = problem.mesh, problem.comm
+    parts = residual.load_parts()
+    if all(
+        part.quadrature_error is None for part in [*residual.fluxes, *(part for _, part in parts)]
+    ):
+        return 0.0, [], None
+    quadrature_error = np.zeros(mesh.num_owned)
+    for cells, part in parts:
+        if part.quadrature_error is not None:
+            np.add.at(quadrature_error, cells, part.quadrature_error)
+    # A flux's error is inside its remainder already, which needs no orthogonality.
+    shares = [part.unbounded_share for part in (*residual.fluxes, *(part for _, part in parts))]
+    unbounded = comm.allreduce(sum(shares))
+    forces = total_force(residual)
+    if not unbounded <= _NEGLIGIBLE:
+        return 0.0, [], f"the load has a singularity that could not be bounded. {_WAY_OUT}"
+    notes = []
+    if unbounded:
+        notes.append(
+            "The load's formula is singular at some points. It is taken to have no concentrated "
+            "part there; what the samples show of it is below round-off."
+        )
+    if comm.allreduce(float(quadrature_error.sum())) <= _NEGLIGIBLE * forces:
+        return 0.0, notes, None
+    with phase("unresolved loads"):
+        motions = FreeMotions(problem, with_lower_order=False)
+        is_balanced = motions.largest_force(residual) <= _NEGLIGIBLE * forces
+        term = (
+            _work_of_missed_forces(problem, quadrature_error, coercivity, motions)
+            if is_balanced
+            else None
+        )
+    if term is None:
+        reason = (
+            "the load jumps or varies too fast inside cells to be integrated to round-off, and "
+            f"that unbalances a free body, or the mesh is too large to bound the effect. {_WAY_OUT}"
+        )
+        return 0.0, notes, reason
+    notes.append(
+        "The load jumps or varies too fast inside cells to be integrated to round-off, which adds "
+        f"{term:.2g} to the bound. {_WAY_OUT}"
+    )
+    return term, notes, None
+
+
+def _cell_compliances(problem: Problem, coercivity: np.ndarray) -> np.ndarray:
+    """(cells,): c with Σ_F mean_F |v - r|² ≤ c a_E(v, v), for some rigid motion r of the cell."""
+    mesh = problem.mesh
+    values = np.empty(mesh.num_owned)
+    for batch in batches(mesh.num_owned, 1024):
+        pull, stretch = maps_from_kuhn(problem, np.arange(batch.start, batch.stop))
+        norms = np.linalg.eigvalsh(pull @ pull.swapaxes(2, 3))[..., -1]
+        values[batch] = (norms * stretch).min(axis=1)
+    constant = CONSTANTS[mesh.dim, problem.components].rigid
+    values *= constant**2 / (coercivity * mesh.dim * mesh.geometry.volumes[mesh.owned])
+    return mesh.halo.extend(values)
+
+
+def _modes(problem: Problem, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The rigid motions of (...,) cells at (..., k, dim) points."""
+    geometry = problem.mesh.geometry
+    size = geometry.volumes[cells, None, None] ** (1 / problem.mesh.dim)
+    centres = geometry.x.mean(axis=1, keepdims=True)
+    return rigid_modes((points - centres[cells]) / size, problem.components)
+
+
+def _block_matrix(problem: Problem, columns: np.ndarray, blocks: np.ndarray) -> PETSc.Mat:
+    """From (owned cells, k) cells and (owned cells, k, modes, modes) blocks."""
+    mesh, size = problem.mesh, blocks.shape[-1]
+    rows = mesh.global_index[mesh.owned, None, None, None] * size + np.arange(size)[:, None]
+    columns = mesh.global_index[columns, None, None] * size + np.arange(size)
+    dofs = mesh.num_owned * size, mesh.num_global * size
+    return petsc.symmetric_matrix(problem.comm, dofs, *np.broadcast_arrays(rows, columns, blocks))
+
+
+def _springs(problem: Problem, compliances: np.ndarray, motions: FreeMotions) -> PETSc.Mat:
+    """A with A(r, r) ≤ a(v, v), when r holds each cell's rigid motion nearest to v."""
+    mesh, facet = problem.mesh, problem.reference.facet
+    own = np.broadcast_to(np.arange(mesh.num_owned)[:, None], (mesh.num_owned, mesh.dim + 1))
+    inside = mesh.neighbour[mesh.owned] >= 0
+    other = np.where(inside, mesh.neighbour[mesh.owned], own)
+    corners = mesh.geometry.x[mesh.owned][:, problem.reference.facet_vertices]
+    near, far = (_modes(problem, corners, cells) for cells in (own, other))
+    held = problem.dirichlet[mesh.owned]
+    link = (inside / (compliances[own] + compliances[other]))[..., None] * ~held
+    ground = held / compliances[own, None]
+    tests = np.einsum("ij,cfjak->cfiak", facet.mass(1, 1) / facet.volume, near)
+    diagonal = np.einsum("cfiak,cfa,cfial->cfkl", tests, link + ground, near)
+    coupling = -np.einsum("cfiak,cfa,cfial->cfkl", tests, link, far)
+    # A balanced load does no work on free motions, so v may be taken to have none in one cell.
+    for cell, projector in motions.anchors(1).items():
+        modes = _modes(problem, mesh.geometry.x[[cell]], np.array([cell]))[0]
+        spring = np.einsum("iak,abij,jbl->kl", modes, projector, modes)
+        diagonal[cell, 0] += 100 / compliances[cell] * spring
+    return _block_matrix(problem, np.hstack([own, other]), np.hstack([diagonal, coupling]))
+
+
+def _work_of_missed_forces(
+    problem: Problem, quadrature_error: np.ndarray, coercivity: np.ndarray, motions: FreeMotions
+) -> float | None:
+    mesh, comm, m = problem.mesh, problem.comm, problem.components
+    dofs = mesh.num_global * m * (m + 1) // 2
+    if dofs > 3 * RESCUE_DOFS[mesh.dim]:
+        return None
+    compliances, cells = _cell_compliances(problem, coercivity), np.arange(mesh.num_owned)
+    at_corners = _modes(problem, mesh.geometry.x[mesh.owned], cells)
+    blocks = np.einsum("c,ciak,cial->ckl", quadrature_error, at_corners, at_corners)
+    weights = _block_matrix(problem, cells[:, None], blocks[:, None])
+    eigenvalue = petsc.proven_least_eigenvalue(_springs(problem, compliances, motions), weights)
+    if eigenvalue is None:
+        return None
+    on_rigid_motions = np.sqrt(comm.allreduce(float(quadrature_error.sum())) / eigenvalue)
+    within_cells = root_sum_square(
+        comm, quadrature_error * np.sqrt(compliances[mesh.owned] * mesh.dim)
+    )
+    return float(np.sqrt(m) * (on_rigid_motions + (mesh.dim + 1) * within_cells))

@@ -1,0 +1,1 @@
+"""The unknowns of an equilibration: tractions between cells, and stresses inside them."""

@@ -1,0 +1,83 @@
+"""What every admissible stress offers, and the kind that comes from a local displacement."""
+
+import abc
+import functools
+
+import dolfinx
+import numpy as np
+
+from .._expressions.graph import Evaluator
+from .._expressions.points import Region
+from .._mesh.reference import along_nodes
+from .._problem.energy import strain_energies
+from .._problem.problem import Problem
+from .._problem.residual import stress_nodes
+from .._runtime import batches
+
+
+class CellStress(abc.ABC):
+    """σ̂ - σ_h on the owned cells.
+
+    Attributes:
+        values: a row per cell, on which the stress depends linearly.
+    """
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    @abc.abstractmethod
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        """(owned cells,): the complementary energy norms of a stress of the same kind."""
+
+    @abc.abstractmethod
+    def to_function(self) -> dolfinx.fem.Function:
+        """σ̂ itself. Collective."""
+
+    @functools.cached_property
+    def distances(self) -> np.ndarray:
+        """(owned cells,): ‖σ̂ - σ_h‖."""
+        return self.measure(self.values)
+
+
+def create_stress_function(
+    msh: dolfinx.mesh.Mesh, components: int, degree: int, name: str
+) -> dolfinx.fem.Function:
+    """A discontinuous tensor field, or a vector field for the flux of a scalar problem."""
+    dim = msh.geometry.dim
+    shape = (dim,) if components == 1 else (dim, dim)
+    space = dolfinx.fem.functionspace(msh, ("DG", degree, shape))
+    return dolfinx.fem.Function(space, name=name)
+
+
+def stress_of(problem: Problem, values: np.ndarray, degree: int, name: str) -> dolfinx.fem.Function:
+    """The stress of a (cells, nodes, components) displacement, prestress included. Collective."""
+    mesh = problem.mesh
+    rows = stress_nodes(problem, problem.load, problem.terminals.field(values, degree))
+    nodes = [node for row in rows for node in row]
+    is_exact = all(node.degree is not None and node.degree <= degree for node in nodes)
+    stress_degree = max(node.degree or 0 for node in nodes) if is_exact else degree
+    function = create_stress_function(mesh.msh, problem.components, stress_degree, name)
+    space = function.function_space
+    points, evaluate, cells = space.element.basix_element.points, Evaluator(nodes), Region(mesh)
+    array = function.x.array.reshape(-1, len(nodes))
+    for batch in batches(mesh.num_owned, 16384 / len(points)):
+        array[space.dofmap.list[batch]] = evaluate(cells.points(batch, points[None]))
+    function.x.scatter_forward()
+    return function
+
+
+class DisplacementStress(CellStress):
+    """C ε(e) for a displacement e of a degree in each cell; `values` are its nodal values."""
+
+    def __init__(self, problem: Problem, values: np.ndarray, degree: int) -> None:
+        super().__init__(values)
+        self._problem, self._degree = problem, degree
+
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(strain_energies(self._problem, values, self._degree), 0))
+
+    def to_function(self) -> dolfinx.fem.Function:
+        problem = self._problem
+        embedding = problem.reference.embedding(self._degree, problem.degree)
+        whole = along_nodes(embedding, problem.solution.values[problem.mesh.owned]) + self.values
+        return stress_of(problem, whole, self._degree, "admissible_stress")

@@ -1,0 +1,1 @@
+"""Stresses from local displacements of a higher degree, as in the paper."""

@@ -1,0 +1,148 @@
+"""The paper's cell problems, solved for a displacement of degree p + k (section 3.2.3)."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from ..._expressions.points import Points
+from ..._fields.stress import DisplacementStress
+from ..._fields.tractions import Tractions, work_of
+from ..._kernels.packed import pack, pair_tables, solve_combinations
+from ..._mesh.reference import ReferenceCell
+from ..._problem.energy import has_reference_tensors, strain_energies
+from ..._problem.problem import Problem
+from ..._problem.residual import Residual
+from ..._problem.strains import rigid_modes, strain_basis, strain_maps
+from ..._runtime import batches, phase
+from ..patches import Patches
+from ..ufl.patch_solver import UFLPatchSolver
+from .frontal import FrontalSolver
+
+# Larger matrices do not fit in the cache eight at a time, and LAPACK is faster.
+_MOST_DOFS_IN_LANES = 200
+# A cell's condition number grows with the fourth power of its distortion.
+SLIVER = 20.0
+
+
+@functools.cache
+def _reference_matrices(reference: ReferenceCell, m: int, degree: int) -> tuple[np.ndarray, ...]:
+    """The dofs left after pinning the rigid motions, and their packed reference matrices."""
+    modes = rigid_modes(reference.nodes(degree), m)
+    order = scipy.linalg.qr(modes.reshape(-1, modes.shape[2]).T, pivoting=True)[2]
+    free = np.sort(order[modes.shape[2] :])
+    basis = strain_basis(reference.dim, m)
+    products = np.einsum(
+        "sak,tbl,klij->stiajb", basis, basis, reference.stiffness(degree), optimize=True
+    )
+    products = products.reshape(len(basis), len(basis), len(order), len(order))
+    return free, pair_tables(pack(products[:, :, free[:, None], free]))
+
+
+def _solve_affine(problem: Problem, cells: slice, degree: int, loads: np.ndarray) -> np.ndarray:
+    """With û = Jᵀ u all cells have the same rigid motions, so the same dofs can be pinned."""
+    geometry, material, m = problem.mesh.geometry, problem.material, problem.components
+    free, table = _reference_matrices(problem.reference, m, degree)
+    inverse = geometry.inverse[cells]
+    maps = strain_maps(inverse, m)
+    stiffness = maps.swapaxes(1, 2) @ material.of(material.mean, cells) @ maps
+    if m > 1:
+        loads = loads @ inverse.swapaxes(1, 2)
+    pulled = np.zeros((len(loads), loads[0].size))
+    weights = pack(stiffness) * geometry.scale[cells, None]
+    pulled[:, free] = solve_combinations(table, weights, loads.reshape(pulled.shape)[:, free])
+    return pulled.reshape(loads.shape) @ inverse if m > 1 else pulled[..., None]
+
+
+def strain_rows(problem: Problem, cells: np.ndarray, degree: int) -> np.ndarray:
+    """(n, rows, nodes × components): B, such that Bᵀ B is the stiffness.
+
+    On a sliver, that product has lost the bending modes in round-off, so B is factorised by QR.
+    """
+    local, weights = problem.reference.rule(problem.stiffness_rule(degree))
+    points, material = Points(problem.mesh, cells, local[None]), problem.material
+    inverse, scale = points.metric
+    gradients = inverse.swapaxes(2, 3) @ problem.reference.gradients(degree, local)
+    strains = np.einsum("saj,cqjn->cqsna", material.basis, gradients, optimize=True)
+    roots = np.linalg.cholesky(material.at(points)).swapaxes(2, 3)
+    rows = (
+        roots @ strains.reshape(*strains.shape[:3], -1) * np.sqrt(scale * weights)[..., None, None]
+    )
+    return rows.reshape(len(cells), -1, rows.shape[3])
+
+
+def _solve_distorted(
+    problem: Problem, cells: np.ndarray, degree: int, loads: np.ndarray
+) -> np.ndarray:
+    rows = strain_rows(problem, cells, degree)
+    pinned = Patches.of_cells(problem, cells, degree).held.reshape(len(cells), -1)
+    free = np.nonzero(~pinned)[1].reshape(len(cells), -1)
+    factors = np.linalg.qr(np.take_along_axis(rows, free[:, None], axis=2), mode="r")
+    values = np.zeros(pinned.shape)
+    given = loads.reshape(pinned.shape)[~pinned].reshape(*free.shape, 1)
+    values[~pinned] = np.linalg.solve(
+        factors, np.linalg.solve(factors.swapaxes(1, 2), given)
+    ).ravel()
+    return values.reshape(loads.shape)
+
+
+def _solutions(
+    residual: Residual, tractions: Tractions, degree: int, by_ufl: bool
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Batches of cells, each with its (n, nodes, components) solutions."""
+    problem = residual.problem
+    reference, cells = problem.reference, np.arange(problem.mesh.num_owned)
+    dofs = reference.size(degree) * problem.components
+    if by_ufl:
+        solver = UFLPatchSolver(residual, tractions)
+        for batch in batches(len(cells), 2**22 / dofs**2):
+            yield batch, solver.solve(Patches.of_cells(problem, cells[batch], degree))
+        return
+
+    in_lanes = has_reference_tensors(problem) and dofs <= _MOST_DOFS_IN_LANES
+    frontal = FrontalSolver(problem, degree, reference.size(degree))
+    for batch in batches(len(cells), 2**16 / dofs if in_lanes else 2**20 / dofs**2):
+        loads = work_of(reference, tractions.moments[batch], tractions.degree, degree)
+        loads += residual.work(degree, batch)
+        if in_lanes:
+            values = _solve_affine(problem, batch, degree, loads)
+        else:
+            values = frontal.solve(Patches.of_cells(problem, cells[batch], degree), loads)
+        (slivers,) = np.nonzero(problem.mesh.geometry.distortion[batch] > SLIVER)
+        if len(slivers):
+            values[slivers] = _solve_distorted(
+                problem, cells[batch][slivers], degree, loads[slivers]
+            )
+        yield batch, values
+
+
+class CellProblemStress(DisplacementStress):
+    """In each cell, that of the e with a(e, v) = R_E(v) + ∫ F̂ · v. Collective.
+
+    The displacements would be the largest array of an estimate. Unless they are to be kept,
+    only their energies are, and they are solved for again if they are ever needed.
+    """
+
+    def __init__(
+        self, residual: Residual, tractions: Tractions, degree: int, by_ufl: bool, keep: bool
+    ) -> None:
+        self._problem, self._degree = residual.problem, degree
+        self._solutions = functools.partial(_solutions, residual, tractions, degree, by_ufl)
+        if not keep:
+            self.distances = np.empty(self._problem.mesh.num_owned)
+            with phase("cell problems"):
+                for batch, values in self._solutions():
+                    energies = strain_energies(self._problem, values, degree, batch.start)
+                    self.distances[batch] = np.sqrt(np.maximum(energies, 0))
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        problem = self._problem
+        values = np.empty(
+            (problem.mesh.num_owned, problem.reference.size(self._degree), problem.components)
+        )
+        with phase("cell problems"):
+            for batch, solutions in self._solutions():
+                values[batch] = solutions
+        return values

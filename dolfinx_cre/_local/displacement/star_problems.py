@@ -1,0 +1,68 @@
+"""The star problems of the SPET (sections 3.3 and 4.2)."""
+
+import numpy as np
+
+from ..._kernels.sets import add_rows
+from ..._problem.problem import Problem
+from ..._problem.residual import Residual
+from ..._runtime import batches, phase
+from ..hierarchical import truncation
+from ..patches import Patches
+from ..ufl.patch_solver import UFLPatchSolver
+from .frontal import FrontalSolver
+
+
+def projector_degree(problem: Problem) -> int:
+    """The degree that Π keeps; 0 where uh's space holds λ_i times every rigid motion."""
+    is_solvable = problem.components == 1 or problem.degree > problem.rigid_degree
+    return 0 if is_solvable else problem.rigid_degree
+
+
+def _load_maps(problem: Problem, degree: int) -> np.ndarray:
+    """(vertices, nodes, nodes of one degree more): R on that basis to R(λ_i (v - Πv))."""
+    reference = problem.reference
+    tests = reference.embedding(degree + 1, degree)
+    tests = tests - tests @ truncation(reference, degree, projector_degree(problem))
+    return np.einsum("ni,nj->ijn", reference.embedding(degree + 1, 1), tests)
+
+
+def solve_stars(residual: Residual, degree: int, by_ufl: bool = False) -> np.ndarray:
+    """(owned cells, nodes, components): Σ e_i over each cell's vertices. Collective.
+
+    The residual must be projected to one degree more, and vanish on the FE space.
+    """
+    problem = residual.problem
+    mesh, m = problem.mesh, problem.components
+    dofmap, held = problem.nodes(degree), problem.dirichlet_dofs(degree)
+    offsets, entries = problem.nodes(1).patches
+    maps = _load_maps(problem, degree)
+    if by_ufl:
+        ufl_solver = UFLPatchSolver(residual)
+    else:
+        frontal, work = (
+            FrontalSolver(problem, degree, dofmap.size),
+            np.empty((mesh.count, maps.shape[2], m)),
+        )
+        for batch in batches(mesh.num_owned, 1024):
+            work[batch] = residual.work(degree + 1, batch)
+        mesh.halo.update(work)
+
+    summed = np.zeros((mesh.count, maps.shape[1] * m))
+    stars = len(offsets) - 1
+    per_star = summed.shape[1] ** 2 * max(len(entries), 1) / max(stars, 1)
+    with phase("star problems"):
+        for batch in batches(stars, (2**22 if by_ufl else 2**25) / per_star):
+            starts = offsets[batch.start : batch.stop + 1]
+            cells, centres = np.divmod(entries[starts[0] : starts[-1]], len(maps))
+            nodes = dofmap.list[cells]
+            patches = Patches(degree, starts - starts[0], cells, nodes, held[nodes], centres)
+            patches.pin_free_motions(problem)
+            if by_ufl:
+                solution = ufl_solver.solve(patches, projector_degree(problem))
+            else:
+                loads = np.empty(patches.held.shape)
+                for centre, matrix in enumerate(maps):
+                    loads[centres == centre] = matrix @ work[cells[centres == centre]]
+                solution = frontal.solve(patches, loads)
+            add_rows(summed, cells, np.ascontiguousarray(solution.reshape(len(cells), -1)))
+    return mesh.halo.accumulate(summed).reshape(mesh.num_owned, maps.shape[1], m)

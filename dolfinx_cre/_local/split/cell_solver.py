@@ -1,0 +1,278 @@
+"""The least-energy, exactly equilibrated stress in each straight simplex."""
+
+import functools
+
+import dolfinx
+import numpy as np
+
+from ..._expressions.graph import common_degree
+from ..._expressions.points import Points
+from ..._fields.stress import CellStress, create_stress_function
+from ..._fields.tractions import Tractions, jumps, on_each_facet
+from ..._kernels.lanes import WIDTH, empty_lanes, to_lanes
+from ..._kernels.packed import invert_combinations, pack, solve_combinations
+from ..._mesh.exchange import largest
+from ..._mesh.geometry import Selection
+from ..._mesh.reference import along_nodes
+from ..._problem.energy import reference_tensor_matrices, strains_at
+from ..._problem.forms import Form
+from ..._problem.problem import Problem
+from ..._problem.residual import Residual, load_nodes, stress_nodes
+from ..._problem.strains import strain_maps
+from ..._runtime import batches, phase
+from .element import split_element
+from .kernels import apply_stiffness, stiffness_blocks
+from .piecewise import barycentric_split
+from .split_mesh import create_split_mesh
+
+_COMPACT_FROM_CELLS = 10_000
+
+
+def natural_stress_degree(problem: Problem, load: Form) -> int:
+    """The degree of uh if a stress of that degree carries all the loads exactly, else one more.
+
+    The extra degree makes the oscillation term two orders smaller than the error.
+    """
+    body, side = load_nodes(problem, load, problem.solution)
+    flux = [node for row in stress_nodes(problem, load, problem.solution) for node in row]
+    for nodes, most in ((body, problem.degree - 1), (side + flux, problem.degree)):
+        degree = common_degree(nodes)
+        if degree is None or degree > most:
+            return problem.degree + 1
+    return problem.degree
+
+
+def may_be_compact(problem: Problem, tolerance: float) -> bool:
+    """Whether the facet stiffness is worth storing in single precision, and can be. Collective.
+
+    It is the largest array of an estimate. Rounding its factor leaves every cell exactly in
+    balance, and only moves the optimum a little, as long as the cells are well conditioned.
+    """
+    mesh, material = problem.mesh, problem.material
+    if tolerance < 1e-3 or mesh.num_global < _COMPACT_FROM_CELLS:
+        return False
+    condition = material.anisotropy * mesh.geometry.distortion**2
+    magnitude = np.log10(material.compliance * mesh.geometry.scale ** (1 / mesh.dim))
+    return largest(mesh.comm, condition) < 300 and largest(mesh.comm, magnitude) < 30
+
+
+class SplitCells:
+    """The cell solver for stresses of one degree on the barycentric split."""
+
+    def __init__(self, problem: Problem, degree: int, compact: bool = False) -> None:
+        """`compact` stores the facet stiffness in single precision; see `may_be_compact`."""
+        self.problem, self.degree, self._compact = problem, degree, compact
+        self.element = element = split_element(problem.mesh.dim, problem.components, degree)
+        balance = np.ascontiguousarray(element.balance[:, : len(element.free)])
+        self._tables = element.free, element.dependent, balance
+        self._dofs = len(element.free) + len(element.dependent)
+        self.batch_size = max(2**17 / element.pieces.size, WIDTH)
+
+    def _turn(self, matrices: np.ndarray, cells: slice, values: np.ndarray) -> np.ndarray:
+        """(n, k × components): each vector of (n, ..., components) times its cell's matrix."""
+        vectors = values.reshape(len(values), -1, self.problem.components)
+        if self.problem.components > 1:
+            vectors = vectors @ matrices[cells].swapaxes(1, 2)
+        return vectors.reshape(len(values), -1)
+
+    def compliance_root(self, cells: Selection) -> np.ndarray:
+        """(n, strains, strains): G with |Gᵀ σ̂|² the energy density of a reference stress."""
+        geometry, material = self.problem.mesh.geometry, self.problem.material
+        maps = strain_maps(geometry.jacobian[cells], self.problem.components)
+        root = maps @ material.of(material.compliance_root, cells)
+        root /= np.sqrt(geometry.scale[cells])[:, None, None]
+        return root
+
+    def _compliance(self, cells: Selection) -> np.ndarray:
+        root = self.compliance_root(cells)
+        return pack(root @ root.swapaxes(1, 2))
+
+    def _minimise(self, values: np.ndarray, cells: slice, count: int) -> None:
+        """Choose the first `count` coefficients for the least energy, given the others."""
+        if count:
+            compliance = self._compliance(cells)
+            products = (values[:, count:] @ self.element.coupling(count)).reshape(
+                len(values), count, -1
+            )
+            loads = -(products @ compliance[..., None])[..., 0]
+            table = self.element.flexibility[: count * (count + 1) // 2]
+            values[:, :count] = solve_combinations(table, compliance, loads)
+
+    def _with_body_force(self, residual: Residual, cells: slice) -> tuple[np.ndarray, bool]:
+        """Coefficients that are zero but for the body force, and whether there is one."""
+        values = np.zeros((cells.stop - cells.start, self.element.basis.shape[1]))
+        force = residual.unbalanced_force(self.degree - 1, cells)
+        if force is not None:
+            inverse = self.problem.mesh.geometry.inverse
+            values[:, self.element.unknowns :] = self._turn(inverse, cells, force)
+        return values, force is not None
+
+    def moments(self, values: np.ndarray, cells: slice) -> np.ndarray:
+        """(n, facets, facet nodes, components): the tractions of stresses, on the real cells."""
+        element = self.element
+        moments = np.empty((len(values), self._dofs))
+        moments[:, element.free] = values[:, element.bubbles : element.unknowns]
+        moments[:, element.dependent] = values[:, element.bubbles :] @ element.balance.T
+        turned = self._turn(self.problem.mesh.geometry.jacobian, cells, moments)
+        return turned.reshape(len(values), self.problem.mesh.dim + 1, -1, self.problem.components)
+
+    def measure(self, values: np.ndarray, cells: slice) -> np.ndarray:
+        """(n,): the energy norms of stresses, with the cells' mean material."""
+        root = self.compliance_root(cells)
+        weighted = (values @ self.element.basis.T).reshape(len(values), -1, root.shape[1]) @ root
+        return np.sqrt(np.einsum("cps,cps->c", weighted, weighted))
+
+    def lift(self, residual: Residual, tractions: Tractions) -> "SplitStress":
+        """The stress with these tractions."""
+        element, mesh = self.element, self.problem.mesh
+        values = np.empty((mesh.num_owned, element.basis.shape[1]))
+        change = mesh.reference.facet.raise_moments(self.degree, tractions.degree)
+        with phase("cell stresses"):
+            for batch in batches(mesh.num_owned, self.batch_size):
+                moments = tractions.moments[batch]
+                if tractions.degree != self.degree:
+                    moments = on_each_facet(change, moments)
+                moments = moments - residual.side_tractions(self.degree, batch)
+                part = self._with_body_force(residual, batch)[0]
+                pulled = self._turn(mesh.geometry.inverse, batch, moments)
+                part[:, element.bubbles : element.unknowns] = pulled[:, element.free]
+                self._minimise(part, batch, element.bubbles)
+                values[batch] = part
+        return SplitStress(self, residual, values)
+
+    def fixed_end_tractions(self, residual: Residual) -> tuple[np.ndarray, float]:
+        """See `CellSolver`."""
+        moments, energy = residual.side_tractions(self.degree), 0.0
+        for batch in batches(len(moments), self.batch_size):
+            values, is_loaded = self._with_body_force(residual, batch)
+            if is_loaded:
+                self._minimise(values, batch, self.element.unknowns)
+                moments[batch] += self.moments(values, batch)
+                energy += float((self.measure(values, batch) ** 2).sum())
+        return moments, energy
+
+    def _factors(self, cells: Selection) -> tuple[np.ndarray, np.ndarray]:
+        """Lanes of U and of J for some cells."""
+        element, m = self.element, self.problem.components
+        compliance = self._compliance(cells)
+        inverses = invert_combinations(
+            element.flexibility, compliance, element.unknowns, element.bubbles
+        )
+        maps = self.problem.mesh.geometry.jacobian[cells] if m > 1 else np.ones(len(compliance))
+        return inverses, to_lanes(maps.reshape(len(compliance), m * m))
+
+    @functools.cached_property
+    def _stiffness(self) -> tuple[np.ndarray, np.ndarray]:
+        count, free = self.problem.mesh.num_owned, len(self.element.free)
+        shape = -(-count // WIDTH), free * (free + 1) // 2
+        inverses = np.empty((*shape, WIDTH), np.float32) if self._compact else empty_lanes(*shape)
+        maps = empty_lanes(len(inverses), self.problem.components**2)
+        for batch in batches(count, self.batch_size):
+            inverses[_groups(batch)], maps[_groups(batch)] = self._factors(batch)
+        return inverses, maps
+
+    def release(self) -> None:
+        """Free the facet stiffness, which a result does not need."""
+        self.__dict__.pop("_stiffness", None)
+
+    def apply(self, x: np.ndarray, read: np.ndarray, y: np.ndarray, write: np.ndarray) -> None:
+        """See `CellStiffness`."""
+        work = empty_lanes(4, self._dofs)
+        work[:] = 0
+        inverses, maps = self._stiffness
+        kinds = (np.float64, np.float32)
+        both = tuple(inverses if inverses.dtype == x else np.empty((0, 0, 0), x) for x in kinds)
+        apply_stiffness(self._tables, both, maps, x, read, y, write, work)
+
+    def blocks(self, cells: Selection, whole: bool) -> np.ndarray:
+        """See `CellStiffness`."""
+        if isinstance(cells, slice) and cells.start % WIDTH == 0:
+            count = cells.stop - cells.start
+            factors = [np.asarray(x[_groups(cells)], np.float64) for x in self._stiffness]
+        else:
+            count, factors = len(self.problem.mesh.geometry.scale[cells]), [*self._factors(cells)]
+        parts = 1 if whole else self.problem.reference.num_facets
+        blocks = np.empty((count, parts, self._dofs // parts, self._dofs // parts))
+        work = empty_lanes(2 * self._dofs + 1, len(self.element.free))
+        stiffness_blocks(self._tables, *factors, self.problem.components, blocks, work)
+        return blocks
+
+    def coarse_matrices(self, cells: Selection) -> np.ndarray:
+        """See `CellSolver`. A linear field has a constant stress, which the cells hold exactly."""
+        return reference_tensor_matrices(self.problem, cells, 1)
+
+    def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:
+        """See `CellSolver`."""
+        problem, mesh, material = self.problem, self.problem.mesh, self.problem.material
+        facet = mesh.reference.facet
+        weights = facet.mass(self.degree, 0) / facet.volume
+        for batch in batches(mesh.num_owned, 4096):
+            strains = strains_at(
+                problem, Points(mesh, batch, mesh.reference.centre[None]), field[batch], 1
+            )
+            stresses = (strains @ material.of(material.mean, batch))[:, 0]
+            tensors = stresses @ material.basis.swapaxes(1, 2).reshape(len(material.basis), -1)
+            forces = mesh.geometry.normals[batch] @ tensors.reshape(len(tensors), mesh.dim, -1)
+            forces *= mesh.geometry.areas[batch, :, None]
+            moments[batch] += on_each_facet(weights, forces[:, :, None])
+
+
+def _groups(cells: slice) -> slice:
+    """The groups of lanes of a batch that starts at a multiple of their width."""
+    return slice(cells.start // WIDTH, -(-cells.stop // WIDTH))
+
+
+class SplitStress(CellStress):
+    """`values` are the coefficients of a `SplitElement`, on top of the residual's flux."""
+
+    def __init__(self, cells: SplitCells, residual: Residual, values: np.ndarray) -> None:
+        super().__init__(values)
+        self._cells, self._residual = cells, residual
+        self.degree = cells.degree
+
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        norms = np.empty(len(values))
+        for batch in batches(len(values), self._cells.batch_size):
+            norms[batch] = self._cells.measure(values[batch], batch)
+        return norms
+
+    def equilibrium_defect(self) -> tuple[float, float]:
+        """The largest jump of this stress's own traction moments, and the largest moment.
+
+        Inside the cells, any coefficients are in equilibrium. Collective.
+        """
+        cells, problem = self._cells, self._cells.problem
+        moments = self._residual.side_tractions(cells.degree)
+        level = largest(problem.comm, moments)
+        for batch in batches(len(moments), cells.batch_size):
+            moments[batch] += cells.moments(self.values[batch], batch)
+        level = max(level, largest(problem.comm, moments))
+        return largest(problem.comm, jumps(problem, moments, cells.degree)), level
+
+    def to_function(self) -> dolfinx.fem.Function:
+        problem, element = self._cells.problem, self._cells.element
+        mesh, m, dim = problem.mesh, problem.components, problem.mesh.dim
+        split, origin = create_split_mesh(mesh)
+        function = create_stress_function(split, m, element.degree, "admissible_stress")
+        space = function.function_space
+        hats = mesh.reference.basis(1, space.element.basix_element.points)
+        points = hats @ barycentric_split(mesh.reference.vertices)
+        table = np.array([element.pieces.values(*pair) for pair in enumerate(points)])
+        table = table.reshape(-1, table.shape[-1]) @ element.basis
+        points = points.reshape(-1, dim)
+
+        dofs = space.dofmap.list[np.argsort(origin)].reshape(mesh.num_owned, len(points))
+        for batch in batches(mesh.num_owned, self._cells.batch_size):
+            jacobian = mesh.geometry.jacobian[batch, None]
+            density = (self.values[batch] @ table.T).reshape(-1, len(points), m, dim)
+            if m > 1:
+                density = jacobian @ density
+            for flux in self._residual.fluxes:
+                part = along_nodes(mesh.reference.basis(flux.degree, points), flux.values[batch])
+                density += part.reshape(-1, len(points), dim, m).swapaxes(2, 3)
+            stress = (
+                density @ jacobian.swapaxes(2, 3) / mesh.geometry.scale[batch, None, None, None]
+            )
+            function.x.array.reshape(-1, m, dim)[dofs[batch]] = stress
+        function.x.scatter_forward()
+        return function

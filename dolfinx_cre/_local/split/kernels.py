@@ -1,0 +1,133 @@
+"""The facet stiffness of split cells, S = J Z F⁻¹ Zᵀ Jᵀ, applied in SIMD lanes.
+
+Z gives all traction moments from the free ones, and F⁻¹ is stored as Uᵀ U. `element` is the
+tuple (free, dependent, balance) of a `SplitElement`, with `balance` cut to the free moments.
+"""
+
+import numpy as np
+
+from ..._kernels.jit import kernel, routine
+from ..._kernels.lanes import WIDTH, broadcast, load, store
+from ..._kernels.packed import apply_inverse
+
+
+@routine
+def _reduce(element: tuple, moments: np.ndarray, reduced: np.ndarray) -> None:
+    """reduced = Zᵀ moments."""
+    free, dependent, balance = element
+    for i in range(len(free)):
+        total = load(moments, free[i])
+        for k in range(len(dependent)):
+            total += broadcast(balance[k, i]) * load(moments, dependent[k])
+        store(reduced, i, total)
+
+
+@routine
+def _turn(
+    maps: np.ndarray, group: int, m: int, strides: tuple, x: np.ndarray, y: np.ndarray
+) -> None:
+    """y = J x node by node with strides (m, 1), or Jᵀ x with (1, m)."""
+    for a in range(m):
+        for node in range(0, len(x), m):
+            total = broadcast(0.0)
+            for b in range(m):
+                entry = load(maps, group * m * m + a * strides[0] + b * strides[1])
+                total += entry * load(x, node + b)
+            store(y, node + a, total)
+
+
+@kernel
+def apply_stiffness(
+    element: tuple,
+    inverses: tuple,
+    maps: np.ndarray,
+    x: np.ndarray,
+    read: np.ndarray,
+    y: np.ndarray,
+    write: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """y[write] += S x[read]. `work` is (4, dofs) lanes.
+
+    `inverses` is U in double and in single precision, one of them empty. Taking both means that
+    a large mesh needs no kernel that a small one has not compiled.
+    """
+    double, single = inverses
+    free, dependent, balance = element
+    m, nodes = x.shape[1], read.shape[1]
+    physical, pulled, given, found = work[0], work[1], work[2], work[3]
+    flat, source, target = physical.ravel(), x.ravel(), y.ravel()
+    for group in range(len(maps)):
+        first = group * WIDTH
+        used = min(WIDTH, len(read) - first)
+        # Unsigned indices spare the check for negative ones.
+        for a in range(m):
+            for lane in range(used):
+                for node in range(nodes):
+                    place = np.uint64((node * m + a) * WIDTH + lane)
+                    flat[place] = source[np.uint64(read[first + lane, node] * m + a)]
+        _turn(maps, group, m, (1, m), physical, pulled)
+        _reduce(element, pulled, given)
+        if len(single):
+            apply_inverse(single, group, len(free), given, found)
+        else:
+            apply_inverse(double, group, len(free), given, found)
+        for i in range(len(free)):
+            store(pulled, free[i], load(found, i))
+        for k in range(len(dependent)):
+            total = broadcast(0.0)
+            for i in range(len(free)):
+                total += broadcast(balance[k, i]) * load(found, i)
+            store(pulled, dependent[k], total)
+        _turn(maps, group, m, (m, 1), pulled, physical)
+        for a in range(m):
+            for lane in range(used):
+                for node in range(nodes):
+                    place = np.uint64((node * m + a) * WIDTH + lane)
+                    target[np.uint64(write[first + lane, node] * m + a)] += flat[place]
+
+
+@kernel
+def stiffness_blocks(
+    element: tuple,
+    inverses: np.ndarray,
+    maps: np.ndarray,
+    m: int,
+    blocks: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Fill (cells, k, size, size) diagonal blocks of S. `work` is (2 × dofs + 1, free) lanes."""
+    free, dependent, balance = element
+    n, dofs, size = len(free), len(free) + len(dependent), blocks.shape[2]
+    turned, entry = dofs * n, work[2 * dofs]
+    for group in range(len(inverses)):
+        # The columns of U Zᵀ, then those of U Zᵀ Jᵀ.
+        for i in range(n):
+            row = group * (n * (n + 1) // 2) + i * (i + 1) // 2
+            for j in range(n):
+                store(work, free[j] * n + i, load(inverses, row + j) if j <= i else broadcast(0.0))
+            for k in range(len(dependent)):
+                total = broadcast(0.0)
+                for j in range(i + 1):
+                    total += broadcast(balance[k, j]) * load(inverses, row + j)
+                store(work, dependent[k] * n + i, total)
+        for node in range(0, dofs, m):
+            for a in range(m):
+                for i in range(n):
+                    total = broadcast(0.0)
+                    for b in range(m):
+                        total += load(maps, (group * m + a) * m + b) * load(
+                            work, (node + b) * n + i
+                        )
+                    store(work, turned + (node + a) * n + i, total)
+        for block in range(blocks.shape[1]):
+            for p in range(size):
+                for q in range(p + 1):
+                    left, right = turned + (block * size + p) * n, turned + (block * size + q) * n
+                    total = broadcast(0.0)
+                    for i in range(n):
+                        total += load(work, left + i) * load(work, right + i)
+                    store(entry, 0, total)
+                    for lane in range(min(WIDTH, len(blocks) - group * WIDTH)):
+                        cell = group * WIDTH + lane
+                        blocks[cell, block, p, q] = blocks[cell, block, q, p] = entry[0, lane]

@@ -1,0 +1,72 @@
+"""Symmetric stresses that are polynomial on each of a few simplices, as small dense matrices."""
+
+import numpy as np
+import scipy.linalg
+
+from ..._mesh.reference import reference_simplex
+from ..._problem.strains import strain_basis
+
+
+def barycentric_split(corners: np.ndarray) -> np.ndarray:
+    """(..., pieces, corners, dim): piece i is the simplex with corner i moved to the centre."""
+    count = corners.shape[-2]
+    pieces = np.repeat(corners[..., None, :, :], count, axis=-3)
+    pieces[..., np.arange(count), np.arange(count), :] = corners.mean(axis=-2, keepdims=True)
+    return pieces
+
+
+class PiecewiseStresses:
+    """Coefficients are indexed (piece, polynomial, strain), and are orthonormal in L².
+
+    Each method gives a matrix whose last axis runs over the coefficients.
+    """
+
+    def __init__(self, simplices: np.ndarray, degree: int, components: int) -> None:
+        self.simplices, self.degree = simplices, degree
+        self.shape = reference_simplex(simplices.shape[2])
+        self._strains = strain_basis(self.shape.dim, components)
+        jacobians = (simplices[:, 1:] - simplices[:, :1]).swapaxes(1, 2)
+        self._inverses, self._scales = np.linalg.inv(jacobians), np.abs(np.linalg.det(jacobians))
+        root = np.linalg.cholesky(self.shape.mass(degree, degree))
+        self._to_nodal = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
+        self.size = len(simplices) * len(root) * len(self._strains)
+
+    def _place(self, piece: int, table: np.ndarray) -> np.ndarray:
+        """Pad a (..., polynomials, strains) table of one piece with zeros for the others."""
+        placed = np.zeros((*table.shape[:-2], len(self.simplices), *table.shape[-2:]))
+        placed[..., piece, :, :] = table / np.sqrt(self._scales[piece])
+        return placed.reshape(*table.shape[:-2], self.size)
+
+    def _local(self, piece: int, points: np.ndarray) -> np.ndarray:
+        return (points - self.simplices[piece, 0]) @ self._inverses[piece].T
+
+    def values(self, piece: int, points: np.ndarray) -> np.ndarray:
+        """(points, components, dim, coefficients)."""
+        table = self.shape.basis(self.degree, self._local(piece, points)) @ self._to_nodal
+        return self._place(piece, np.einsum("qn,sak->qakns", table, self._strains))
+
+    def traction(self, piece: int, points: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """(points, components, coefficients)."""
+        return np.einsum("qakc,k->qac", self.values(piece, points), normal)
+
+    def divergence(self, piece: int) -> tuple[np.ndarray, np.ndarray]:
+        """The points that determine it, and (points, components, coefficients)."""
+        nodes = self.shape.nodes(self.degree - 1)
+        slopes = self._inverses[piece].T @ self.shape.gradients(self.degree, nodes) @ self._to_nodal
+        table = self._place(piece, np.einsum("qkn,sak->qans", slopes, self._strains))
+        return self.shape.basis(1, nodes) @ self.simplices[piece], table
+
+    def faces(self) -> list[tuple[np.ndarray, np.ndarray, int]]:
+        """Each face's corners, the sum of its sides' tractions at its nodes, and their number."""
+        found: dict[bytes, tuple[np.ndarray, np.ndarray, int]] = {}
+        hats = self.shape.facet.embedding(self.degree, 1)
+        for piece, simplex in enumerate(self.simplices):
+            for facet, vertices in enumerate(self.shape.facet_vertices):
+                corners = simplex[vertices]
+                corners = corners[np.lexsort(corners.round(9).T)]
+                normal = self.shape.facet_normals[facet] @ self._inverses[piece]
+                table = self.traction(piece, hats @ corners, normal / np.linalg.norm(normal))
+                key = (corners.round(9) + 0.0).tobytes()
+                _, other, sides = found.get(key, (corners, 0.0, 0))
+                found[key] = corners, table + other, sides + 1
+        return list(found.values())

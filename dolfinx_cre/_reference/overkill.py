@@ -1,0 +1,131 @@
+"""The error measured against an overkill solution."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._errors import InputError
+from .._mesh.cell_data import create_cell_field, num_owned_cells, owned_cell_values
+from .forms import cell_energies, error_equation, on_space
+from .solver import solve_for_error
+from .subdivision import Subdivision
+from .supports import held_dofs, held_facets
+
+# A cell's error below this share of the whole is round-off.
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True, repr=False)
+class Reference:
+    """The distance from uh to a richer solution, which is a little less than the true error.
+
+    Attributes:
+        error: That distance in the energy norm √a(e, e); the same on every rank.
+        indicators: Its part in each cell, as a DG0 Function on the mesh of uh. The squares add up
+            to `error` squared.
+        seconds: The wall time that it took.
+    """
+
+    error: float
+    indicators: fem.Function
+    seconds: float
+
+    def __repr__(self) -> str:
+        return f"Reference error {self.error:.6g} in the energy norm ({self.seconds:.3g} s)"
+
+    def effectivity(self, result: Any) -> float:
+        """Divide an estimator's θ by this error; NaN if that is zero. Not collective."""
+        self._check(result)
+        return result.error / self.error if self.error > 0 else np.nan
+
+    def local_effectivity(self, result: Any) -> fem.Function:
+        """Divide θ_E by each cell's error, as a DG0 Function; NaN where that is nil. Collective."""
+        self._check(result)
+        errors = owned_cell_values(self.indicators, "indicators")
+        ratios = np.divide(
+            owned_cell_values(result.indicators, "result.indicators"),
+            errors,
+            out=np.full_like(errors, np.nan),
+            where=errors > _NEGLIGIBLE * self.error,
+        )
+        return create_cell_field(self.indicators.function_space.mesh, ratios, "effectivity")
+
+    def _check(self, result: Any) -> None:
+        if not (hasattr(result, "error") and hasattr(result, "indicators")):
+            raise InputError(f"Pass what `estimate` returned, not a {type(result).__name__}.")
+        if result.indicators.function_space.mesh is not self.indicators.function_space.mesh:
+            raise InputError(
+                "The result and the reference are on different meshes. Compute both from one uh."
+            )
+
+
+def reference_error(
+    a: ufl.Form,
+    L: ufl.Form | int,
+    uh: fem.Function,
+    bcs: Sequence[fem.DirichletBC],
+    *,
+    extra_degree: int = 2,
+    refinements: int = 0,
+) -> Reference:
+    """Measure the error of `uh` by solving the same forms on a richer space.
+
+    This is the yardstick for effectivity indices, and costs far more than an estimate. It falls
+    short of the true error, most where the solution is singular: raise an option to see by how
+    much. As for the estimators, the problem is the one on the meshed domain, with the Dirichlet
+    data as interpolated, and pins are no supports. A quadrature degree set in the forms is raised
+    to suit the richer space. Collective; the arguments are left unchanged.
+
+    Args:
+        a: The bilinear UFL form. Or a linear residual F(uh; v) or a quadratic energy, with L = 0.
+        L: The linear UFL form.
+        uh: The solution, in a Lagrange space.
+        bcs: The Dirichlet conditions that it was solved with.
+        extra_degree: How much to raise the degree. May be 0 if `refinements` is not.
+        refinements: How many times to halve every edge as well.
+
+    Returns:
+        The error, overall and by cell, with methods for effectivity indices.
+    """
+    start = time.perf_counter()
+    options = extra_degree, refinements
+    if not all(isinstance(n, Integral) and n >= 0 for n in options) or sum(options) == 0:
+        raise InputError(
+            "extra_degree and refinements must be whole numbers, 0 or more and not both 0, "
+            f"but are {extra_degree!r} and {refinements!r}."
+        )
+    a, residual = error_equation(a, L, uh)
+    V = uh.function_space
+    msh, comm = V.mesh, V.mesh.comm
+    held = held_facets(V, bcs)
+
+    levels: list[Subdivision] = []
+    for _ in range(refinements):
+        level = Subdivision(msh)
+        levels.append(level)
+        msh, a, residual = level.msh, level.form(a), [level.form(form) for form in residual]
+        held = level.facet_rows(held)[: num_owned_cells(msh)]
+
+    degree = V.ufl_element().degree + int(extra_degree)
+    W = fem.functionspace(msh, ("Lagrange", degree, V.value_shape))
+    a, *residual = (on_space(form, W, int(extra_degree)) for form in (a, *residual))
+    solution_size = comm.allreduce(np.abs(uh.x.array).max(initial=0.0), MPI.MAX)
+    energies = cell_energies(a, solve_for_error(a, residual, held_dofs(W, held), solution_size))
+    for level in reversed(levels):
+        energies = level.sum_over_children(energies)
+
+    # Both forms may be negated.
+    energies = np.abs(energies)
+    return Reference(
+        float(np.sqrt(comm.allreduce(energies.sum()))),
+        create_cell_field(V.mesh, np.sqrt(energies), "reference error"),
+        comm.allreduce(time.perf_counter() - start, MPI.MAX),
+    )

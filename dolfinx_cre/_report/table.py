@@ -1,0 +1,130 @@
+"""Several estimators side by side."""
+
+import html
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._errors import InputError
+from .._mesh.cell_data import owned_cell_values
+from .._reference.overkill import Reference
+
+
+@dataclass(frozen=True)
+class Row:
+    """One estimator's figures, the same on every rank.
+
+    Attributes:
+        method: The estimator's name.
+        error: θ.
+        guaranteed: Whether θ is a proven bound.
+        effectivity: θ over the reference error. None with no reference.
+        local_effectivity: The least and the greatest such ratio in a cell. None with no reference.
+        seconds: The wall time.
+        relative_time: That time over the first row's.
+    """
+
+    method: str
+    error: float
+    guaranteed: bool
+    effectivity: float | None
+    local_effectivity: tuple[float, float] | None
+    seconds: float
+    relative_time: float
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """A table for a terminal or a notebook. Printing it is not collective.
+
+    Attributes:
+        rows: One `Row` for each result, in the order given.
+    """
+
+    rows: tuple[Row, ...]
+
+    def __repr__(self) -> str:
+        lines = self._text_cells()
+        first, *others = (max(map(len, column)) for column in zip(*lines, strict=True))
+        lines.insert(1, ["-" * width for width in (first, *others)])
+        return "\n".join(
+            "  ".join([method.ljust(first), *map(str.rjust, figures, others)])
+            for method, *figures in lines
+        )
+
+    def _repr_html_(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            sides = ["left"] + ["right"] * (len(cells) - 1)
+            return "".join(
+                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+
+        head, *body = self._text_cells()
+        rows = "".join(f"<tr>{line(cells, 'td')}</tr>" for cells in body)
+        return f"<table><thead><tr>{line(head, 'th')}</tr></thead><tbody>{rows}</tbody></table>"
+
+    def _text_cells(self) -> list[list[str]]:
+        """Give the heading and then the rows."""
+        lines = []
+        for row in self.rows:
+            cells = {
+                "method": row.method,
+                "θ": f"{row.error:.5g}",
+                "guaranteed": "yes" if row.guaranteed else "no",
+            }
+            if row.local_effectivity is not None:
+                cells["effectivity"] = f"{row.effectivity:.3f}"
+                cells["local effectivity"] = "{:.2f} to {:.2f}".format(*row.local_effectivity)
+            cells["time (s)"] = f"{row.seconds:.3f}"
+            cells["relative time"] = f"{row.relative_time:.2f}"
+            lines.append(list(cells.values()))
+        return [list(cells), *lines]
+
+
+def compare(results: Iterable[Any], reference: Reference | None = None) -> Comparison:
+    """Tabulate the results of several estimators. Collective.
+
+    A first call of an estimator includes compiling, so time a second one.
+
+    Args:
+        results: What the estimators returned. Times are also given relative to the first.
+        reference: What `reference_error` returned for the same solution. It adds the global
+            effectivity and the range of the local ones.
+
+    Returns:
+        A table to print or to show in a notebook, with the numbers in its `rows`.
+    """
+    results = list(results) if isinstance(results, Iterable) else []
+    if not results or not all(hasattr(result, "method") for result in results):
+        raise InputError("results must be a list of one or more results of `estimate`.")
+    if not isinstance(reference, Reference | None):
+        raise InputError("reference must be what `reference_error` returned, or None.")
+    unit = results[0].seconds or np.nan
+    return Comparison(
+        tuple(
+            Row(
+                result.method,
+                result.error,
+                result.guaranteed,
+                None if reference is None else reference.effectivity(result),
+                None if reference is None else _local_range(result, reference),
+                result.seconds,
+                result.seconds / unit,
+            )
+            for result in results
+        )
+    )
+
+
+def _local_range(result: Any, reference: Reference) -> tuple[float, float]:
+    field = reference.local_effectivity(result)
+    comm, ratios = field.function_space.mesh.comm, owned_cell_values(field, "effectivity")
+    ratios = ratios[~np.isnan(ratios)]
+    least = comm.allreduce(float(ratios.min(initial=np.inf)), MPI.MIN)
+    greatest = comm.allreduce(float(ratios.max(initial=-np.inf)), MPI.MAX)
+    return (least, greatest) if least <= greatest else (np.nan, np.nan)

@@ -1,0 +1,119 @@
+import sys
+from types import SimpleNamespace
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import panel
+import pytest
+from dolfinx import fem, mesh
+
+import dolfinx_cre as cre
+from dolfinx_cre import plot
+from dolfinx_cre._errors import InputError
+from dolfinx_cre._report.surface import gather_surface
+
+COMM = MPI.COMM_WORLD
+
+
+def cellwise(msh, expression):
+    field = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    field.interpolate(expression)
+    return field
+
+
+def thirds():
+    msh = mesh.create_unit_square(COMM, 3, 1, mesh.CellType.quadrilateral)
+    return cellwise(msh, lambda x: 10 ** np.floor(3 * x[0]))
+
+
+@pytest.fixture
+def picture(tmp_path):
+    pytest.importorskip("pyvista")
+    return COMM.bcast(tmp_path / "picture.png")
+
+
+@pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+@pytest.mark.parametrize("symmetry", [None, True])
+@pytest.mark.parametrize(("cell", "polygons"), [("tetrahedron", 108), ("hexahedron", 54)])
+def test_only_the_boundary_is_gathered(cell, polygons, symmetry, ghost_mode):
+    msh = mesh.create_unit_cube(COMM, 3, 3, 3, getattr(mesh.CellType, cell), ghost_mode=ghost_mode)
+    element = basix.ufl.element("DG", cell, 1, shape=(3, 3), symmetry=symmetry)
+    stress = fem.Function(fem.functionspace(msh, element))
+    tensor = np.array([[1.0, 2, 3], [2, 4, 5], [3, 5, 6]])
+    stress.interpolate(lambda x: np.outer(tensor, x[0] + 2 * x[2]))
+    surface = gather_surface(stress, COMM)
+    assert (surface is None) == (COMM.rank > 0)
+    corners, values = COMM.bcast(surface)
+    assert len(corners) == polygons
+    areas = np.linalg.norm(np.cross(corners, np.roll(corners, 1, axis=1)).sum(axis=1), axis=1) / 2
+    assert areas.sum() == pytest.approx(6)
+    assert np.allclose(values, np.linalg.norm(tensor) * (corners @ [1, 0, 2]))
+
+
+@pytest.mark.parametrize(("log", "middle"), [(False, 9 / 99), (True, 0.5)])
+def test_cells_get_the_colours_of_their_values(picture, log, middle):
+    import matplotlib.image
+
+    plot(thirds(), log=log, filename=picture)
+    pixels = matplotlib.image.imread(picture)
+    found = pixels[len(pixels) // 2, [300, 500, 700], :3]
+    assert np.allclose(found, matplotlib.colormaps["viridis"]([0, middle, 1.0])[:, :3], atol=0.02)
+
+
+def test_the_view_chooses_the_side_of_a_solid(picture):
+    import matplotlib.image
+
+    result = SimpleNamespace(
+        indicators=cellwise(mesh.create_unit_cube(COMM, 2, 2, 2), lambda x: 1 + (x[0] > 0.5))
+    )
+    for side in (1, -1):
+        plot(result, view=(side, 0, 0), filename=picture)
+        red, _, blue = matplotlib.image.imread(picture)[200, 400, :3]
+        assert (red > blue) == (side == 1)
+        COMM.barrier()
+
+
+def test_each_field_of_a_real_result_fills_the_panel(picture):
+    import matplotlib.image
+
+    problem = panel.solve_panel(*panel.create_panel(4))
+    result, reference = cre.estimate(*problem), cre.reference_error(*problem)
+    pictures = set()
+    for field in ("indicators", "density", "stress", "fe_stress", "effectivity"):
+        plot(result, field, reference=reference, log=field == "density", filename=picture)
+        body = matplotlib.image.imread(picture)[30:650, :, :3]
+        # The panel has area 3, and is 2√2 high.
+        assert (np.ptp(body, axis=2) > 0.05).sum() == pytest.approx(3 / 8 * 620**2, rel=0.02)
+        pictures.add(body.tobytes())
+        COMM.barrier()
+    assert len(pictures) == 5
+
+
+def test_a_notebook_gets_the_picture_inline(picture, monkeypatch):
+    shown = []
+    shell = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=None))
+    monkeypatch.setitem(sys.modules, "IPython", shell)
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=shown.append))
+    plot(thirds())
+    assert [image._repr_png_()[1:4] for image in shown] == [b"PNG"] * (COMM.rank == 0)
+
+
+def test_refusals_reach_every_rank(picture, monkeypatch):
+    field = thirds()
+    result = SimpleNamespace(indicators=field)
+    for arguments, options, message in [
+        ((result, "strain"), {}, "field must be one of"),
+        ((result, "effectivity"), {}, "needs reference"),
+        ((result, "stress"), {}, "has no 'stress'"),
+        ((field, "density"), {}, "has no 'density'"),
+        ((field,), {"log": True, "limits": (0, 1)}, "limits"),
+        ((field,), {"view": (0, 0, 0)}, "view"),
+        ((field,), {"filename": picture / "no" / "folder.png"}, "Cannot write"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            plot(*arguments, **options)
+    monkeypatch.setitem(sys.modules, "pyvista", None)
+    with pytest.raises(InputError, match="pip install"):
+        plot(field, filename=picture)
