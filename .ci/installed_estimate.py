@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -29,7 +30,8 @@ def solve_cantilever(degree: int) -> tuple:
     held = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
     bcs = [fem.dirichletbc(np.zeros(2), held, V)]
     options = {"ksp_type": "preonly", "pc_type": "lu"}
-    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="check_", petsc_options=options)
+    prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "check_"}
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options=options, **prefix)
     return a, L, problem.solve(), bcs
 
 

@@ -20,6 +20,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -69,7 +70,8 @@ def solve(msh, cell_tags, facet_tags):
     L = ufl.inner(fem.Constant(msh, (0.0, 1 / 16)), v) * ds(LOADED)
     left = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
     bcs = [fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, left), V)]
-    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="cook_", petsc_options=options)
+    prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "cook_"}
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options=options, **prefix)
 
     Q = v[1] / EDGE_LENGTH * ds(LOADED)
     return Q, a, L, problem.solve(), bcs

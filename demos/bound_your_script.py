@@ -19,6 +19,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, io, mesh
@@ -59,7 +60,8 @@ L = ufl.inner(traction, v) * ds(1)
 bcs = [fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, left), V)]
 
 options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="beam_", petsc_options=options)
+prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "beam_"}
+problem = LinearProblem(a, L, bcs=bcs, petsc_options=options, **prefix)
 uh = problem.solve()
 
 # %% [markdown]

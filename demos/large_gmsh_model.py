@@ -27,8 +27,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.io import XDMFFile
-from dolfinx.io.gmsh import read_from_msh
-from structures import closure_head, solve, write_msh
+from structures import closure_head, read_msh, solve, write_msh
 
 import dolfinx_cre as cre
 
@@ -54,9 +53,8 @@ path = output / "closure_head.msh"
 write_msh(closure_head, path, refinement)
 
 # %%
-data = read_from_msh(path, comm, rank=0, gdim=3)
-msh, facet_tags = data.mesh, data.facet_tags
-tags = {name: group.tag for name, group in data.physical_groups.items()}
+msh, _, facet_tags = read_msh(path)  # DOLFINx's read_from_msh, under one name in every version
+tags = {tag.name.lower(): tag.value for tag in closure_head.Tag}
 show(f"{msh.topology.index_map(3).size_global:,} tetrahedra, with the groups {', '.join(tags)}")
 
 # %% [markdown]

@@ -18,14 +18,19 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import gmsh
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
-from dolfinx.io.gmsh import model_to_mesh
 
 import dolfinx_cre as cre
+
+try:
+    from dolfinx.io.gmsh import model_to_mesh
+except ImportError:  # DOLFINx 0.9
+    from dolfinx.io.gmshio import model_to_mesh
 
 comm = MPI.COMM_WORLD
 output = Path("output")
@@ -54,7 +59,7 @@ if comm.rank == 0:
     for curve, tag in zip(curves, (BOTTOM, LOADED, TOP, LEFT, HOLE), strict=True):
         gmsh.model.addPhysicalGroup(1, [curve], tag)
     gmsh.model.mesh.generate(2)
-coarse = model_to_mesh(gmsh.model, comm, rank=0, gdim=2)
+coarse, _, coarse_tags, *_ = model_to_mesh(gmsh.model, comm, rank=0, gdim=2)
 gmsh.finalize()
 
 # %% [markdown]
@@ -79,7 +84,8 @@ def solve(msh, cell_tags, facet_tags):
     for axis, tag in enumerate((LEFT, BOTTOM)):
         dofs = fem.locate_dofs_topological(V.sub(axis), 1, facet_tags.find(tag))
         bcs.append(fem.dirichletbc(0.0, dofs, V.sub(axis)))
-    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="plate_", petsc_options=options)
+    prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "plate_"}
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options=options, **prefix)
     return a, L, problem.solve(), bcs
 
 
@@ -105,9 +111,7 @@ def onto_hole(x):
 
 # %%
 tolerance = 0.05 if os.environ.get("CRE_DEMO_SMALL") else 0.01
-run = cre.adapt(
-    solve, coarse.mesh, facet_tags=coarse.facet_tags, tolerance=tolerance, snap={HOLE: onto_hole}
-)
+run = cre.adapt(solve, coarse, facet_tags=coarse_tags, tolerance=tolerance, snap={HOLE: onto_hole})
 if comm.rank == 0:
     print(run)
 

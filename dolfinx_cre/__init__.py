@@ -7,11 +7,12 @@ try:
     import petsc4py as _petsc4py  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        f"dolfinx_cre needs DOLFINx 0.11 with petsc4py, but importing it failed: {error}. Activate "
+        f"dolfinx_cre needs DOLFINx with petsc4py, but importing it failed: {error}. Activate "
         "the environment that has it (conda, Docker, Spack or Debian). On Linux x86-64 with "
         "Python 3.12 or later, the extra dolfinx-cre[wheels] installs a build with pip."
     ) from error
 
+from . import _compat  # noqa: F401  (refuses an old DOLFINx before anything else trips over it)
 from ._adapt.loop import adapt
 from ._adapt.marking import mark
 from ._errors import CREError, CREWarning
@@ -23,6 +24,8 @@ from ._reference.overkill import reference_error
 from ._report.plotting import plot
 from ._report.table import compare
 from ._result import Result
+
+__version__ = "0.1.0"
 
 __all__ = [
     "EESPT",

@@ -1,4 +1,8 @@
-"""The parts of DOLFINx's interface that differ between versions and builds."""
+"""All that differs between versions and builds of DOLFINx. After a change, `make test-debian`."""
+
+import re
+from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -8,13 +12,26 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+VERSION = tuple(int(number) for number in re.findall(r"\d+", dolfinx.__version__)[:2])
+if VERSION < (0, 9):
+    raise ImportError(
+        f"dolfinx_cre needs DOLFINx 0.9 or later, but this environment has {dolfinx.__version__}. "
+        "Upgrade it, or make a new environment: on Linux x86-64 with Python 3.12 or later, the "
+        "extra dolfinx-cre[wheels] installs DOLFINx with pip."
+    )
+
 # FFCx rounds tabulated values within 1e-6 of 0 or ±1, which high degrees notice.
 EXACT_TABLES = {"table_rtol": 1e-13, "table_atol": 1e-13}
 
 
+def _unwrapped(wrapper: Any) -> Any:
+    """The C++ object. Each version wraps more of what it returns in Python classes."""
+    return getattr(wrapper, "_cpp_object", wrapper)
+
+
 def geometry_dofmap(msh: dolfinx.mesh.Mesh) -> np.ndarray:
     """(cells, geometry nodes): rows of `msh.geometry.x`."""
-    return msh.geometry.dofmaps[0]
+    return msh.geometry.dofmaps[0] if VERSION >= (0, 11) else msh.geometry.dofmap
 
 
 def geometry_element(msh: dolfinx.mesh.Mesh) -> basix.finite_element.FiniteElement:
@@ -22,10 +39,53 @@ def geometry_element(msh: dolfinx.mesh.Mesh) -> basix.finite_element.FiniteEleme
     return msh.ufl_domain().ufl_coordinate_element().basix_element
 
 
+def is_real_element(element: Any) -> bool:
+    """Whether a UFL element has one value for the whole mesh. There is none before 0.11."""
+    return VERSION >= (0, 11) and element.is_real
+
+
+def constrains(bc: dolfinx.fem.DirichletBC, space: dolfinx.fem.FunctionSpace) -> bool:
+    """Whether a bc is on this space, or on one of its subspaces."""
+    return _unwrapped(space).contains(_unwrapped(bc.function_space))
+
+
+def are_tags_of(tags: dolfinx.mesh.MeshTags, msh: dolfinx.mesh.Mesh) -> bool:
+    """Whether the tags were made on this mesh."""
+    return _unwrapped(tags.topology) is _unwrapped(msh.topology)
+
+
 def sharing_ranks(index_map: dolfinx.common.IndexMap) -> tuple[np.ndarray, np.ndarray]:
     """The other ranks that know each local index, as offsets and a flat list."""
-    sharers = index_map.index_to_dest_ranks(1202)  # any MPI tag that is not in use
-    return sharers.offsets, sharers.array
+    tag = (1202,) if VERSION >= (0, 10) else ()  # any MPI tag that is not in use
+    sharers = index_map.index_to_dest_ranks(*tag)
+    if isinstance(sharers, tuple):  # after 0.11
+        return sharers[1], sharers[0]
+    # Before 0.10, these arrays do not keep their list alive.
+    return sharers.offsets.copy(), sharers.array.copy()
+
+
+def cell_partitioner(mode: dolfinx.mesh.GhostMode) -> Callable[..., Any]:
+    """The default partitioner, for a mesh whose facets have two cells at most."""
+    cells_per_facet = (2,) if VERSION >= (0, 11) else ()
+    return dolfinx.mesh.create_cell_partitioner(mode, *cells_per_facet)
+
+
+def create_mesh(
+    comm: MPI.Comm,
+    cells: np.ndarray,
+    element: object,
+    points: np.ndarray,
+    partitioner: Callable[..., Any],
+) -> dolfinx.mesh.Mesh:
+    """A mesh with a UFL coordinate element. One rank alone has no use for the partitioner."""
+    # By name, because 0.10 swapped the element and the points.
+    return dolfinx.mesh.create_mesh(
+        comm,
+        cells,
+        e=ufl.Mesh(element),
+        x=points,
+        partitioner=partitioner if comm.size > 1 else None,
+    )
 
 
 def create_mesh_in_place(
@@ -35,17 +95,17 @@ def create_mesh_in_place(
 
     def stay(*_: object) -> object:
         destinations = np.full((len(cells), 1), comm.rank, dtype=np.int32)
-        return dolfinx.graph.adjacencylist(destinations)._cpp_object
+        return _unwrapped(dolfinx.graph.adjacencylist(destinations))
 
-    partitioner = stay if comm.size > 1 else None
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    return create_mesh(comm, cells, element, points, stay)
 
 
 def create_expression(
     expression: object, points: np.ndarray, comm: MPI.Comm
 ) -> dolfinx.fem.Expression:
     """An expression at reference points, evaluated to round-off."""
-    return dolfinx.fem.Expression(expression, points, comm, EXACT_TABLES, dtype=np.float64)
+    # DOLFINx writes the scalar type into the options that it is given.
+    return dolfinx.fem.Expression(expression, points, comm, dict(EXACT_TABLES), dtype=np.float64)
 
 
 def direct_solver(comm: MPI.Comm) -> str | None:

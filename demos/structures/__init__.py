@@ -11,7 +11,7 @@ are ours, not the paper's, and each module says how much of its geometry is ours
 """
 
 from . import closure_head, hub, plate, sensor
-from .meshing import write_msh
+from .meshing import read_msh, write_msh
 from .quality import radius_ratio
 from .solver import solve
 
@@ -23,6 +23,7 @@ __all__ = [
     "hub",
     "plate",
     "radius_ratio",
+    "read_msh",
     "sensor",
     "solve",
     "write_msh",

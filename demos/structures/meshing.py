@@ -8,10 +8,15 @@ from types import ModuleType
 
 from mpi4py import MPI
 
+import dolfinx
 import gmsh
 import numpy as np
-from dolfinx.io.gmsh import model_to_mesh
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner
+
+try:
+    from dolfinx.io.gmsh import model_to_mesh, read_from_msh
+except ImportError:  # DOLFINx 0.9
+    from dolfinx.io.gmshio import model_to_mesh, read_from_msh
 
 _GMSH_OPTIONS = {
     "General.Terminal": 0,
@@ -33,10 +38,18 @@ def distribute_model(
     gdim: int,
 ) -> tuple[Mesh, MeshTags]:
     """Mesh a structure on rank 0, and return the distributed mesh with its facet tags."""
-    partitioner = create_cell_partitioner(ghost_mode, max_facet_to_cell_links=2)
+    cells_per_facet = () if dolfinx.__version__.startswith(("0.9", "0.10")) else (2,)
+    partitioner = create_cell_partitioner(ghost_mode, *cells_per_facet)
     with _meshed_model(build_model, comm, refinement):
-        data = model_to_mesh(gmsh.model, comm, rank=0, gdim=gdim, partitioner=partitioner)
-    return data.mesh, data.facet_tags
+        msh, _, facet_tags, *_ = model_to_mesh(gmsh.model, comm, 0, gdim, partitioner)
+    return msh, facet_tags
+
+
+def read_msh(
+    path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD, gdim: int = 3
+) -> tuple[Mesh, MeshTags, MeshTags]:
+    """Read a ``.msh`` file on rank 0, and return the distributed mesh, cell tags and facet tags."""
+    return read_from_msh(path, comm, rank=0, gdim=gdim)[:3]
 
 
 def write_msh(
@@ -45,7 +58,7 @@ def write_msh(
     refinement: float = 1.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> None:
-    """Write a structure's mesh and tags to a file for ``dolfinx.io.gmsh.read_from_msh``.
+    """Write a structure's mesh and tags to a file for ``read_msh``.
 
     Collective: rank 0 writes, and the file is complete when any rank returns.
 

@@ -3,7 +3,7 @@
 from mpi4py import MPI  # noqa: F401 (MPI has to be loaded before DOLFINx)
 
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, entities_to_geometry
 
 #: The radius ratio above which section 5.4 of the paper counts a tetrahedron as ill-shaped.
 ILL_SHAPED = 9.0
@@ -19,7 +19,8 @@ def radius_ratio(msh: Mesh) -> np.ndarray:
     if msh.topology.cell_name() not in ("triangle", "tetrahedron") or msh.geometry.dim != tdim:
         raise ValueError("The radius ratio needs triangles in 2D or tetrahedra in 3D.")
     owned = msh.topology.index_map(tdim).size_local
-    vertices = msh.geometry.dofmaps[0][:owned, : tdim + 1]
+    msh.topology.create_connectivity(tdim, tdim)
+    vertices = entities_to_geometry(msh, tdim, np.arange(owned, dtype=np.int32))[:, : tdim + 1]
     return simplex_radius_ratio(msh.geometry.x[vertices, :tdim])
 
 

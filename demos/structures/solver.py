@@ -5,6 +5,7 @@ from itertools import combinations
 
 from mpi4py import MPI  # noqa: F401 (MPI has to be loaded before PETSc)
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -36,13 +37,9 @@ def solve(
     Raises:
         RuntimeError: If the solver does not converge.
     """
-    problem = LinearProblem(
-        a,
-        L,
-        bcs=list(bcs),
-        petsc_options_prefix="structure_",
-        petsc_options=_DIRECT if direct else _MULTIGRID,
-    )
+    options = _DIRECT if direct else _MULTIGRID
+    prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "structure_"}
+    problem = LinearProblem(a, L, bcs=list(bcs), petsc_options=options, **prefix)
     problem.A.setOption(PETSc.Mat.Option.SPD, True)
     if not direct:
         # The matrix has the block size of the vector space already, so GAMG aggregates by node.

@@ -158,9 +158,7 @@ def _check_mesh(current: TaggedMesh) -> None:
         ("facet", current.facet_tags, tdim - 1),
     ]:
         if tags is not None and not (
-            isinstance(tags, mesh.MeshTags)
-            and tags.dim == dim
-            and tags.topology is msh.topology._cpp_object
+            isinstance(tags, mesh.MeshTags) and tags.dim == dim and _compat.are_tags_of(tags, msh)
         ):
             raise InputError(f"{name}_tags must be MeshTags of dimension {dim} on msh, or None.")
 

@@ -3,9 +3,9 @@
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import common, la, mesh
 
+from .. import _compat
 from .exchange import Exchange
 
 
@@ -83,9 +83,8 @@ def create_balanced_mesh(
         points: (nodes, 3), this rank's share of the nodes, which are numbered rank after rank.
         mode: The ghost mode.
     """
-    domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
-    partitioner = mesh.create_cell_partitioner(mode, 2) if like.comm.size > 1 else None
-    msh = mesh.create_mesh(like.comm, cells, domain, points[:, : like.geometry.dim], partitioner)
+    element, points = like.ufl_domain().ufl_coordinate_element(), points[:, : like.geometry.dim]
+    msh = _compat.create_mesh(like.comm, cells, element, points, _compat.cell_partitioner(mode))
     msh.name = like.name
     return msh
 

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from .. import _compat
 from .._errors import InputError, UnsupportedError
 
 _CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -146,7 +147,7 @@ def _check_bcs(bcs: Any, uh: dolfinx.fem.Function) -> tuple[dolfinx.fem.Dirichle
             raise InputError(
                 f"bcs must hold DirichletBC objects, not {type(bc).__name__}. {_ORDER}"
             )
-        if not uh.function_space._cpp_object.contains(bc.function_space):
+        if not _compat.constrains(bc, uh.function_space):
             raise InputError(
                 "A boundary condition and uh belong to different function spaces. Make it on "
                 "uh.function_space, or on one of its subspaces V.sub(i)."

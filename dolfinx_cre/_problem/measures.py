@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _compat
 from .._errors import InputError
 from .._mesh.cell_data import cell_entities
 from .._mesh.cells import Cells
@@ -12,7 +13,7 @@ from .._mesh.transfer import sum_over_ranks
 
 def _tagged(mesh: Cells, data: Any, tag: int, dim: int) -> np.ndarray:
     """The owned entities with a tag."""
-    if data._cpp_object.topology is not mesh.msh.topology._cpp_object:
+    if not _compat.are_tags_of(data, mesh.msh):
         raise InputError("A measure has the tags of another mesh than uh's. Tag the mesh of uh.")
     if data.dim != dim:
         raise InputError(

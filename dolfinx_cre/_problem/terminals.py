@@ -120,7 +120,9 @@ class Terminals:
                     "Project it into a DG space, and solve with that."
                 )
             return self._sample(terminal, 0, points)
-        is_plain = not (element.is_mixed or element.is_symmetric or element.is_real)
+        is_plain = not (
+            element.is_mixed or element.is_symmetric or _compat.is_real_element(element)
+        )
         if is_plain and element.element_family == basix.ElementFamily.P:
             values = nodal_values(self.mesh, space, terminal.x.array)
             return self.field(values, element.embedded_superdegree)

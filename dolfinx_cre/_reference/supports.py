@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem, mesh
 
+from .. import _compat
 from .._errors import InputError
 from .._mesh.cell_data import cell_entities, num_owned_cells
 from .._mesh.transfer import flagged_anywhere, with_ghosts
@@ -18,7 +19,7 @@ def held_facets(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndar
     """
     if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
         raise InputError("bcs must be the list of DirichletBC objects that uh was solved with.")
-    if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
+    if not all(_compat.constrains(bc, V) for bc in bcs):
         raise InputError("A bc is on another space than uh. Pass those that uh was solved with.")
 
     nodes = _facet_nodes(V)

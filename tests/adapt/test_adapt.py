@@ -5,7 +5,7 @@ import panel
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from problems import cell_points, linear_problem
 
 from dolfinx_cre import adapt
 from dolfinx_cre._adapt.refinement import TaggedMesh, refine_cells
@@ -18,7 +18,7 @@ GHOST_MODES = [mesh.GhostMode.none, mesh.GhostMode.shared_facet]
 
 def owned_cells(msh, marker=lambda x: x[0] < np.inf):
     cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
-    return cells[marker(msh.geometry.x[msh.geometry.dofmaps[0][cells]].mean(axis=1).T)]
+    return cells[marker(cell_points(msh)[cells].mean(axis=1).T)]
 
 
 def tags_by_position(msh):
@@ -65,7 +65,7 @@ def test_snap_turns_a_square_into_a_disc():
     for _ in range(3):
         cells, mode = owned_cells(current.msh), ghost_mode(current.msh)
         current = refine_cells(current, cells, mode, lambda x: x / np.linalg.norm(x, axis=0))
-    corners = current.msh.geometry.x[current.msh.geometry.dofmaps[0][owned_cells(current.msh)], :2]
+    corners = cell_points(current.msh)[owned_cells(current.msh), :, :2]
     area = COMM.allreduce(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2)
     assert area == pytest.approx(32 / 2 * np.sin(2 * np.pi / 32))
 
@@ -124,7 +124,7 @@ def test_an_output_is_bracketed_to_the_width_asked_for():
         a, L = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, 2 * v * ufl.dx
         bcs = [fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, facet_tags.find(-3)), V)]
         options = {"ksp_type": "cg", "ksp_rtol": 1e-12}
-        problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="q_", petsc_options=options)
+        problem = linear_problem(a, L, bcs, options)
         return v * ufl.dx(0, subdomain_data=cell_tags), a, L, problem.solve(), bcs
 
     msh, cell_tags, facet_tags = tags_by_position(mesh.create_unit_square(COMM, 2, 2))

@@ -12,6 +12,7 @@ from dolfinx import fem
 from problems import (
     ESTIMATORS,
     box,
+    cell_points,
     energy_error,
     hold,
     hooke,
@@ -150,7 +151,7 @@ def strip_error(case, slope, breaks):
     gradients = fem.Expression(ufl.grad(case.uh), np.array([[0.3, 0.3]])).eval(msh, cells)
     squares = 0.0
     for corners, (gx, gy) in zip(
-        msh.geometry.x[msh.geometry.dofmaps[0][cells], :2], gradients.reshape(-1, 2), strict=True
+        cell_points(msh)[cells, :, :2], gradients.reshape(-1, 2), strict=True
     ):
         xs = np.sort(corners[:, 0]) + np.array([-1e-14, 0, 1e-14])
         peak = abs(np.linalg.det(corners[1:] - corners[0])) / (xs[2] - xs[0])

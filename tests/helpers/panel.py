@@ -6,11 +6,10 @@ its two free edges run at ±135°. Plane strain, with E = 1, ν = 0.3 and unit a
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from problems import linear_problem, mesh_from
 
 NU = 0.3
 EXPONENT = 0.544483736782464
@@ -35,10 +34,7 @@ def create_panel(n=2, ghost_mode=mesh.GhostMode.shared_facet, comm=MPI.COMM_WORL
     used, cells = np.unique(cells, return_inverse=True)
     cells = cells.reshape(-1, 3)
     points = np.column_stack([i + j, j - i])[used] / (n * np.sqrt(2))
-    if comm.rank > 0:
-        cells, points = cells[:0], points[:0]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-    msh = mesh.create_mesh(comm, cells, domain, points, mesh.create_cell_partitioner(ghost_mode, 2))
+    msh = mesh_from(points, cells, comm=comm, ghosts=ghost_mode.name)
 
     msh.topology.create_connectivity(1, 2)
     facets = mesh.exterior_facet_indices(msh.topology)
@@ -75,8 +71,7 @@ def solve_panel(msh, facet_tags, degree=1):
         )
         dofs = fem.locate_dofs_topological(V.sub(component), 0, vertex)
         bcs.append(fem.dirichletbc(0.0, dofs, V.sub(component)))
-    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="panel_", petsc_options=DIRECT)
-    return a, L, problem.solve(), bcs
+    return a, L, linear_problem(a, L, bcs, DIRECT).solve(), bcs
 
 
 def true_error(a, uh):

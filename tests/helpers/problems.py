@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_cre as cre
+from dolfinx_cre._compat import VERSION, cell_partitioner, create_mesh, geometry_dofmap
 
 REFERENCE = Path(__file__).parents[1] / "data"
 VALUES = json.loads((REFERENCE / "values.json").read_text())
@@ -40,6 +41,17 @@ class Case(NamedTuple):
     bcs: list
 
 
+def linear_problem(a, L, bcs=(), options=DIRECT):
+    """A `LinearProblem` in any version. DOLFINx 0.9 takes no prefix, and later ones need it."""
+    prefix = {"petsc_options_prefix": "test_"} if VERSION >= (0, 10) else {}
+    return fem.petsc.LinearProblem(a, L, bcs=list(bcs), petsc_options=options, **prefix)
+
+
+def cell_points(msh):
+    """(owned and ghost cells, geometry nodes, 3)."""
+    return msh.geometry.x[geometry_dofmap(msh)]
+
+
 def mesh_from(points, cells, cell_type=None, comm=MPI.COMM_WORLD, ghosts="shared_facet", degree=1):
     """Every rank passes the whole arrays."""
     dim = points.shape[1]
@@ -47,13 +59,13 @@ def mesh_from(points, cells, cell_type=None, comm=MPI.COMM_WORLD, ghosts="shared
     element = basix.ufl.element("Lagrange", cell_type, degree, shape=(dim,))
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode[ghosts], 2)
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    partitioner = cell_partitioner(getattr(dolfinx.mesh.GhostMode, ghosts))
+    return create_mesh(comm, cells, element, points, partitioner)
 
 
 def box_arrays(cell_type, n, degree=1):
     """Points and cells of the unit square or cube, with geometry nodes of a degree."""
-    kind = dolfinx.mesh.CellType[cell_type]
+    kind = getattr(dolfinx.mesh.CellType, cell_type)
     if dolfinx.cpp.mesh.cell_dim(kind) == 2:
         msh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, n, n, kind)
     else:
@@ -141,10 +153,7 @@ def hold(space, where, component=None, value=0.0):
 
 
 def solve(a, L, bcs, options=DIRECT):
-    problem = fem.petsc.LinearProblem(
-        a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="test_"
-    )
-    return Case(a, L, problem.solve(), bcs)
+    return Case(a, L, linear_problem(a, L, bcs, options).solve(), bcs)
 
 
 def integrate(form):
@@ -196,17 +205,16 @@ def lug_in_bending(nu=0.3):
 
 def shared_part(name):
     """A real part from outside the repository. The caller skips if it is absent."""
-    from dolfinx.io import gmsh
+    from structures import read_msh
 
-    data = gmsh.read_from_msh(SHARED_MESHES / f"{name}.msh", MPI.COMM_WORLD)
-    msh, tags = data.mesh, data.facet_tags
+    msh, cell_tags, tags = read_msh(SHARED_MESHES / f"{name}.msh")
     space = vector_space(msh)
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     if name == "ccx_part_h11":
         a = ufl.inner(hooke(msh, 210000.0)(u), ufl.grad(v)) * ufl.dx
         L = -ufl.dot(ufl.FacetNormal(msh), v) * ufl.ds(2, subdomain_data=tags)
         return solve(a, L, [hold(space, tags.find(1))])
-    dx = ufl.dx(subdomain_data=data.cell_tags)
+    dx = ufl.dx(subdomain_data=cell_tags)
     a = ufl.inner(hooke(msh, 70e9, 0.33)(u), ufl.grad(v)) * dx(1)
     a += ufl.inner(hooke(msh, 200e9, 0.33)(u), ufl.grad(v)) * dx(2)
     L = ufl.dot(fem.Constant(msh, np.zeros(3)), v) * dx

@@ -16,6 +16,7 @@ from problems import (
     box_arrays,
     hold,
     hooke,
+    linear_problem,
     mesh_from,
     on_plane,
     solve,
@@ -122,8 +123,8 @@ def quadrature_function(b):
     return b.but(L=fem.Function(fem.functionspace(b.msh, element)) * b.v[0] * dx)
 
 
-def linear_problem(b):
-    return b.but(a=fem.petsc.LinearProblem(b.a, b.L, petsc_options_prefix="refused_"))
+def whole_problem(b):
+    return b.but(a=linear_problem(b.a, b.L))
 
 
 def one_material_missing(b):
@@ -141,7 +142,7 @@ SINGLE = np.float32
 REFUSALS = {
     "compiled": (lambda b: b.but(a=fem.form(b.a)), "compiled form.*Pass the UFL form"),
     "compiled L": (lambda b: b.but(L=fem.form(b.L)), "L is a compiled form"),
-    "LinearProblem": (linear_problem, "LinearProblem, which keeps no UFL form"),
+    "LinearProblem": (whole_problem, "LinearProblem, which keeps no UFL form"),
     "swapped forms": (lambda b: b.but(a=b.L, L=b.a), "swapped"),
     "uh first": (lambda b: b.but(a=b.uh, uh=b.a), "a must be a UFL form.*The order is"),
     "bcs before uh": (lambda b: b.but(uh=b.bcs, bcs=b.uh), "uh must be a dolfinx.fem.Function"),

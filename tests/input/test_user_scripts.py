@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -20,11 +21,13 @@ import dolfinx_cre as cre
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_cre.CREWarning")
 
 COMM = MPI.COMM_WORLD
+BEFORE_0_10 = dolfinx.__version__.startswith("0.9")
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
 def solve(a, L, bcs):
-    return LinearProblem(a, L, bcs=bcs, petsc_options=LU, petsc_options_prefix="script_").solve()
+    prefix = {} if BEFORE_0_10 else {"petsc_options_prefix": "script_"}
+    return LinearProblem(a, L, bcs=bcs, petsc_options=LU, **prefix).solve()
 
 
 def mark_facets(domain, markers):
@@ -238,8 +241,13 @@ def test_linear_residual_solved_by_newton():
     domain.topology.create_connectivity(1, 2)
     dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
     bcs = [fem.dirichletbc(fem.Constant(domain, (0.0, 0.0)), dofs, V)]
-    options = LU | {"snes_error_if_not_converged": True}
-    NonlinearProblem(F, uh, bcs=bcs, petsc_options=options, petsc_options_prefix="newton_").solve()
+    if BEFORE_0_10:
+        from dolfinx.nls.petsc import NewtonSolver
+
+        NewtonSolver(COMM, NonlinearProblem(F, uh, bcs=bcs)).solve(uh)
+    else:
+        options = LU | {"snes_error_if_not_converged": True}
+        NonlinearProblem(F, uh, bcs=bcs, petsc_options=options, petsc_options_prefix="n_").solve()
     e = u_ex - uh
     exact = root_of(ufl.inner(stress(e, 1.25, 1), epsilon(e)) * ufl.dx(degree=12))
     check(F, 0, uh, bcs, guaranteed=True, exact=exact)
