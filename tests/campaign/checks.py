@@ -1,0 +1,128 @@
+"""Runs the package on one seed, and holds each of its claims to the truth."""
+
+import traceback
+import warnings
+from dataclasses import dataclass, field
+from unittest import mock
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS as JIT_OPTIONS
+from posing import Posed, create_mesh
+from recipes import Recipe
+from truth import Solution, find_truth
+
+import dolfinx_cre as cre
+
+# The families that the package guarantees, which are also those drawn by default.
+GUARANTEED_FAMILIES = ("triangle", "tetrahedron")
+# For the forms that the package compiles, each of which runs once on a few cells.
+_QUICK_COMPILER = {"cffi_extra_compile_args": (["-O0", "-g0"], "")}
+
+
+@dataclass
+class Outcome:
+    """What one case showed. `upper` and `lower` are θ and the lower bound over the error."""
+
+    seed: int
+    description: str
+    family: str
+    is_stretched: bool
+    is_exact: bool
+    violations: list = field(default_factory=list)
+    refusals: list = field(default_factory=list)
+    unguaranteed: list = field(default_factory=list)
+    upper: float = np.nan
+    lower: float = np.nan
+
+
+def false_claims(claims, truth):
+    """Those of the (kind, name, value) claims that the truth refutes. NaN is always refuted."""
+    limits = {
+        "error at most": (truth.least_error, np.inf),
+        "error at least": (-np.inf, truth.most_error),
+        "output at most": (truth.least_output, np.inf),
+        "output at least": (-np.inf, truth.most_output),
+    }
+    return [
+        f"{name} claims {kind} {value:.8g}, outside [{limits[kind][0]:.8g}, {limits[kind][1]:.8g}]"
+        for kind, name, value in claims
+        if not limits[kind][0] <= value <= limits[kind][1]
+    ]
+
+
+def _calls(recipe, posed):
+    """Each call's name, and a function that gives its result and claims."""
+
+    def estimate():
+        result = cre.estimate(*posed.case)
+        return result, {"error at most": result.error, "error at least": result.lower_bound}
+
+    def bound_output():
+        result = cre.bound_output(posed.output, *posed.case)
+        return result, {"output at least": result.lower, "output at most": result.upper}
+
+    def strict():
+        result = getattr(cre, recipe.strict)(*posed.case, cost=recipe.cost, strict=True).estimate()
+        return result, {"error at most": result.error}
+
+    calls = {"estimate": estimate}
+    if recipe.bounds_output:
+        calls["bound_output"] = bound_output
+    if recipe.strict and recipe.family in GUARANTEED_FAMILIES:
+        calls[f"{recipe.strict}({recipe.cost})"] = strict
+    return calls
+
+
+def _ask_package(recipe, posed, outcome):
+    """The guaranteed claims, and the values of `estimate`. All else goes into the outcome."""
+    claims, bracket = [], {}
+    for name, call in _calls(recipe, posed).items():
+        try:
+            with warnings.catch_warnings(), mock.patch.dict(JIT_OPTIONS, _QUICK_COMPILER):
+                # Noisy solutions earn this warning, and keep their guarantee.
+                warnings.simplefilter("ignore", cre.CREWarning)
+                result, values = call()
+        except cre.CREError as refusal:
+            outcome.refusals.append(f"{name}: {refusal}")
+            continue
+        except Exception as error:
+            if posed.msh.comm.size > 1:
+                raise  # the other ranks may be waiting
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            outcome.violations.append(f"{name} raised {error!r} in {place.name}:{place.lineno}")
+            continue
+        if name == "estimate":
+            bracket = values
+        if result.guaranteed:
+            claims += [(kind, name, value) for kind, value in values.items()]
+            continue
+        reason = next((x for x in result.notes if "Not guaranteed" in x), "no reason is given")
+        outcome.unguaranteed.append(f"{name}: {reason}")
+        if recipe.family in GUARANTEED_FAMILIES and not recipe.is_extreme:
+            outcome.violations.append(f"{name}: {reason}")
+    return claims, bracket
+
+
+def check(seed, families=GUARANTEED_FAMILIES, comm=MPI.COMM_SELF):
+    """Collective. Each rank finds the truth by itself, on a serial copy of the mesh."""
+    recipe = Recipe(seed, families)
+    solution = Solution(recipe, create_mesh(recipe, MPI.COMM_SELF))
+    posed = Posed(solution, solution.msh if comm.size == 1 else create_mesh(recipe, comm))
+    outcome = Outcome(
+        seed, recipe.describe(), recipe.family, recipe.grid.stretch > 1, recipe.is_manufactured
+    )
+    claims, bracket = _ask_package(recipe, posed, outcome)
+    truth = find_truth(solution)
+    if false_claims(claims, truth):
+        # A finer truth decides, so that neither quadrature nor the margin is taken for a fault.
+        truth = find_truth(solution, effort=2)
+    outcome.violations += false_claims(claims, truth)
+    if bracket:
+        upper, lower = bracket["error at most"], bracket["error at least"]
+        outcome.upper, outcome.lower = upper / truth.error, lower / truth.error
+        is_guaranteed = any(name == "estimate" for _, name, _ in claims)
+        if is_guaranteed and lower > upper * (1 + 1e-9) + solution.round_off(solution.dofs):
+            outcome.violations.append(f"the lower bound {lower:.8g} is above θ = {upper:.8g}")
+    return outcome

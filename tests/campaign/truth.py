@@ -1,0 +1,120 @@
+"""A recipe's finite element solution, and what is known of its error without the package.
+
+A manufactured case knows its error and output. Any other has a proven floor under its error:
+|R(w)| / ‖w‖ for a conforming w of higher degree, however badly w was solved for. Its ceiling, and
+its output's range, rest on a margin instead: see `_TAIL`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from galerkin import Integrator, Solver, Space, box_coordinates
+
+# If the energy that degree q misses falls like q^(-4α), it is under q / (4α) times the gain of the
+# step to q. The strongest singularities of these supports and shapes have α of about 1/4, and q is
+# at most 7, so this leaves a factor of four. Contrast brings α near 0, and stretched or nearly
+# incompressible cells lock, so those cases get no ceiling.
+_TAIL = 30
+# What the truth's own quadrature may be off by, as a share.
+_QUADRATURE = 1e-6
+
+
+@dataclass
+class Truth:
+    """Ranges that hold the error and the output, round-off included.
+
+    Attributes:
+        error: the best value, or NaN if round-off could account for a thousandth of it.
+    """
+
+    error: float
+    least_error: float
+    most_error: float
+    least_output: float = -np.inf
+    most_output: float = np.inf
+
+
+class Solution:
+    """The dofs of uh, as the recipe says to compute them, and the Dirichlet data in its space."""
+
+    def __init__(self, recipe, msh):
+        self.recipe, self.msh = recipe, msh
+        self.precision = 1e-12 + 1e-14 * (1 + recipe.grid.distance) * recipe.grid.stretch
+        self.space = space = Space(recipe, msh, recipe.degree)
+        self.solver = Solver(recipe, space)
+        parts = recipe.support_values(box_coordinates(recipe.grid, space.offsets), np)
+        self.data = np.stack([np.broadcast_to(x, len(space.offsets)) for x in parts], axis=1)
+
+        integrator = Integrator(recipe, 2 * recipe.degree + 8)
+        load, self.dofs = integrator.load(), self.data * space.held
+        is_direct = recipe.solve != "unconverged"
+        # Further rounds make up for the matrix's cheaper quadrature.
+        for _ in range(3 if is_direct else 1):
+            residual = load - integrator.action(integrator.field(space, self.dofs))
+            vector = integrator.vector(space, residual)
+            self.dofs += self.solver.solve(vector, None if is_direct else recipe.iterations)
+        noise = np.random.default_rng(recipe.seed).uniform(-1, 1, space.shape)
+        noise *= np.abs(self.dofs).max()
+        self.imposed = self.dofs
+        if recipe.solve == "noisy":
+            self.imposed = self.dofs = self.dofs + recipe.noise * noise * ~space.held
+        if recipe.solve == "off the bcs":
+            self.dofs = self.dofs + min(recipe.noise, 1e-5) * noise * space.held
+
+    def round_off(self, dofs):
+        """The energy norm of what rounding the dofs and the mesh's points can do to a field."""
+        return self.precision * np.sqrt(np.vdot(self.solver.diagonal, dofs**2))
+
+
+def _enriched(solution, integrator, degree, forms):
+    """For each linear form, its Galerkin field in a degree, and the norm that this proves."""
+    space = Space(solution.recipe, solution.msh, degree)
+    solver, found = Solver(solution.recipe, space), []
+    for form in forms:
+        dofs = solver.solve(integrator.vector(space, form))
+        left = form - integrator.action(integrator.field(space, dofs))
+        field = integrator.field(space, dofs + solver.solve(integrator.vector(space, left)))
+        norm = integrator.norm(field)
+        found.append((field, abs(form(field)) / norm if norm else 0.0))
+    return found
+
+
+def find_truth(solution, effort=0):
+    """`effort` raises the degree of the richer space, and that of the quadrature."""
+    recipe, space = solution.recipe, solution.space
+    degree = recipe.degree + 2 + effort
+    integrator = Integrator(recipe, 2 * degree + 8 + 2 * effort)
+    uh, output = integrator.field(space, solution.dofs), integrator.linear_form([recipe.output])
+    noise = solution.round_off(solution.dofs)
+    if recipe.is_manufactured:
+        best = integrator.exact()
+        least = most = integrator.norm(best - uh)
+        noise += 1e-12 * integrator.norm(best)
+        adjoint = solution.solver.solve(integrator.vector(space, output))
+        adjoint_norm, margin = integrator.norm(integrator.field(space, adjoint)), 0.0
+    else:
+        imposed = integrator.field(space, solution.imposed)
+        forms = [integrator.load() - integrator.action(imposed), output]
+        (step, least), (_, adjoint_norm) = _enriched(solution, integrator, degree, forms)
+        best = step._make(a + b for a, b in zip(imposed, step, strict=True))
+        most = margin = np.inf
+        if recipe.contrast == recipe.grid.stretch == 1 and recipe.nu < 0.49:
+            (_, before), (_, adjoint_before) = _enriched(solution, integrator, degree - 1, forms)
+            tail, adjoint_tail = (
+                np.sqrt(_TAIL * (abs(new**2 - old**2) + _QUADRATURE * new**2))
+                for new, old in ((least, before), (adjoint_norm, adjoint_before))
+            )
+            # Q(u - best) = a(u - best, z - its Galerkin field).
+            most, margin = np.hypot(least, tail), tail * adjoint_tail
+        miss = integrator.norm(uh - imposed)
+        least, most = least - miss, most + miss
+    # On a support the field itself is round-off, so its largest value sets the scale there.
+    gross = sum(np.abs(a).sum() for a in (output.values, output.traces)) * np.abs(best.values).max()
+    margin += noise * adjoint_norm + 1e-9 * abs(output)(abs(best)) + solution.precision * gross
+    return Truth(
+        least if least > 1e3 * noise else np.nan,
+        least * (1 - _QUADRATURE) - noise,
+        most * (1 + _QUADRATURE) + noise,
+        output(best) - margin,
+        output(best) + margin,
+    )
