@@ -4,6 +4,7 @@ A matrix is a flat array in Fortran order, of which only the lower triangle is u
 an int32 scratch array of length 4, because Fortran takes its integers by address.
 """
 
+import importlib
 from typing import Any
 
 import llvmlite.binding
@@ -14,10 +15,24 @@ from numba.extending import get_cython_function_address
 from .jit import routine
 
 
+def require_32_bit_integers(name: str, declaration: str) -> None:
+    """Refuse a routine unless its C declaration has only characters, doubles and `int`s."""
+    arguments = declaration[declaration.index("(") + 1 : declaration.rindex(")")].split(", ")
+    known = ("char *", "int *", "int32_t *", "double *")
+    if others := [x for x in arguments if x not in known and not x.endswith("_d *")]:
+        raise ImportError(
+            f"dolfinx_cre calls SciPy's LAPACK with 32-bit integers, but this SciPy's {name} takes "
+            f"{others[0]}. Install a SciPy that was built without ILP64, as the usual ones are."
+        )
+
+
 def _bind(library: str, name: str, arguments: int) -> Any:
+    module = importlib.import_module(f"scipy.linalg.cython_{library}")
+    # Cython names each exported function's capsule after its declaration.
+    require_32_bit_integers(name, repr(module.__pyx_capi__[name]))
     # A named symbol is looked up when cached code is loaded; a raw address would go stale.
     symbol = f"dolfinx_cre_{name}"
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    address = get_cython_function_address(module.__name__, name)
     llvmlite.binding.add_symbol(symbol, address)
     return types.ExternalFunction(symbol, types.void(*[types.voidptr] * arguments))
 

@@ -11,6 +11,7 @@ from .._mesh.cells import Cells
 from .._mesh.dofmap import DofMap
 from .._mesh.geometry import Selection
 from .._runtime import batches
+from .petsc import require_indices
 
 # Gives (n, components, components, nodes, nodes) for some owned cells.
 CellMatrices = Callable[[Selection], np.ndarray]
@@ -104,6 +105,7 @@ def assemble_matrix(
     """The matrix of a continuous space, with its (local nodes, components) held dofs cut off."""
     nodes, m = dofmap.list, held.shape[1]
     starts, columns = _pattern(*dofmap.patches, nodes, dofmap.global_index)
+    require_indices(mesh.comm, dofmap.num_global * m, len(columns) * m * m)
     values = np.zeros(len(columns) * m * m)
     position = np.empty(dofmap.size, dtype=np.int64)
     for batch in batches(mesh.num_owned, 2**18 / (nodes.shape[1] * m) ** 2):

@@ -1,4 +1,4 @@
-"""PETSc solvers that neither read nor leave anything in the user's options."""
+"""PETSc's solvers and matrices, for use inside `running`, which hides the user's options."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,16 +11,35 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import _compat
-from .._errors import UnsupportedError
+from .._errors import UnsupportedError, refuse_anywhere
 
+_MOST_INDICES = int(np.iinfo(PETSc.IntType).max)
 _prefixes = (f"dolfinx_cre_{count}_" for count in itertools.count())
+
+
+def require_indices(comm: MPI.Comm, unknowns: int, entries: int = 0) -> None:
+    """Refuse more unknowns in all, or entries on a rank, than PETSc can count. Collective."""
+    remedy, message = "a PETSc that was configured --with-64-bit-indices", None
+    if unknowns > _MOST_INDICES:
+        message = f"has {unknowns:,} unknowns"
+    elif entries > _MOST_INDICES:
+        message, remedy = f"has {entries:,} entries on one rank", f"more ranks, or {remedy}"
+    if message:
+        message = f"A system {message}, but this PETSc counts to {_MOST_INDICES:,}. Use {remedy}."
+    refuse_anywhere(comm, UnsupportedError, message)
+
+
+def _create(matrix: PETSc.Mat) -> PETSc.KSP:
+    """The prefix comes first, because inner solvers copy it when they are made."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(next(_prefixes))
+    ksp.setOperators(matrix)
+    return ksp
 
 
 @contextmanager
 def _options(ksp: PETSc.KSP, options: dict[str, Any]) -> Iterator[None]:
-    prefix = next(_prefixes)
-    ksp.setOptionsPrefix(prefix)
-    database = PETSc.Options(prefix)
+    database = PETSc.Options(ksp.getOptionsPrefix())
     for key, value in options.items():
         database[key] = value
     try:
@@ -32,8 +51,7 @@ def _options(ksp: PETSc.KSP, options: dict[str, Any]) -> Iterator[None]:
 
 
 def _set_up(matrix: PETSc.Mat, options: dict[str, Any]) -> PETSc.KSP:
-    ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOperators(matrix)
+    ksp = _create(matrix)
     with _options(ksp, {"ksp_type": "cg", "ksp_norm_type": "natural"} | options):
         ksp.setUp()
         ksp.getPC().setUpOnBlocks()
@@ -82,8 +100,7 @@ def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray, is_easy: bool) -> 
 
 def two_level(matrix: PETSc.Mat, interpolation: PETSc.Mat, coarse: PETSc.KSP) -> PETSc.KSP:
     """CG with Gauss–Seidel smoothing around one application of a coarse preconditioner."""
-    ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOperators(matrix)
+    ksp = _create(matrix)
     pc = ksp.getPC()
     pc.setType("mg")
     pc.setMGLevels(2)
@@ -92,6 +109,8 @@ def two_level(matrix: PETSc.Mat, interpolation: PETSc.Mat, coarse: PETSc.KSP) ->
     options = {
         "ksp_type": "cg",
         "ksp_norm_type": "natural",
+        # Sweeps on separate ranks may diverge undamped. Chebyshev's damping doubles the cost.
+        "mg_levels_ksp_type": "richardson" if matrix.comm.size == 1 else "chebyshev",
         "mg_levels_pc_type": "sor",
         "mg_levels_ksp_max_it": 1,
     }
@@ -116,6 +135,7 @@ def symmetric_matrix(
     values: np.ndarray,
 ) -> PETSc.Mat:
     """The sum of entries with global indices, given the local and the global number of rows."""
+    require_indices(comm, sizes[1], values.size)
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes([sizes, sizes])
     matrix.setType("aij")

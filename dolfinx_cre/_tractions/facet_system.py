@@ -74,6 +74,7 @@ class FacetSystem:
         self.rows = rows.reshape(len(rows), rows.shape[1] * self._nodes)
         self._block = self._nodes * self._m
         self.dofs = self._facets.num_global * self._block
+        petsc.require_indices(mesh.comm, self.dofs)
         self._held = np.tile(problem.dirichlet[mesh.owned][leads], self._nodes)
         self._held_dofs = np.flatnonzero(self._held)
         self._buffers = np.zeros((2, self._facets.size, self._block))
