@@ -100,6 +100,24 @@ def create_mesh_in_place(
     return create_mesh(comm, cells, element, points, stay)
 
 
+def function_factory(
+    space: dolfinx.fem.FunctionSpace,
+) -> Callable[[dolfinx.mesh.Mesh], dolfinx.fem.Function]:
+    """Makes zero Functions that share their communicators, given the space's mesh again.
+
+    It holds only C++ objects, so it does not keep the Python mesh alive.
+    """
+    element, cpp_space = space.ufl_element(), _unwrapped(space)
+    zeros = _unwrapped(dolfinx.fem.Function(space, dtype=np.float64).x)
+
+    def create(msh: dolfinx.mesh.Mesh) -> dolfinx.fem.Function:
+        # A vector's copy shares its scatterer, where a new vector would make two communicators.
+        vector = dolfinx.la.Vector(type(zeros)(zeros))
+        return dolfinx.fem.Function(dolfinx.fem.FunctionSpace(msh, element, cpp_space), vector)
+
+    return create
+
+
 def create_expression(
     expression: object, points: np.ndarray, comm: MPI.Comm
 ) -> dolfinx.fem.Expression:

@@ -106,7 +106,7 @@ class Result:
     def lower_bound(self) -> float:
         """A lower bound of the true error, from a rough solve of one degree more."""
         problem = self._bound.problem
-        with running(problem.comm):
+        with running(problem.comm, "Result.lower_bound"):
             return max(lower_bound(problem, self._norm) - self._mismatch, 0.0)
 
     @functools.cached_property
@@ -115,13 +115,15 @@ class Result:
 
         An exactly equilibrated stress lives on the barycentric split of the mesh.
         """
-        return self._bound.stress.to_function()
+        with running(self._bound.problem.comm, "Result.stress"):
+            return self._bound.stress.to_function()
 
     @functools.cached_property
     def fe_stress(self) -> dolfinx.fem.Function:
         """The stress of uh, as a discontinuous Function on its mesh."""
         problem = self._bound.problem
-        return stress_of(problem, problem.solution.values, problem.degree, "fe_stress")
+        with running(problem.comm, "Result.fe_stress"):
+            return stress_of(problem, problem.solution.values, problem.degree, "fe_stress")
 
     @functools.cached_property
     def tractions(self) -> FacetTractions | None:

@@ -9,6 +9,7 @@ import numpy as np
 from .._expressions.graph import Evaluator
 from .._expressions.points import Region
 from .._mesh.reference import along_nodes
+from .._mesh.shared import discontinuous_function
 from .._problem.energy import strain_energies
 from .._problem.problem import Problem
 from .._problem.residual import stress_nodes
@@ -45,8 +46,7 @@ def create_stress_function(
     """A discontinuous tensor field, or a vector field for the flux of a scalar problem."""
     dim = msh.geometry.dim
     shape = (dim,) if components == 1 else (dim, dim)
-    space = dolfinx.fem.functionspace(msh, ("DG", degree, shape))
-    return dolfinx.fem.Function(space, name=name)
+    return discontinuous_function(msh, degree, shape, name)
 
 
 def stress_of(problem: Problem, values: np.ndarray, degree: int, name: str) -> dolfinx.fem.Function:

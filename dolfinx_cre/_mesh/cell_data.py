@@ -4,6 +4,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from .._errors import InputError
+from .shared import discontinuous_function
 from .transfer import with_ghosts
 
 
@@ -38,9 +39,8 @@ def owned_cell_values(field: fem.Function, name: str) -> np.ndarray:
 
 def create_cell_field(msh: mesh.Mesh, values: np.ndarray, name: str) -> fem.Function:
     """Make a DG0 Function from its values on the owned cells."""
-    V = fem.functionspace(msh, ("DG", 0))
-    field = fem.Function(V, name=name, dtype=np.float64)
-    field.x.array[V.dofmap.list[: len(values), 0]] = values
+    field = discontinuous_function(msh, 0, (), name)
+    field.x.array[field.function_space.dofmap.list[: len(values), 0]] = values
     field.x.scatter_forward()
     return field
 

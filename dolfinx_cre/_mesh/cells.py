@@ -9,6 +9,7 @@ from .. import _compat
 from .._errors import describe_point
 from .._kernels.jit import kernel
 from .._kernels.sets import group
+from .._runtime import private_comm
 from .exchange import Exchange
 from .geometry import Geometry
 from .reference import reference_cell
@@ -108,7 +109,7 @@ def _vertex_layer(msh: dolfinx.mesh.Mesh, vertices: np.ndarray) -> Exchange:
         to = sharers[np.repeat(offsets[shared], repeats) + within].astype(np.int64)
         pairs = np.unique((to << 32) + np.repeat(cell, repeats))
         ranks, cells = pairs >> 32, pairs & (2**32 - 1)
-    return Exchange(msh.comm, len(vertices), cells, ranks)
+    return Exchange(private_comm(msh.comm), len(vertices), cells, ranks)
 
 
 class Cells:
@@ -128,7 +129,7 @@ class Cells:
 
     def __init__(self, msh: dolfinx.mesh.Mesh) -> None:
         self.msh = msh
-        self.comm = msh.comm
+        self.comm = private_comm(msh.comm)
         self.reference = reference_cell(msh.basix_cell())
         self.dim = self.reference.dim
         cell_map, vertex_map = msh.topology.index_map(self.dim), msh.topology.index_map(0)

@@ -57,9 +57,11 @@ class Terminals:
             return self.metric.normal[flat]
         if isinstance(terminal, ufl.FacetArea):
             return per_side(geometry.areas)
-        if terminal not in self._fields:
-            self._fields[terminal] = self._read(terminal)
-        return self._fields[terminal].node(flat, directions)
+        # A result that held the user's Function would hold its communicators too.
+        key = terminal.count() if isinstance(terminal, ufl.Coefficient) else terminal
+        if key not in self._fields:
+            self._fields[key] = self._read(terminal)
+        return self._fields[key].node(flat, directions)
 
     def across(self, root: Node) -> Node:
         """An expression's value on the other side of a facet."""

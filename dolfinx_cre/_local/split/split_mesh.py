@@ -6,8 +6,8 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from ... import _compat
 from ..._mesh.cells import Cells
+from ..._mesh.shared import derived_mesh
 
 
 def create_split_mesh(mesh: Cells) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
@@ -32,6 +32,6 @@ def create_split_mesh(mesh: Cells) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
     cells[:, np.arange(corners), np.arange(corners)] = centres[:, None]
 
     element = basix.ufl.element("Lagrange", mesh.reference.kind, 1, shape=(mesh.dim,))
-    split = _compat.create_mesh_in_place(comm, cells.reshape(-1, corners), element, points)
+    split = derived_mesh(mesh.msh, cells.reshape(-1, corners), element, points)
     start = comm.exscan(mesh.num_owned * corners, MPI.SUM) or 0
     return split, split.topology.original_cell_index - start

@@ -1,6 +1,5 @@
-"""Timing, progress and thread limits of a run."""
+"""Timing and progress of a run."""
 
-import functools
 import sys
 import time
 from collections.abc import Iterator
@@ -9,9 +8,6 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import dolfinx
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the thread pools are listed)
-import threadpoolctl
-from petsc4py import PETSc
 
 _QUIET_SECONDS = 2.0
 _REDRAW_SECONDS = 0.25
@@ -44,33 +40,27 @@ def _someone_is_watching() -> bool:
     return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
-
-
-def free_solvers(comm: MPI.Comm) -> None:
-    """In parallel, PETSc frees no object until all ranks agree to. Collective."""
-    PETSc.garbage_cleanup(comm)
+def say(message: str) -> None:
+    """Print a line that stays, also into a log file."""
+    if _progress.width:
+        _progress.write("")
+    if sys.stderr is not None:
+        print(f"dolfinx_cre: {message}", file=sys.stderr, flush=True)
 
 
 @contextmanager
-def running(comm: MPI.Comm) -> Iterator[None]:
-    """Wrap a public call: one BLAS thread, and progress on rank 0 if it takes long.
-
-    The dense matrices are too small for threads to help, and under mpirun threads would fight
-    the other ranks for their cores.
-    """
-    if comm.rank == 0 and _someone_is_watching():
+def showing_progress(comm: MPI.Comm) -> Iterator[None]:
+    """Show the phases on rank 0, once they have lasted a while."""
+    is_outermost = _progress.next_draw == float("inf")
+    if is_outermost and comm.rank == 0 and _someone_is_watching():
         _progress.next_draw = time.monotonic() + _QUIET_SECONDS
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            yield
-        free_solvers(comm)
+        yield
     finally:
-        _progress.next_draw = float("inf")
-        if _progress.width:
-            _progress.write("")
+        if is_outermost:
+            _progress.next_draw = float("inf")
+            if _progress.width:
+                _progress.write("")
 
 
 @contextmanager

@@ -1,0 +1,75 @@
+"""The surroundings of a public call, which leave the user's process as they found it."""
+
+import functools
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from mpi4py import MPI
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the thread pools are listed)
+import threadpoolctl
+
+from .petsc_options import without_users_options
+from .progress import showing_progress
+from .ranks import free_solvers, meet
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextmanager
+def _keeping_interrupts() -> Iterator[None]:
+    """Raise what Ctrl-C raised, even if that happened in a callback.
+
+    PETSc turns an exception there into an error of its own, and LLVM drops it.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    interrupts: list[BaseException] = []
+
+    def record(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as interrupt:
+            interrupts.append(interrupt)
+            raise
+
+    signal.signal(signal.SIGINT, record)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if interrupts:
+            raise interrupts.pop() from None
+
+
+@contextmanager
+def running(comm: MPI.Comm, member: str | None = None) -> Iterator[None]:
+    """Wrap a public call. Collective, and may be nested.
+
+    Inside, PETSc sees none of the user's options, and BLAS has one thread: the dense matrices are
+    too small for more to help, and under mpirun they would fight the other ranks for their cores.
+
+    Args:
+        comm: the mesh's communicator.
+        member: the name of a lazy attribute, such as "Result.stress". Reading one does not look
+            collective, so a rank that waits long for the others says why.
+    """
+    meet(comm, member)
+    # The last call's local variables outlived its clean-up.
+    free_solvers(comm)
+    with (
+        _keeping_interrupts(),
+        showing_progress(comm),
+        without_users_options(),
+        _thread_pools().limit(limits=1, user_api="blas"),
+    ):
+        yield
+    free_solvers(comm)
