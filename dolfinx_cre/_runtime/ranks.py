@@ -12,10 +12,10 @@ from .._errors import InputError
 from .progress import say
 
 _PATIENCE_SECONDS = 10.0
-_private_comms: list[MPI.Comm] = []
+_private_comms: list[MPI.Intracomm] = []
 
 
-def private_comm(comm: MPI.Comm) -> MPI.Comm:
+def private_comm(comm: MPI.Comm) -> MPI.Intracomm:
     """One lasting communicator for all meshes on these ranks. Collective the first time.
 
     PETSc can free a parallel object only through its communicator, so a solver on a mesh's own
@@ -26,7 +26,7 @@ def private_comm(comm: MPI.Comm) -> MPI.Comm:
     for known in _private_comms:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _private_comms.append(comm.Dup())
+    _private_comms.append(MPI.Intracomm(comm.Dup()))
     return _private_comms[-1]
 
 
