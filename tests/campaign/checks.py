@@ -123,6 +123,6 @@ def check(seed, families=GUARANTEED_FAMILIES, comm=MPI.COMM_SELF):
         upper, lower = bracket["error at most"], bracket["error at least"]
         outcome.upper, outcome.lower = upper / truth.error, lower / truth.error
         is_guaranteed = any(name == "estimate" for _, name, _ in claims)
-        if is_guaranteed and lower > upper * (1 + 1e-9) + solution.round_off(solution.dofs):
+        if is_guaranteed and lower > upper * (1 + 1e-9) + solution.round_off:
             outcome.violations.append(f"the lower bound {lower:.8g} is above θ = {upper:.8g}")
     return outcome

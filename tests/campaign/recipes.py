@@ -8,6 +8,8 @@ from grids import Grid
 
 # The most boxes in a mesh, by dimension and degree.
 _MOST_BOXES = {2: {1: 20, 2: 12, 3: 6}, 3: {1: 8, 2: 3, 3: 1}}
+# High degrees in 3D cost ten times the others.
+_DEGREE_SHARES = {2: [0.5, 0.3, 0.2], 3: [0.75, 0.18, 0.07]}
 
 
 @dataclass
@@ -40,8 +42,8 @@ class Recipe:
     def __init__(self, seed, families):
         self.seed, rng = seed, np.random.default_rng(seed)
         self.family = families[int(rng.random() * len(families))]
-        self.degree = int(rng.choice([1, 2, 3], p=[0.55, 0.3, 0.15]))
         dim = 2 if self.family.startswith(("triangle", "quadrilateral")) else 3
+        self.degree = int(rng.choice([1, 2, 3], p=_DEGREE_SHARES[dim]))
         self.components = dim if rng.random() < 0.55 else 1
         self.grid = Grid(rng, self.family, _MOST_BOXES[dim][self.degree])
         self.supports = self._draw_supports(rng)
@@ -63,7 +65,7 @@ class Recipe:
             for _ in range(self.components)
         ]
         self._shapes = [(rng.normal(), any_formula(rng, dim)) for _ in range(self.components)]
-        self.load_style = rng.choice(["forces", "prestress"], p=[0.75, 0.25])
+        self.load_style = rng.choice(["forces", "prestress"], p=[0.6, 0.4])
         self.loads = [] if self.is_manufactured else self._draw_loads(rng)
         self.output = self._draw_term(rng, "prestress" if self.is_floating else None, 1.0)
 

@@ -35,7 +35,12 @@ class Truth:
 
 
 class Solution:
-    """The dofs of uh, as the recipe says to compute them, and the Dirichlet data in its space."""
+    """The dofs of uh, as the recipe says to compute them, and the Dirichlet data in its space.
+
+    Attributes:
+        imposed: `dofs` with the Dirichlet data met exactly.
+        round_off: the energy norm of what rounding the data and the mesh's points can do.
+    """
 
     def __init__(self, recipe, msh):
         self.recipe, self.msh = recipe, msh
@@ -53,6 +58,10 @@ class Solution:
             residual = load - integrator.action(integrator.field(space, self.dofs))
             vector = integrator.vector(space, residual)
             self.dofs += self.solver.solve(vector, None if is_direct else recipe.iterations)
+        # Loads count too: one that lies on a support leaves uh and its error at pure round-off.
+        forces = integrator.vector(space, load)
+        squares = self.solver.diagonal * self.dofs**2 + forces**2 / self.solver.diagonal
+        self.round_off = self.precision * np.sqrt(squares.sum())
         noise = np.random.default_rng(recipe.seed).uniform(-1, 1, space.shape)
         noise *= np.abs(self.dofs).max()
         self.imposed = self.dofs
@@ -60,10 +69,6 @@ class Solution:
             self.imposed = self.dofs = self.dofs + recipe.noise * noise * ~space.held
         if recipe.solve == "off the bcs":
             self.dofs = self.dofs + min(recipe.noise, 1e-5) * noise * space.held
-
-    def round_off(self, dofs):
-        """The energy norm of what rounding the dofs and the mesh's points can do to a field."""
-        return self.precision * np.sqrt(np.vdot(self.solver.diagonal, dofs**2))
 
 
 def _enriched(solution, integrator, degree, forms):
@@ -85,7 +90,7 @@ def find_truth(solution, effort=0):
     degree = recipe.degree + 2 + effort
     integrator = Integrator(recipe, 2 * degree + 8 + 2 * effort)
     uh, output = integrator.field(space, solution.dofs), integrator.linear_form([recipe.output])
-    noise = solution.round_off(solution.dofs)
+    noise = solution.round_off
     if recipe.is_manufactured:
         best = integrator.exact()
         least = most = integrator.norm(best - uh)
