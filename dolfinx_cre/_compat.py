@@ -1,5 +1,6 @@
 """All that differs between versions and builds of DOLFINx. After a change, `make test-debian`."""
 
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from mpi4py import MPI
 import basix
 import dolfinx
 import numpy as np
+import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
@@ -124,6 +126,47 @@ def create_expression(
     """An expression at reference points, evaluated to round-off."""
     # DOLFINx writes the scalar type into the options that it is given.
     return dolfinx.fem.Expression(expression, points, comm, dict(EXACT_TABLES), dtype=np.float64)
+
+
+def matrix_from_entries(
+    comm: MPI.Comm,
+    sizes: tuple[int, int],
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> PETSc.Mat:
+    """A square matrix of a local and a global size, summed from any rank's entries."""
+    if hasattr(PETSc.Mat, "setPreallocationCOO"):  # from petsc4py 3.24
+        matrix = PETSc.Mat().create(comm)
+        matrix.setSizes([sizes, sizes])
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows, columns)
+        matrix.setValuesCOO(values)
+        return matrix
+    starts = np.cumsum([0, *comm.allgather(sizes[0])])
+    order = np.argsort(rows, kind="stable")
+    sent = np.diff(np.searchsorted(rows[order], starts))
+    received = np.array(comm.alltoall(sent.tolist()))
+
+    def at_owners(array: np.ndarray) -> np.ndarray:
+        arrived = np.empty(received.sum(), dtype=array.dtype)
+        comm.Alltoallv([array[order], sent], [arrived, received])
+        return arrived
+
+    places = at_owners(rows) - starts[comm.rank], at_owners(columns)
+    csr = scipy.sparse.csr_array((at_owners(values), places), shape=sizes)
+    arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=comm)
+
+
+def vtk_misses_a_display() -> bool:
+    """Whether drawing would abort the process. Most builds before VTK 9.4 need an X server."""
+    import pyvista.plotting
+    from vtkmodules.vtkRenderingCore import vtkRenderWindow
+
+    if os.environ.get("DISPLAY") or pyvista.vtk_version_info >= (9, 4):
+        return False
+    return vtkRenderWindow().GetClassName() == "vtkXOpenGLRenderWindow"
 
 
 def direct_solver(comm: MPI.Comm) -> str | None:

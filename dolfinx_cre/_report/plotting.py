@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from .. import _compat
 from .._errors import InputError, refuse_anywhere
 from .._mesh.cell_data import owned_cell_values
 from .._reference.overkill import Reference
@@ -128,6 +129,11 @@ def _draw(
     has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
     if not off_screen and not has_screen:
         raise InputError("There is no screen to open a window on. Pass filename='error.png'.")
+    if _compat.vtk_misses_a_display():
+        raise InputError(
+            "This VTK cannot draw without an X server, even into a file. Start the script with "
+            "xvfb-run, or install VTK 9.4 or later."
+        )
 
     def polygons(corners: np.ndarray) -> pyvista.PolyData:
         points = corners.reshape(-1, 3)

@@ -2,6 +2,7 @@
 
 import time
 import zlib
+from typing import cast
 
 from mpi4py import MPI
 
@@ -26,7 +27,7 @@ def private_comm(comm: MPI.Comm) -> MPI.Intracomm:
     for known in _private_comms:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _private_comms.append(MPI.Intracomm(comm.Dup()))
+    _private_comms.append(cast(MPI.Intracomm, comm.Dup()))
     return _private_comms[-1]
 
 

@@ -136,11 +136,8 @@ def symmetric_matrix(
 ) -> PETSc.Mat:
     """The sum of entries with global indices, given the local and the global number of rows."""
     require_indices(comm, sizes[1], values.size)
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes([sizes, sizes])
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(*(x.astype(PETSc.IntType).ravel() for x in (rows, columns)))
-    matrix.setValuesCOO(values.ravel())
+    rows, columns = (x.astype(PETSc.IntType).ravel() for x in (rows, columns))
+    matrix = _compat.matrix_from_entries(comm, sizes, rows, columns, values.ravel())
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return matrix
 
