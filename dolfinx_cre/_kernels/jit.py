@@ -3,10 +3,37 @@
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numba
+from numba.core import event
+
+from .._runtime import say
 
 # NaN and infinity must survive, so that the checks downstream can see them.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+
+
+class _CompileNotice(event.Listener):
+    """Explains the first call's long pause, once."""
+
+    is_due = MPI.COMM_WORLD.rank == 0
+
+    def on_start(self, started: event.Event) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if self.is_due and module.startswith("dolfinx_cre."):
+            self.is_due = False
+            say(
+                "compiling its loops, which takes about half a minute; later runs load them from a "
+                "cache. `python -m dolfinx_cre compile` does all of this ahead."
+            )
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+compile_notice = _CompileNotice()
+event.register("numba:compile", compile_notice)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,7 +1,7 @@
 """What surrounds every public call: progress, agreement between ranks, and tidying up."""
 
 from .call import running
-from .progress import batches, phase, report
+from .progress import batches, phase, report, say
 from .ranks import free_solvers, private_comm
 
-__all__ = ["batches", "free_solvers", "phase", "private_comm", "report", "running"]
+__all__ = ["batches", "free_solvers", "phase", "private_comm", "report", "running", "say"]
