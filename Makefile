@@ -5,8 +5,10 @@ RUN := bash scripts/in-environment.sh
 RANKS ?= 3
 WORKERS ?= 2
 PYTEST_ARGS ?=
+CAMPAIGN_ARGS ?=
 
-.PHONY: demo test test-serial test-mpi lint bench study notebooks setup-demos setup-dev
+.PHONY: demo test test-serial test-mpi test-debian lint campaign mutations reference-values
+.PHONY: bench study notebooks setup-demos setup-dev
 # The targets share one environment, and the timed ones need the processor to themselves.
 .NOTPARALLEL:
 
@@ -23,6 +25,20 @@ test-serial: setup-dev
 test-mpi: setup-dev
 	$(RUN) --oversubscribe mpirun -n $(RANKS) \
 		python3 -m mpi4py -m pytest -x -q -p no:cacheprovider -m "not serial" $(PYTEST_ARGS)
+
+# The same tests on Debian 13's DOLFINx 0.9 and Open MPI. Needs root.
+test-debian:
+	bash scripts/in-debian.sh PYTEST_ARGS='$(subst ','\'',$(PYTEST_ARGS))' \
+		RANKS=$(RANKS) WORKERS=$(WORKERS) bash .ci/debian.sh
+
+campaign: setup-dev
+	$(RUN) python3 tests/campaign/run.py $(CAMPAIGN_ARGS)
+
+mutations: setup-dev
+	$(RUN) python3 scripts/mutations.py
+
+reference-values: setup-dev
+	$(RUN) python3 tests/data/regenerate.py
 
 lint: setup-dev
 	$(RUN) python3 -m ruff check .

@@ -1,7 +1,7 @@
 # Sourced by the other scripts: which Python environment the project runs in.
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd -P)
-VENV=$ROOT/.venv
+VENV=${DOLFINX_CRE_VENV:-$ROOT/.venv}
 
 # Whether the given Python has a DOLFINx that is recent enough.
 has_dolfinx() {
@@ -9,7 +9,7 @@ has_dolfinx() {
 import mpi4py.MPI
 import dolfinx
 
-raise SystemExit(tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11))
+raise SystemExit(tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 9))
 PYTHON
 }
 

@@ -25,7 +25,7 @@ create_venv() {
 require_platform_of_wheels() {
     [ "$(uname -sm)" = "Linux x86_64" ] ||
         fail "the DOLFINx wheels exist only for Linux on x86-64." \
-            "Activate an environment that has DOLFINx 0.11, for instance after:" \
+            "Activate an environment that has DOLFINx 0.9 or later, for instance after:" \
             "conda create -n fenicsx -c conda-forge fenics-dolfinx=0.11 mpich"
 }
 
@@ -49,6 +49,6 @@ if ! "$PYTHON" "$ROOT/scripts/is_installed.py" "${extras[@]}"; then
 fi
 
 if [ "${#extras[@]}" -gt 1 ]; then
-    has_dolfinx "$PYTHON" || fail "DOLFINx 0.11 is installed, but does not load." \
+    has_dolfinx "$PYTHON" || fail "DOLFINx is installed, but does not load." \
         "To see why, run: $PYTHON -c 'import mpi4py.MPI, dolfinx'"
 fi

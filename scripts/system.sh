@@ -49,7 +49,7 @@ install_python_for_wheels() {
     fi
     fail "the DOLFINx wheels need Python 3.12 or later, and none was found." \
         "Install one with your package manager, 'pyenv install 3.12' or 'uv python install 3.12'," \
-        "or activate an environment that has DOLFINx 0.11. Then run make again."
+        "or activate an environment that has DOLFINx 0.9 or later. Then run make again."
 }
 
 # Print the name that Debian's packages for the given Python start with, such as python3.12.

@@ -51,6 +51,7 @@ def mpirun():
         k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_", "PRTE_"))
     }
     environment |= {
+        "OMPI_MCA_mpi_yield_when_idle": "1",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",

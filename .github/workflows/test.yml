@@ -1,0 +1,30 @@
+name: Tests
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+  schedule:
+    - cron: "17 4 * * 1" # DOLFINx's main branch moves without us
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    name: DOLFINx ${{ matrix.dolfinx }}
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    continue-on-error: ${{ matrix.dolfinx == 'nightly' }}
+    strategy:
+      fail-fast: false
+      matrix:
+        dolfinx: [v0.9.0, v0.10.0, v0.11.0, nightly]
+    container:
+      image: ghcr.io/fenics/dolfinx/dolfinx:${{ matrix.dolfinx }}
+      options: --shm-size=1g
+    steps:
+      - uses: actions/checkout@v4
+      - run: make lint
+        if: matrix.dolfinx == 'v0.11.0'
+      - run: make test
