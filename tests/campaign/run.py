@@ -21,7 +21,7 @@ from pathlib import Path
 # Threads only slow such small problems down. This must come before NumPy loads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-sys.path.insert(0, str(Path(__file__).parents[1] / "helpers"))
+sys.path.append(str(Path(__file__).parents[1] / "helpers"))
 
 from mpi4py import MPI
 
