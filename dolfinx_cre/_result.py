@@ -9,16 +9,18 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ._certify.bound import Bound
+from ._certify.bound import Bound, breakdown
 from ._certify.lower_bound import lower_bound
 from ._certify.vetting import Vetted
-from ._errors import UnsupportedError
 from ._fields.stress import stress_of
 from ._fields.tractions import Tractions, nodal_tractions
 from ._mesh.cell_data import create_cell_field
 from ._mesh.exchange import largest, root_sum_square
 from ._problem.energy import energies_at_most
 from ._runtime import running
+
+# Beyond this share, a lower bound above θ is no round-off.
+_CONTRADICTION = 1e-5
 
 
 @dataclass(frozen=True)
@@ -89,10 +91,7 @@ class Result:
         if self._mismatch > 1e-3 * self.error:
             notes.append(f"uh meets the bcs only roughly, which adds {self._mismatch:.2g} to θ.")
         if not np.isfinite(self.error):
-            raise UnsupportedError(
-                "The local problems broke down in round-off or overflow. Improve the worst cells, "
-                "or choose units that bring the data nearer to 1."
-            )
+            raise breakdown(problem, "θ is not finite")
         self.relative_error = self._relative(self.error)
         self.notes = tuple(notes)
         self.indicators = create_cell_field(mesh.msh, np.sqrt(squares), "error_indicator")
@@ -107,7 +106,11 @@ class Result:
         """A lower bound of the true error, from a rough solve of one degree more."""
         problem = self._bound.problem
         with running(problem.comm, "Result.lower_bound"):
-            return max(lower_bound(problem, self._norm) - self._mismatch, 0.0)
+            lower = max(lower_bound(problem, self._norm) - self._mismatch, 0.0)
+            if not lower <= self.error * (1 + _CONTRADICTION) + _CONTRADICTION**2 * self._norm:
+                symptom = f"the lower bound {lower:.6g} is above θ = {self.error:.6g}"
+                raise breakdown(problem, symptom)
+        return lower
 
     @functools.cached_property
     def stress(self) -> dolfinx.fem.Function:

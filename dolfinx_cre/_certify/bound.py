@@ -5,122 +5,166 @@ docs/guarantee.md states the theorem. `Bound.guaranteed` is set here and nowhere
 
 import numpy as np
 
-from .._expressions.graph import ZERO
+from .._errors import UnsupportedError
+from .._expressions.identities import antisymmetric_part, obeys
 from .._expressions.points import Region
-from .._expressions.projection import project_by_rule
 from .._fields.stress import CellStress
-from .._local.split.cell_solver import SplitStress
-from .._mesh.exchange import anywhere, largest, root_sum_square
+from .._fields.tractions import jumps
+from .._mesh.exchange import root_sum_square
 from .._problem.energy import lower_order_energies
 from .._problem.forms import Form
-from .._problem.integrand import VALUE
-from .._problem.residual import Residual, stress_nodes
+from .._problem.problem import Problem
+from .._problem.residual import stress_nodes
+from .._solvers.continuous import ContinuousSystem
 from .._solvers.galerkin import Corrected
+from .equilibrium import NEGLIGIBLE_SHARE, SAFETY, energy_of_jumps, stress_norm
 from .oscillation import oscillation
-from .unresolved import rough_load_notes, unresolved_loads
+from .unresolved import unresolved_loads
 
-# The largest traction jump that counts as round-off, relative to the largest traction.
-_EQUILIBRIUM = 1e-9
+# Shares of the stress's own norm that unbalanced forces may have when θ is next to nothing: from
+# round-off, and from a free body's load, which may miss balance as data typed to eight digits do.
+_ROUND_OFF, _IMBALANCE = 1e-10, 1e-5
+# A stress that is this many times what the solution and the loads explain is suspect, or nonsense.
+_SUSPECT, _BREAKDOWN = 1e3, 1e8
 _SCOPE = (
     "The bound is for the meshed domain and the Dirichlet data as interpolated; errors of "
     "geometry, data and model are not included."
 )
 
 
+def _worst_cells(problem: Problem) -> str:
+    """Where they are, and how bad. Collective."""
+    mesh = problem.mesh
+    distortion = mesh.geometry.distortion[mesh.owned]
+    worst = [(distortion[cell], mesh.place(cell)) for cell in np.argsort(-distortion)[:3]]
+    worst = sorted(x for found in problem.comm.allgather(worst) for x in found)[::-1][:3]
+    return (
+        f"The worst cells are at {', '.join(place for _, place in worst)}, and up to "
+        f"{worst[0][0]:.2g} times as distorted as a regular one."
+    )
+
+
+def breakdown(problem: Problem, symptom: str) -> UnsupportedError:
+    """The refusal of a result that round-off has ruined, naming the likely places. Collective."""
+    return UnsupportedError(
+        f"The local problems broke down: {symptom}. {_worst_cells(problem)} Improve them, for "
+        "instance with Gmsh's optimiser; or reduce the contrast between materials, and choose "
+        "units that bring the data nearer to 1."
+    )
+
+
 class Bound:
-    """The distance between an admissible stress and that of the solution. Collective.
+    """The constitutive relation error ‖σ̂ − σ_h‖, with the terms that make it strict. Collective.
 
     Attributes:
+        oscillation: (owned cells,): what the loads that σ̂ does not carry can add.
+        coercivity: (owned cells,): κ_E.
         nonlocal_term: a term of θ that belongs to no one cell.
         notes: why it is not guaranteed, and the assumptions.
     """
 
     def __init__(
-        self, stress: CellStress, corrected: Corrected, load: Form, imbalance: float
+        self, stress: CellStress, corrected: Corrected, load: Form, system: ContinuousSystem | None
     ) -> None:
+        """`system` measures what is left unbalanced. Without one, that is not looked for."""
         self.stress, self.corrected = stress, corrected
         self.problem = problem = corrected.shifted.problem
         self.oscillation = np.zeros(problem.mesh.num_owned)
         self.coercivity = np.ones(problem.mesh.num_owned)
         self.nonlocal_term = 0.0
         self.notes = [_SCOPE]
-        self.guaranteed = False
-        if isinstance(stress, SplitStress):
-            reasons = self._certify(stress, corrected.shifted, load, imbalance)
-            self.guaranteed = not reasons
-            self.notes += [f"Not guaranteed: {reason}" for reason in reasons]
+        self._norm = stress_norm(problem, corrected.shifted.side_tractions(problem.rigid_degree))
+        self._refuse_nonsense()
+        reasons = [*problem.unproven, *problem.terminals.unproven]
+        if stress.shortfall is None:
+            assert system is not None
+            reasons += self._certify_material() + self._certify_loads(load)
+            reasons += self._certify_equilibrium(system)
         else:
-            self.notes.append(f"Not guaranteed: {self._why_not_strict()}")
-            if not problem.is_straight:
-                self.notes += rough_load_notes(corrected.shifted, load)
-
-    def _why_not_strict(self) -> str:
-        geometry, reference = self.problem.mesh.geometry, self.problem.reference
-        richer = (
-            "the local problems are solved for a displacement of higher degree, so the estimate "
-            "bounds only the distance to the solution of that degree."
-        )
-        if self.problem.is_straight:
-            return f"{richer} cre.estimate gives a strict bound."
-        cells = "curved" if geometry.degree > 1 else reference.kind.name
-        return f"no exactly equilibrated stress is known on {cells} cells. Instead {richer}"
-
-    def _certify(
-        self, stress: SplitStress, residual: Residual, load: Form, imbalance: float
-    ) -> list[str]:
-        """Add the terms that make the bound strict, and list what keeps it from being so."""
-        problem, reasons = self.problem, []
-        defect, level = stress.equilibrium_defect()
-        # A free body's round-off imbalance ends up in one cell, with the lever of the body.
-        lever = 100 * problem.mesh.num_global ** (1 / problem.mesh.dim)
-        if not defect <= _EQUILIBRIUM * level + min(lever * imbalance, 1e-5 * level):
-            reasons.append(
-                f"round-off left traction jumps of {defect / level:.0e} of the largest traction. "
-                "Improve the worst cells, or the contrast between materials."
+            reasons.append(stress.shortfall)
+        if system is not None:
+            term, notes, reason = unresolved_loads(
+                corrected.shifted, self.coercivity, system, self.local_part(), not reasons
             )
+            self.nonlocal_term += term
+            self.notes += notes
+            reasons += filter(None, [reason])
+        self.guaranteed = not reasons
+        self.notes += [f"Not guaranteed: {reason}" for reason in reasons]
 
-        coercivity = problem.material.coercivity
-        if anywhere(problem.comm, ~(coercivity > 0)):
-            reasons.append(
-                "the material could not be proven positive definite throughout every cell. "
-                "Interpolate it into a DG0 Function, and solve with that."
-            )
-        elif problem.material.varies:
+    def _refuse_nonsense(self) -> None:
+        problem = self.problem
+        distance = root_sum_square(problem.comm, self.stress.distances)
+        if distance <= _SUSPECT * self._norm:
+            return
+        # The number of cells stands for the lever that a slender body gives its loads.
+        loads = problem.local_norm(self.corrected.shifted.work(problem.degree + 1))
+        explained = self._norm + loads * problem.mesh.num_global
+        if not distance <= _BREAKDOWN * explained:
+            raise breakdown(problem, f"θ came out as {distance:.2g}")
+        if distance > _SUSPECT * explained:
+            self.notes.append(f"θ is probably far above the error. {_worst_cells(problem)}")
+
+    def _certify_material(self) -> list[str]:
+        problem = self.problem
+        proven = problem.material.coercivity
+        self.coercivity = np.where(proven > 0, proven, 1)
+        if place := problem.mesh.place_of_any(np.flatnonzero(~(proven > 0))):
+            return [
+                "the material could not be proven symmetric and positive definite throughout the "
+                f"cell at {place}. Interpolate it into a DG0 Function, and solve with that."
+            ]
+        if problem.material.varies:
             self.notes.append(
                 "The material varies inside cells. The bound uses its least value in each, "
                 "which costs sharpness on coarse meshes."
             )
-        self.coercivity = np.where(coercivity > 0, coercivity, 1)
+        return []
 
-        self.oscillation = oscillation(residual)
-        if anywhere(problem.comm, self.oscillation):
-            size = root_sum_square(problem.comm, self.oscillation)
+    def _certify_loads(self, load: Form) -> list[str]:
+        problem = self.problem
+        self.oscillation = oscillation(self.corrected.shifted)
+        size = root_sum_square(problem.comm, self.oscillation)
+        round_off = 1e-12 * (self._norm + problem.gross_sizes[1])
+        if size > NEGLIGIBLE_SHARE * self.local_part() and size > round_off:
             self.notes.append(
                 f"The loads are not polynomials of low degree; an oscillation term of {size:.2g} "
                 "is included."
             )
-        if _has_rough_skew_prestress(residual, load, stress.degree):
-            reasons.append(
+        if place := problem.mesh.place_of_any(_rough_couples(problem, load, self.stress.degree)):
+            return [
                 "the factor of grad(v) in the load is neither symmetric nor a polynomial of low "
-                "degree. Use its symmetric part, or interpolate it into a Function."
-            )
-        self.nonlocal_term, notes, reason = unresolved_loads(residual, self.coercivity)
-        self.notes += notes
-        terms = [*problem.bilinear.sides.items(), *problem.bilinear.cells.items()]
-        if any(node.degree != 0 and test and test[1] == VALUE for (test, _), node in terms):
-            self.notes.append(
-                "Mass and Robin coefficients are taken to be non-negative throughout; adaptive "
-                "sampling found no exception."
-            )
-        return reasons + ([reason] if reason else [])
+                f"degree, as at {place}. Use its symmetric part, or interpolate it into a Function."
+            ]
+        return []
+
+    def _certify_equilibrium(self, system: ContinuousSystem) -> list[str]:
+        """Inside the cells the stress is in equilibrium by construction, but not between them."""
+        problem, degree = self.problem, self.stress.degree
+        moments = self.corrected.shifted.side_tractions(degree)
+        moments += self.stress.traction_moments()
+        error = self.local_part()
+        left = SAFETY * energy_of_jumps(system, jumps(problem, moments, degree), degree)
+        self.nonlocal_term += left
+        is_free = system.motions.exist
+        if left <= NEGLIGIBLE_SHARE * error + (_IMBALANCE if is_free else _ROUND_OFF) * self._norm:
+            return []
+        return [
+            f"round-off left traction jumps, which add about {left:.2g} to θ. "
+            f"{_worst_cells(problem)} Improve them, or the contrast between materials."
+        ]
+
+    def local_part(self) -> float:
+        """θ without `nonlocal_term`."""
+        return root_sum_square(self.problem.comm, np.sqrt(self.squares()))
 
     def squares(self) -> np.ndarray:
-        """(owned cells,): θ_E², without `nonlocal_term`."""
+        """(owned cells,): θ_E² = (‖σ̂ − σ_h‖_E + osc_E)² / κ_E + m_E(w, w)."""
         return self._squares(self.stress.distances, self.oscillation, self.corrected.correction)
 
     def combined_squares(self, weight: float, other: "Bound", other_weight: float) -> np.ndarray:
         """The same for a linear combination of two problems that share their set-up."""
-        values = weight * self.stress.values + other_weight * other.stress.values
+        distances = self.stress.combined_distances(weight, other.stress, other_weight)
         remainder = abs(weight) * self.oscillation + abs(other_weight) * other.oscillation
         terms = [
             factor * bound.corrected.correction
@@ -128,7 +172,7 @@ class Bound:
             if bound.corrected.correction is not None
         ]
         correction = sum(terms[1:], terms[0]) if terms else None
-        return self._squares(self.stress.measure(values), remainder, correction)
+        return self._squares(distances, remainder, correction)
 
     def _squares(
         self, distances: np.ndarray, remainder: np.ndarray, correction: np.ndarray | None
@@ -139,16 +183,14 @@ class Bound:
         return squares
 
 
-def _has_rough_skew_prestress(residual: Residual, load: Form, degree: int) -> bool:
-    """Whether a remainder works on rotations, which the energy does not control cell by cell."""
-    problem = residual.problem
-    if problem.components == 1 or all(flux.remainder is None for flux in residual.fluxes):
-        return False
-    rows = stress_nodes(problem, load, None)
-    skew = [rows[i][j] - rows[j][i] for i in range(len(rows)) for j in range(i)]
-    if all(node is ZERO for node in skew):
-        return False
-    sampled = project_by_rule(Region(problem.mesh), skew, degree, 2 * degree + 8, remainder=True)
-    if sampled.remainder is None:
-        return False
-    return largest(problem.comm, sampled.remainder) > (1e-12 * residual.stress_level) ** 2
+def _rough_couples(problem: Problem, load: Form, degree: int) -> np.ndarray:
+    """The owned cells in which a prestress may have a skew part that the stress does not carry.
+
+    That part would work on rotations, which the energy does not control cell by cell.
+    """
+    prestress = [node for row in stress_nodes(problem, load, None) for node in row]
+    if problem.components == 1:
+        return np.empty(0, dtype=int)
+    relations = antisymmetric_part(problem.mesh.dim)
+    is_proven = obeys(Region(problem.mesh), prestress, relations, up_to_degree=degree)
+    return np.flatnonzero(~is_proven)

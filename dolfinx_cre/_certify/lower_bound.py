@@ -21,13 +21,11 @@ def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
     parts += [(np.arange(mesh.num_owned), flux, True) for flux in residual.fluxes]
     missed = 0.0
     for cells, part, on_gradient in parts:
-        if part.quadrature_error is not None and part.unbounded is not None:
+        if part.missed is not None:
             # Bernstein coefficients bound a polynomial, and their range bounds its slopes.
-            hull = values[cells]
-            if mesh.reference.is_simplex:
-                hull = along_nodes(mesh.reference.to_bernstein(degree), hull)
+            hull = along_nodes(mesh.reference.to_bernstein(degree), values[cells])
             sizes = mesh.dim * degree * np.ptp(hull, axis=1) if on_gradient else np.abs(hull).max(1)
-            missed += float((part.quadrature_error + part.unbounded) @ sizes.sum(axis=1))
+            missed += float(part.missed @ sizes.sum(axis=1))
     return missed
 
 
@@ -39,7 +37,8 @@ def lower_bound(problem: Problem, norm: float) -> float:
     with phase("lower bound"):
         degree = problem.degree + 1
         residual = project_residual(problem, problem.load, problem.solution, degree)
-        system = ContinuousSystem(problem, degree, FreeMotions(problem))
+        held_sides = problem.supports.possibly_held
+        system = ContinuousSystem(problem, degree, FreeMotions(problem), held_sides=held_sides)
         forces = system.forces(residual)
         field = system.solve(forces, _TOLERANCE)
         values = system.dofmap.distribute(field)

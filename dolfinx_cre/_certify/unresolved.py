@@ -8,19 +8,18 @@ of rigid cells joined by springs, and a Cholesky factorisation proves the eigenv
 import numpy as np
 from petsc4py import PETSc
 
-from .._expressions.graph import ordered
 from .._mesh.exchange import root_sum_square
-from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._problem.residual import Residual
 from .._problem.strains import rigid_modes
 from .._runtime import batches, phase
 from .._solvers import petsc
-from .._solvers.continuous import RESCUE_DOFS
+from .._solvers.continuous import RESCUE_DOFS, ContinuousSystem
 from .._solvers.floating import FreeMotions
+from .equilibrium import NEGLIGIBLE_SHARE, SAFETY, energy_of_cell_forces
 from .oscillation import CONSTANTS, maps_from_kuhn
 
-# A missed force below this share of all the forces counts as round-off.
+# A missed force below this share of all the forces is round-off, if its energy is negligible too.
 _NEGLIGIBLE = 1e-9
 _WAY_OUT = "Align the mesh with it, or interpolate the load into a Function."
 
@@ -33,72 +32,60 @@ def total_force(residual: Residual) -> float:
     return loads + residual.stress_level * volume / problem.diameter
 
 
-def rough_load_notes(residual: Residual, load: Form) -> list[str]:
-    """What the fixed rules on other cells than straight simplices may miss. Collective."""
-    quadrature_errors = [
-        part.quadrature_error
-        for _, part in residual.load_parts()
-        if part.quadrature_error is not None
-    ]
-    missed = residual.problem.comm.allreduce(
-        sum(float(quadrature_error.sum()) for quadrature_error in quadrature_errors)
-    )
-    if quadrature_errors and missed > 1e-4 * total_force(residual):
-        return [f"The load is too rough for quadrature, so the figures may be far off. {_WAY_OUT}"]
-    nodes = ordered([*load.cells.values(), *load.sides.values()])
-    if any(node.degree is None and node.kind in ("positive", "exp", "tanh") for node in nodes):
-        return ["The load is sampled by a fixed rule, which misses any feature between its points."]
-    return []
-
-
 def unresolved_loads(
-    residual: Residual, coercivity: np.ndarray
+    residual: Residual, coercivity: np.ndarray, system: ContinuousSystem, error: float, prove: bool
 ) -> tuple[float, list[str], str | None]:
-    """A term to add to θ, notes, and the reason if no such term can be proven. Collective."""
+    """A term to add to θ, notes, and the reason if the term is not proven. Collective.
+
+    Args:
+        residual: has the errors of quadrature.
+        coercivity: (owned cells,): κ_E.
+        system: measures the missed forces roughly, which is enough for those of round-off's size.
+        error: the rest of θ.
+        prove: whether a proof is worth its cost.
+    """
     problem = residual.problem
     mesh, comm = problem.mesh, problem.comm
-    parts = residual.load_parts()
-    if all(
-        part.quadrature_error is None for part in [*residual.fluxes, *(part for _, part in parts)]
-    ):
-        return 0.0, [], None
-    quadrature_error = np.zeros(mesh.num_owned)
-    for cells, part in parts:
-        if part.quadrature_error is not None:
-            np.add.at(quadrature_error, cells, part.quadrature_error)
+    loads = [(cells, x) for cells, x in residual.load_parts() if x.quadrature_error is not None]
     # A flux's error is inside its remainder already, which needs no orthogonality.
-    shares = [part.unbounded_share for part in (*residual.fluxes, *(part for _, part in parts))]
-    unbounded = comm.allreduce(sum(shares))
-    forces = total_force(residual)
+    parts = [*residual.fluxes, *(part for _, part in loads)]
+    unbounded = comm.allreduce(sum(part.unbounded_share for part in parts))
+    notes, reason = [], None
     if not unbounded <= _NEGLIGIBLE:
-        return 0.0, [], f"the load has a singularity that could not be bounded. {_WAY_OUT}"
-    notes = []
-    if unbounded:
+        reason = f"the load has a singularity that could not be bounded. {_WAY_OUT}"
+    elif unbounded:
         notes.append(
             "The load's formula is singular at some points. It is taken to have no concentrated "
-            "part there; what the samples show of it is below round-off."
+            "part within the round-off of their coordinates."
         )
-    if comm.allreduce(float(quadrature_error.sum())) <= _NEGLIGIBLE * forces:
-        return 0.0, notes, None
-    with phase("unresolved loads"):
-        motions = FreeMotions(problem, with_lower_order=False)
-        is_balanced = motions.largest_force(residual) <= _NEGLIGIBLE * forces
-        term = (
-            _work_of_missed_forces(problem, quadrature_error, coercivity, motions)
-            if is_balanced
-            else None
-        )
-    if term is None:
-        reason = (
-            "the load jumps or varies too fast inside cells to be integrated to round-off, and "
-            f"that unbalances a free body, or the mesh is too large to bound the effect. {_WAY_OUT}"
-        )
+    if not loads:
         return 0.0, notes, reason
-    notes.append(
-        "The load jumps or varies too fast inside cells to be integrated to round-off, which adds "
-        f"{term:.2g} to the bound. {_WAY_OUT}"
-    )
-    return term, notes, None
+    missed = np.zeros(mesh.num_owned)
+    for cells, part in loads:
+        missed += np.bincount(cells, part.missed if reason else part.quadrature_error, len(missed))
+    term = SAFETY * energy_of_cell_forces(system, missed)
+    forces = total_force(residual)
+    is_round_off = comm.allreduce(float(missed.sum())) <= _NEGLIGIBLE * forces
+    if is_round_off and term <= NEGLIGIBLE_SHARE * error + 1e-11 * problem.gross_sizes[1]:
+        return term, notes, reason
+    if prove and reason is None:
+        with phase("unresolved loads"):
+            motions = FreeMotions(problem, with_lower_order=False)
+            proven = None
+            if motions.largest_force(residual) <= _NEGLIGIBLE * forces:
+                proven = _work_of_missed_forces(problem, missed, coercivity, motions)
+        term = term if proven is None else proven
+        if proven is None:
+            reason = (
+                "the load's error of quadrature unbalances a free body, or the mesh is too large "
+                f"to prove a bound of its effect. {_WAY_OUT}"
+            )
+    if not is_round_off or term > 0.01 * error:
+        notes.append(
+            "The load jumps or varies too fast inside cells to be integrated to round-off, which "
+            f"adds {term:.2g} to the bound. {_WAY_OUT}"
+        )
+    return term, notes, reason
 
 
 def _cell_compliances(problem: Problem, coercivity: np.ndarray) -> np.ndarray:

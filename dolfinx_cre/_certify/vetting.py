@@ -1,16 +1,25 @@
 """The checks of the solution that every estimator makes before it builds a stress."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._errors import CREWarning
 from .._problem.arguments import Arguments
 from .._problem.energy import energies
 from .._problem.residual import Residual
 from .._runtime import phase
 from .._solvers.continuous import ContinuousSystem
-from .._solvers.floating import FreeMotions
-from .diagnosis import UNBALANCED_LOAD, check_residual, refuse_loaded_pins
+from .diagnosis import check_pinches, check_pins, check_residual
+from .nodal_forces import NodalForces
+
+_UNBALANCED_LOAD = (
+    "The body around {} can move freely, and its load is not balanced (by {:.0e} of its size), "
+    "so the exact problem has no solution of finite energy. If bcs were forgotten, pass them all. "
+    "If pins or line supports carry the reaction, hold whole facets instead. If the body is meant "
+    "to float, balance the load exactly. Periodic or multi-point constraints are not covered."
+)
 
 
 @dataclass
@@ -18,7 +27,7 @@ class Vetted:
     """What the checks found.
 
     Attributes:
-        norm: the energy norm of uh, or a floor above its round-off if uh has no stress.
+        norm: the energy norm of uh, or a little more than its round-off if uh has no stress.
         imbalance: the round-off force on the rigid motions that the problem leaves free.
     """
 
@@ -27,16 +36,25 @@ class Vetted:
     notes: list[str]
 
 
-def vet(
-    arguments: Arguments, residual: Residual, system: ContinuousSystem, motions: FreeMotions
-) -> Vetted:
-    """Refuse a problem that has no exact solution, or that uh does not belong to. Collective."""
+def vet(arguments: Arguments, residual: Residual, system: ContinuousSystem) -> Vetted:
+    """Refuse a problem that has no exact solution, or that uh does not belong to. Collective.
+
+    If uh seems to belong to a problem that is not covered, that joins `problem.unproven`.
+    """
     problem = residual.problem
     with phase("checks"):
         squares = energies(problem, problem.solution.values, problem.degree)
         norm = float(np.sqrt(problem.comm.allreduce(float(squares.sum()))))
         norm = max(norm, 1e-9 * problem.gross_sizes[1])
-        notes = problem.notes + refuse_loaded_pins(problem, arguments, residual)
-        imbalance = motions.imbalance(residual, UNBALANCED_LOAD)
-        notes += check_residual(system, arguments, residual, norm)
+        nodal = NodalForces(problem, arguments)
+        notes = problem.notes + check_pins(nodal, residual)
+        pinch = check_pinches(nodal, residual)
+        complaint = f"{pinch} {_UNBALANCED_LOAD}" if pinch else _UNBALANCED_LOAD
+        imbalance = system.motions.imbalance(residual, complaint)
+        diagnosis = check_residual(system, nodal, residual, norm)
+    notes += filter(None, [diagnosis.note])
+    for message in filter(None, [pinch, diagnosis.warning]):
+        warnings.warn(message, CREWarning, stacklevel=3)  # the user's call
+        voids = diagnosis.is_another_problem and message is diagnosis.warning
+        (problem.unproven if voids else notes).append(message)
     return Vetted(norm, imbalance, notes)

@@ -14,7 +14,7 @@ from .._fields.tractions import Tractions
 from .._local.displacement.cell_solver import DisplacementCells
 from .._local.split.cell_solver import SplitCells, may_be_compact, natural_stress_degree
 from .._mesh.exchange import root_sum_square
-from .._problem.arguments import check_arguments
+from .._problem.arguments import NamedSupports, check_arguments
 from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._problem.residual import Residual, project_residual
@@ -73,10 +73,9 @@ class Equilibrator:
         if self._problem.has_lower_order:
             # Springs and mass are carried as loads, so they must first balance the others.
             corrected = correct(self.system, residual, self._degrees, 1e-13, imbalance)
-            imbalance = self._unsprung.largest_force(corrected.shifted)
         tractions, stress, gap = self._optimal.solve(corrected.shifted, self._tolerance)
         with phase("result"):
-            bound = Bound(stress, corrected, load, imbalance)
+            bound = Bound(stress, corrected, load, self.system)
         if gap > max(self._tolerance, 1e-4):
             bound.notes.append(
                 f"The iteration stopped early, so the result may be {100 * gap:.3g}% above the "
@@ -97,7 +96,7 @@ def _sharpen(
     mesh, comm = problem.mesh, problem.comm
     for extra_degree in (1, 2):
         remainder = root_sum_square(comm, bound.oscillation)
-        error = root_sum_square(comm, np.sqrt(bound.squares()))
+        error = bound.local_part()
         work = (
             mesh.num_global * (mesh.reference.size(tractions.degree + 1) * problem.components) ** 2
         )
@@ -116,12 +115,12 @@ def _sharpen(
 
 def estimate(
     a: ufl.Form,
-    L: ufl.Form | int | None,
-    uh: dolfinx.fem.Function,
+    L: ufl.Form | int | None = None,
+    uh: dolfinx.fem.Function | None = None,
     bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
     *,
     tolerance: float = DEFAULT_TOLERANCE,
-    supports: np.ndarray | None = None,
+    supports: NamedSupports | None = None,
 ) -> Result:
     """Bound the error of a solution in the energy norm. Collective.
 
@@ -135,7 +134,8 @@ def estimate(
         bcs: the boundary conditions that it was solved with.
         tolerance: stop once the bound is within this share of the best that the method can
             give. A larger one is faster and looser, and just as valid.
-        supports: the facets that are held, where the guess from the bcs' dofs is wrong.
+        supports: the held facets, or a dictionary of them by component, where the bcs' dofs
+            leave that open.
 
     Raises:
         CREError: on every rank, if the input lies outside the theory.
@@ -147,7 +147,7 @@ def estimate(
         problem = Problem(arguments)
         equilibrator = Equilibrator(problem, [problem.load], tolerance)
         residual = equilibrator.residual(problem.load, problem.solution)
-        vetted = vet(arguments, residual, equilibrator.system, equilibrator.motions)
+        vetted = vet(arguments, residual, equilibrator.system)
         bound, tractions = equilibrator.bound(residual, problem.load, vetted.imbalance)
         equilibrator.release()
         del equilibrator

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Sequence
 
 import dolfinx
-import numpy as np
 import ufl
 
 from .._certify.bound import Bound
@@ -17,7 +16,7 @@ from .._local.displacement.cell_problems import CellProblemStress
 from .._local.displacement.star_problems import solve_stars
 from .._local.split.cell_solver import SplitCells, natural_stress_degree
 from .._mesh.reference import along_nodes
-from .._problem.arguments import check_arguments
+from .._problem.arguments import NamedSupports, check_arguments
 from .._problem.problem import Problem
 from .._problem.residual import Residual, project_residual
 from .._result import Result
@@ -41,19 +40,19 @@ class _Estimator(abc.ABC):
     def __init__(
         self,
         a: ufl.Form,
-        L: ufl.Form | int | None,
-        uh: dolfinx.fem.Function,
+        L: ufl.Form | int | None = None,
+        uh: dolfinx.fem.Function | None = None,
         bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
         *,
         extra_degree: int = 3,
         backend: str = "auto",
-        supports: np.ndarray | None = None,
+        supports: NamedSupports | None = None,
     ) -> None:
         self._arguments = check_arguments(a, L, uh, bcs, supports)
         self._extra_degree = options.whole_number("extra_degree", extra_degree, 1, 6)
         self._by_ufl = options.one_of("backend", backend, ("auto", "ufl")) == "ufl"
         self._details = [] if extra_degree == 3 else [f"k = {extra_degree}"]
-        self._tolerance = _ESTIMATE_TOLERANCE
+        self._tolerance, self._strict = _ESTIMATE_TOLERANCE, False
 
     @abc.abstractmethod
     def _degrees(self, problem: Problem) -> tuple[int, int]:
@@ -79,16 +78,23 @@ class _Estimator(abc.ABC):
             system = ContinuousSystem(
                 problem, space_degree, motions, problem.stiffness_rule(degree)
             )
-            vetted = vet(self._arguments, residual, system, motions)
+            vetted = vet(self._arguments, residual, system)
             with phase("correction"):
                 degrees = degree, body_degree
                 corrected = correct(system, residual, degrees, self._tolerance, vetted.imbalance)
+            # Only a strict bound needs the solver again, and the local problems need its memory.
+            measure = system if self._strict else None
             del system
             free_solvers(problem.comm)
             vetted.notes += corrected.notes(vetted.norm)
+            if self._strict and self._by_ufl:
+                vetted.notes.append(
+                    'backend="ufl" has no effect with strict=True: exactly equilibrated stresses '
+                    "need no local solve of degree p + k."
+                )
             stress, tractions = self._stress(corrected, degree)
             with phase("result"):
-                bound = Bound(stress, corrected, problem.load, vetted.imbalance)
+                bound = Bound(stress, corrected, problem.load, measure)
                 details = f" ({', '.join(self._details)})" if self._details else ""
                 result = Result(type(self).__name__ + details, bound, vetted, tractions)
         result.seconds = time.perf_counter() - start
@@ -106,7 +112,8 @@ class SPET(_Estimator):
         extra_degree: k: the local problems are solved in degree p + k.
         backend: "ufl" assembles the local problems with the form compiler and solves them with
             PETSc. "auto" fills the same matrices directly, which is much faster.
-        supports: the facets that are held, where the guess from the bcs' dofs is wrong.
+        supports: the held facets, or a dictionary of them by component, where the bcs' dofs
+            leave that open.
     """
 
     def _degrees(self, problem: Problem) -> tuple[int, int]:
@@ -128,8 +135,8 @@ class _TractionEstimator(_Estimator):
     def __init__(
         self,
         a: ufl.Form,
-        L: ufl.Form | int | None,
-        uh: dolfinx.fem.Function,
+        L: ufl.Form | int | None = None,
+        uh: dolfinx.fem.Function | None = None,
         bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
         *,
         cost: str = "J0",
@@ -137,7 +144,7 @@ class _TractionEstimator(_Estimator):
         strict: bool = False,
         stress_degree: int | None = None,
         backend: str = "auto",
-        supports: np.ndarray | None = None,
+        supports: NamedSupports | None = None,
     ) -> None:
         super().__init__(
             a, L, uh, bcs, extra_degree=extra_degree, backend=backend, supports=supports

@@ -1,7 +1,6 @@
-"""What expressions can do on a simplex, between any points at which they are sampled."""
+"""What expressions can do on a piece of a cell, between any points at which they are sampled."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ from . import discs, intervals
 from .graph import OPERATIONS, Evaluator, Node, ordered
 from .points import Region
 
-# The simplex is blown up by these factors, about its centre, into the complex plane.
+# The piece is blown up by these factors, about its centre, into the complex plane.
 _DILATIONS = 2.0 ** np.array([1, 1.5, 2, 2.5, 3, 4, 5, 7, 9])
 # Polynomials up to this degree are expanded whole, which keeps their cancellations.
 _EXPANDED_DEGREE = 4
@@ -20,7 +19,7 @@ _EXPANDED_DEGREE = 4
 
 @dataclass
 class Pieces:
-    """Simplices inside the members of a region.
+    """Affine images of the reference cell inside the members of a region.
 
     Attributes:
         members: (n,).
@@ -85,11 +84,9 @@ class Enclosure:
 def _expansion(shape: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Takes nodal values to coefficients of monomials about the centre; and their degrees.
 
-    The monomials are scaled so that none exceeds 1 on the simplex.
+    The monomials are scaled so that none exceeds 1 on the cell.
     """
-    powers = np.array(
-        [p for p in itertools.product(range(degree + 1), repeat=shape.dim) if sum(p) <= degree]
-    )
+    powers = shape.powers(degree)
     offsets = (shape.nodes(degree) - shape.centre) / np.abs(shape.vertices - shape.centre).max()
     return np.linalg.inv((offsets[:, None] ** powers).prod(axis=2)), powers.sum(axis=1)
 
@@ -99,10 +96,10 @@ def _enclose_polynomial(shape: ReferenceCell, degree: int, values: np.ndarray) -
     if degree == 0:
         return (values[:, 0], np.zeros(())), (values[:, 0], values[:, 0])
     to_monomials, orders = _expansion(shape, degree)
-    coefficients = values @ to_monomials.T
-    centre = coefficients[:, 0]
-    basis = np.linalg.inv(to_monomials)[: shape.dim + 1, orders == 1]
-    linear = values - centre[:, None] if degree == 1 else coefficients[:, orders == 1] @ basis.T
+    coefficients = (values - values[:, :1]) @ to_monomials.T
+    centre = values[:, 0] + coefficients[:, 0]
+    basis = np.linalg.inv(to_monomials)[: len(shape.vertices), orders == 1]
+    linear = coefficients[:, orders == 1] @ basis.T
     higher = np.abs(coefficients[:, orders > 1])
     radius = _DILATIONS[:, None] * np.abs(linear).max(axis=1)
     radius += (_DILATIONS[:, None] ** orders[orders > 1]) @ higher.T
@@ -110,15 +107,36 @@ def _enclose_polynomial(shape: ReferenceCell, degree: int, values: np.ndarray) -
         return (centre, radius), (values.min(axis=1), values.max(axis=1))
     slack = higher.sum(axis=1)
     low, high = centre + linear.min(axis=1) - slack, centre + linear.max(axis=1) + slack
-    return (centre, radius), (low, high)
+    hull = values @ shape.to_bernstein(degree).T
+    return (centre, radius), (np.maximum(low, hull.min(axis=1)), np.minimum(high, hull.max(axis=1)))
 
 
 def _is_expanded(node: Node) -> bool:
     return node.degree is not None and (node.degree <= _EXPANDED_DEGREE or not node.operands)
 
 
+def _is_square(node: Node) -> bool:
+    """Whether a node is a sum of squares with positive factors, which no range would show."""
+    if node.kind == "number":
+        return node.payload >= 0
+    if node.kind == "multiply" and node.operands[0] is node.operands[1]:
+        return True
+    return node.kind in ("add", "multiply") and all(map(_is_square, node.operands))
+
+
+def _least_of_maximum(node: Node, span: dict[Node, intervals.Interval]) -> np.ndarray | float:
+    """A lower bound of a `where` that spells |a| or max(a, b); else minus infinity."""
+    condition, yes, no = node.operands
+    if condition.kind == "positive":
+        if condition.operands[0] is yes and no is -yes:
+            return 0.0
+        if condition.operands[0] is yes - no:
+            return np.maximum(span[yes][0], span[no][0])
+    return -np.inf
+
+
 class Encloser:
-    """Encloses the same expressions on many pieces of a region of straight simplices."""
+    """Encloses the same expressions on many pieces of a region."""
 
     def __init__(self, region: Region, roots: Sequence[Node]) -> None:
         self._region, self._roots = region, roots
@@ -142,6 +160,8 @@ class Encloser:
                 disc[node], span[node] = _enclose_polynomial(shape, degree, values[..., k])
                 if degree == 1:
                     corner_values[node] = values[..., k]
+                if _is_square(node):
+                    span[node] = np.maximum(span[node][0], 0), span[node][1]
 
         switch = np.zeros(pieces.corners.shape[:2])
         for node in self._steps:
@@ -155,6 +175,8 @@ class Encloser:
             centre = OPERATIONS[node.kind](*(operand[0] for operand in operands))
             low, high = intervals.RULES[node.kind](*spans)
             low, high = np.fmax(low, -np.inf), np.fmin(high, np.inf)
+            if node.kind == "where":
+                low = np.maximum(low, _least_of_maximum(node, span))
             if node.kind == "where":
                 condition, yes, no = operands
                 radius = np.where(condition[1] == 0, np.where(condition[0], yes[1], no[1]), np.inf)

@@ -40,6 +40,13 @@ class Projection:
     unbounded: np.ndarray | None = None
     unbounded_share: float = 0.0
 
+    @property
+    def missed(self) -> np.ndarray | None:
+        """(n,): `quadrature_error`, with the unbounded pieces' samples added."""
+        if self.quadrature_error is None or self.unbounded is None:
+            return self.quadrature_error
+        return self.quadrature_error + self.unbounded
+
 
 @functools.cache
 def _fit(shape: ReferenceCell, degree: int, rule: int) -> tuple[np.ndarray, np.ndarray]:
@@ -94,10 +101,10 @@ def project_by_two_rules(
 def project(
     region: Region, nodes: Sequence[Node], degree: int, negligible: float = 0.0
 ) -> Projection:
-    """Project to round-off on straight simplices, or say how far off it may be. Collective.
+    """Project to round-off, or say how far off it may be. Collective.
 
     Args:
-        region: straight simplices.
+        region: the cells or sides.
         nodes: densities, which carry their member's scale.
         degree: the highest that the projection may have.
         negligible: a physical size of the expressions below which they count as round-off.

@@ -1,11 +1,11 @@
-"""Cut simplices into pieces on which a quadrature rule provably integrates given expressions."""
+"""Cut cells or sides into pieces on which a rule provably integrates given expressions."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._mesh.reference import simplex_children
+from .._mesh.reference import ReferenceCell
 from .._runtime import batches
 from .enclosure import Encloser, Pieces
 from .graph import Node
@@ -48,23 +48,42 @@ def join_pieces(parts: Sequence[Pieces]) -> Pieces:
     )
 
 
-def halve(pieces: Pieces) -> Pieces:
+def halve(shape: ReferenceCell, pieces: Pieces) -> Pieces:
     """The 2^dim children of each piece, one after the other."""
-    children = simplex_children(pieces.corners.shape[2])
+    children = shape.children
     corners = (children @ pieces.corners[:, None]).reshape(-1, *pieces.corners.shape[1:])
     fraction = np.repeat(pieces.fraction / len(children), len(children))
     return Pieces(np.repeat(pieces.members, len(children)), corners, fraction)
 
 
-def _cut(pieces: Pieces, switch: np.ndarray) -> Pieces:
-    """Split an edge where a linear switch changes sign. A few such cuts follow a plane exactly."""
-    rows, below, above = np.arange(len(pieces)), switch.argmin(axis=1), switch.argmax(axis=1)
-    share = switch[rows, below] / (switch[rows, below] - switch[rows, above])
+def _is_axial(box: ReferenceCell, switch: np.ndarray) -> np.ndarray:
+    """(n, dim): whether the (n, corners) values on boxes change along that axis alone."""
+    changes = [
+        np.abs(switch - switch[:, np.arange(len(box.vertices)) ^ 2**axis]).max(axis=1)
+        for axis in range(box.dim)
+    ]
+    return (np.array(changes) >= (1 - 1e-12) * sum(changes)).T
+
+
+def _cut(shape: ReferenceCell, pieces: Pieces, switch: np.ndarray) -> Pieces:
+    """Split where a linear switch changes sign.
+
+    On a simplex one edge is split, and a few such cuts follow a plane exactly. On a box all the
+    edges along one axis are.
+    """
+    rows = np.arange(len(pieces))[:, None]
+    if shape.is_simplex:
+        below, above = switch.argmin(axis=1)[:, None], switch.argmax(axis=1)[:, None]
+    else:
+        axis = _is_axial(shape, switch).argmax(axis=1)
+        below = np.array([np.flatnonzero(x == 0) for x in shape.vertices.T])[axis]
+        above = below + 2 ** axis[:, None]
+    share = (switch[rows, below] / (switch[rows, below] - switch[rows, above]))[:, 0]
     start, end = pieces.corners[rows, below], pieces.corners[rows, above]
     parts = []
     for moved, kept in ((above, share), (below, 1 - share)):
         corners = pieces.corners.copy()
-        corners[rows, moved] = start + share[:, None] * (end - start)
+        corners[rows, moved] = start + share[:, None, None] * (end - start)
         parts.append(Pieces(pieces.members, corners, pieces.fraction * kept))
     return join_pieces(parts)
 
@@ -77,7 +96,7 @@ def subdivide(
     Pieces that are still unresolved when the budget runs out come with their large gaps.
 
     Args:
-        region: straight simplices.
+        region: the cells or sides.
         nodes: the expressions.
         degree: that of the test functions.
         sizes: (members,): a factor that the expressions carry and the tolerances leave out.
@@ -112,6 +131,8 @@ def subdivide(
         # Round-off may keep a pole just outside such a piece, which makes its bound useless.
         gaps[:, :, tiny & (gaps[0, -1] > 1e-3 * allowed)] = np.inf
         crossed = switch.any(axis=1) & ~final
+        if not region.shape.is_simplex:
+            crossed &= _is_axial(region.shape, switch).any(axis=1)
         smooth = ~crossed & ~final
         wanted = comm.allreduce(int(2 * crossed.sum() + 2**dim * smooth.sum()))
         points_used += comm.allreduce(int(sizes_of_rules[fits.argmax(axis=0)[final]].sum()))
@@ -126,4 +147,9 @@ def subdivide(
             yield Accepted(
                 pieces[chosen], rule, gaps[0, index, chosen], gaps[1, index, chosen], scale
             )
-        pieces = join_pieces([_cut(pieces[crossed], switch[crossed]), halve(pieces[smooth])])
+        pieces = join_pieces(
+            [
+                _cut(region.shape, pieces[crossed], switch[crossed]),
+                halve(region.shape, pieces[smooth]),
+            ]
+        )

@@ -21,7 +21,12 @@ class CellStress(abc.ABC):
 
     Attributes:
         values: a row per cell, on which the stress depends linearly.
+        shortfall: why the stress is not exactly in equilibrium inside its cells; None if it is.
+        degree: that of the tractions of a stress that is.
     """
+
+    shortfall: str | None
+    degree: int
 
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
@@ -29,6 +34,16 @@ class CellStress(abc.ABC):
     @abc.abstractmethod
     def measure(self, values: np.ndarray) -> np.ndarray:
         """(owned cells,): the complementary energy norms of a stress of the same kind."""
+
+    def combined_distances(
+        self, weight: float, other: "CellStress", other_weight: float
+    ) -> np.ndarray:
+        """`distances` of a linear combination with another stress of the same cell solver."""
+        return self.measure(weight * self.values + other_weight * other.values)
+
+    def traction_moments(self) -> np.ndarray:
+        """(owned cells, facets, facet nodes, components), if there is no `shortfall`."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def to_function(self) -> dolfinx.fem.Function:
@@ -68,6 +83,11 @@ def stress_of(problem: Problem, values: np.ndarray, degree: int, name: str) -> d
 
 class DisplacementStress(CellStress):
     """C ε(e) for a displacement e of a degree in each cell; `values` are its nodal values."""
+
+    shortfall = (
+        "the local problems are solved for a displacement of higher degree, so the estimate "
+        "bounds only the distance to the solution of that degree. cre.estimate is strict."
+    )
 
     def __init__(self, problem: Problem, values: np.ndarray, degree: int) -> None:
         super().__init__(values)

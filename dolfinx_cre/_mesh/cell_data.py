@@ -22,6 +22,17 @@ def cell_entities(msh: mesh.Mesh, dim: int) -> np.ndarray:
     return topology.connectivity(topology.dim, dim).array.reshape(-1, per_cell)
 
 
+def exterior_facet_table(msh: mesh.Mesh) -> np.ndarray:
+    """Flag the facets on the boundary: (owned cells, facets per cell)."""
+    topology = msh.topology
+    facets = cell_entities(msh, topology.dim - 1)[: num_owned_cells(msh)]
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    index_map = topology.index_map(topology.dim - 1)
+    exterior = np.zeros(index_map.size_local, dtype=bool)
+    exterior[mesh.exterior_facet_indices(topology)] = True
+    return with_ghosts(msh.comm, index_map, exterior)[facets]
+
+
 def owned_cell_values(field: fem.Function, name: str) -> np.ndarray:
     """Read a scalar DG0 Function on the owned cells: (cells,). Refuse anything else as `name`."""
     if not isinstance(field, fem.Function):

@@ -194,3 +194,9 @@ class Cells:
     def place(self, cell: int | np.integer) -> str:
         """Where a cell is, for messages."""
         return describe_point(self.geometry.x[cell].mean(axis=0))
+
+    def place_of_any(self, cells: np.ndarray) -> str | None:
+        """Where the first of the owned cells is that any rank lists, or None. Collective."""
+        cells = cells[cells < self.num_owned]
+        places = self.comm.allgather(self.place(cells[0]) if len(cells) else None)
+        return next(filter(None, places), None)

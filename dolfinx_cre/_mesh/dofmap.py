@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from .._kernels.jit import kernel
 from .._kernels.sets import add_rows, find, group, join
 from .cells import Cells
-from .exchange import Exchange
+from .exchange import Exchange, offset
 
 
 class DofMap:
@@ -144,14 +144,29 @@ def create_facet_dofmap(cells: Cells) -> tuple[DofMap, np.ndarray]:
 def number_bodies(cells: Cells, vertices: DofMap) -> tuple[np.ndarray, int]:
     """The connected body of each owned cell, and the number of bodies in the whole mesh."""
     labels, count = _label_bodies(vertices.list, vertices.size)
-    starts = _starts(cells.comm, count)
-    labels += starts[cells.comm.rank]
+    labels += offset(cells.comm, count)
     theirs = cells.halo.send(labels[cells.halo.sent])
-    links = np.unique(np.column_stack([labels[cells.num_owned :], theirs]), axis=0)
-    links = np.vstack(cells.comm.allgather(links))
-    graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(starts[-1],) * 2)
-    count, bodies = connected_components(graph, directed=False)
-    return bodies[labels[cells.owned]].astype(np.int64), count
+    same = np.column_stack([labels[cells.num_owned :], theirs])
+    bodies, count = merge_labels(cells.comm, count, same)
+    return bodies[labels[cells.owned]], count
+
+
+def merge_labels(comm: MPI.Comm, count: int, same: np.ndarray) -> tuple[np.ndarray, int]:
+    """Join the ranks' connected components, which are numbered rank after rank. Collective.
+
+    Args:
+        comm: the communicator.
+        count: how many components this rank has.
+        same: (k, 2): pairs of them that are one.
+
+    Returns:
+        The joined component of each, and the number of those.
+    """
+    links = np.vstack(comm.allgather(np.unique(same[same[:, 0] != same[:, 1]], axis=0)))
+    shape = (comm.allreduce(count),) * 2
+    graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=shape)
+    count, joined = connected_components(graph, directed=False)
+    return joined.astype(np.int64), count
 
 
 @kernel

@@ -87,6 +87,11 @@ def total(comm: MPI.Comm, values: np.ndarray, operation: MPI.Op = MPI.SUM) -> np
     return reduced
 
 
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The first number of this rank's `count` things, when they are numbered rank after rank."""
+    return sum(comm.allgather(int(count))[: comm.rank])
+
+
 def root_sum_square(comm: MPI.Comm, values: np.ndarray) -> float:
     """The Euclidean norm of an array that is spread over the ranks."""
     return float(np.sqrt(comm.allreduce(float(np.vdot(values, values)))))

@@ -32,7 +32,7 @@ class ReferenceCell:
         # Instances live for good, so their tables can be cached on them.
         for name in (
             "element nodes rule mass stiffness slopes embedding derivative facet_nodes "
-            "node_permutations"
+            "node_permutations to_bernstein"
         ).split():
             setattr(self, name, functools.cache(getattr(self, name)))
 
@@ -116,10 +116,38 @@ class ReferenceCell:
         return np.linalg.solve(self.mass(source, source), self.mass(source, target)).T
 
     def to_bernstein(self, degree: int) -> np.ndarray:
-        """Takes nodal values on a simplex to Bernstein coefficients."""
-        variant = basix.LagrangeVariant.bernstein
-        element = basix.create_element(basix.ElementFamily.P, self.kind, degree, variant)
-        return np.linalg.inv(element.tabulate(0, self.nodes(degree))[0, :, :, 0])
+        """Takes nodal values to Bernstein coefficients, whose range holds the polynomial's."""
+        powers, x = self.powers(degree), self.nodes(degree)[:, None]
+        if self.is_simplex:
+            rests, remaining = degree - powers.sum(axis=1)[:, None], 1 - x.sum(axis=2)[..., None]
+        else:
+            rests, remaining = degree - powers, 1 - x
+        table = (x**powers).prod(axis=2) * (remaining**rests).prod(axis=2)
+        # Scaling the functions so that they add up to 1 supplies the binomial coefficients.
+        inverse = np.linalg.inv(table)
+        return inverse / inverse.sum(axis=1, keepdims=True)
+
+    def powers(self, degree: int) -> np.ndarray:
+        """(nodes, dim): the exponents of the monomials that span the space of a degree."""
+        powers = np.indices([degree + 1] * self.dim).reshape(self.dim, -1).T
+        return powers[powers.sum(axis=1) <= degree] if self.is_simplex else powers
+
+    def total_degree(self, degree: int) -> int:
+        """The highest total degree in the space of a degree."""
+        return degree if self.is_simplex else self.dim * degree
+
+    @functools.cached_property
+    def to_regular(self) -> np.ndarray:
+        """(dim, dim): maps the cell onto one whose edges all have length 1."""
+        identity = np.eye(self.dim)
+        return np.linalg.cholesky((identity + 1) / 2).T if self.is_simplex else identity
+
+    @functools.cached_property
+    def children(self) -> np.ndarray:
+        """(2^dim, corners, parent's corners): the cell with its edges halved, in weights."""
+        if self.is_simplex:
+            return simplex_children(self.dim)
+        return self.basis(1, (self.vertices + self.vertices[:, None]) / 2)
 
     def gradient_degree(self, degree: int) -> int:
         """The degree that holds the derivatives of polynomials of this degree."""

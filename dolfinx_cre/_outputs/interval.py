@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from .._certify.bound import Bound
+from .._certify.bound import Bound, breakdown
 from .._certify.lower_bound import missed_work
 from .._certify.vetting import vet
 from .._errors import InputError, UnsupportedError
@@ -15,8 +15,9 @@ from .._estimators import options
 from .._estimators.optimal import DEFAULT_TOLERANCE, Equilibrator
 from .._mesh.cell_data import create_cell_field
 from .._mesh.exchange import root_sum_square
-from .._problem.arguments import Arguments, check_arguments, check_form
+from .._problem.arguments import Arguments, NamedSupports, check_arguments, check_form
 from .._problem.forms import Form, read_form
+from .._problem.integrand import NonLinearError
 from .._problem.integrand import lower as lower_integrand
 from .._problem.problem import Problem
 from .._problem.residual import Residual, project_residual
@@ -83,7 +84,13 @@ def _read_output(problem: Problem, arguments: Arguments, output: object) -> Form
             "Q takes a stress or strain on facets, which the energy does not control. Average "
             "over a layer of cells instead."
         )
-    return read_form(problem.terminals, output, "Q", problem.degree)
+    try:
+        return read_form(problem.terminals, output, "Q", problem.degree)
+    except NonLinearError as error:
+        raise UnsupportedError(
+            f"Q is non-linear in the term {error.term}. Only linear outputs can be bounded: bound "
+            "each component of the stress or displacement, and combine their intervals."
+        ) from None
 
 
 def _has_test_gradient(integrand: object) -> bool:
@@ -144,9 +151,7 @@ def _bound_one(
     quadrature_error = base_error + shift_error
     lower, upper = base + shift + below - quadrature_error, base + shift + above + quadrature_error
     if not np.isfinite(upper - lower):
-        raise UnsupportedError(
-            "The local problems broke down in round-off. Improve the worst cells."
-        )
+        raise breakdown(problem, "the interval is not finite")
     summed = problem.comm.allreduce(float(shares.sum()))
     indicators = np.sqrt(shares * ((upper - lower) / summed if summed else 0))
     own_notes = [f"For the output: {note}" for note in adjoint.notes if note not in bound.notes]
@@ -163,12 +168,12 @@ def _bound_one(
 def bound_output(
     Q: ufl.Form | Sequence[ufl.Form],
     a: ufl.Form,
-    L: ufl.Form | int | None,
-    uh: dolfinx.fem.Function,
+    L: ufl.Form | int | None = None,
+    uh: dolfinx.fem.Function | None = None,
     bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
     *,
     tolerance: float = DEFAULT_TOLERANCE,
-    supports: np.ndarray | None = None,
+    supports: NamedSupports | None = None,
 ) -> OutputBound | list[OutputBound]:
     """Bracket a linear output of the exact solution. Collective.
 
@@ -189,7 +194,7 @@ def bound_output(
         outputs = [_read_output(problem, arguments, q) for q in (Q if is_list else [Q])]
         equilibrator = Equilibrator(problem, [problem.load, *outputs], tolerance)
         residual = equilibrator.residual(problem.load, problem.solution)
-        vetted = vet(arguments, residual, equilibrator.system, equilibrator.motions)
+        vetted = vet(arguments, residual, equilibrator.system)
         bound = equilibrator.bound(residual, problem.load, vetted.imbalance)[0]
         system = equilibrator.system
         if system.degree != problem.degree or not problem.is_straight or problem.material.varies:

@@ -1,7 +1,8 @@
 """Checks of the arguments' kinds, which need no values and agree on all ranks."""
 
+import copy
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,14 @@ import basix
 import dolfinx
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from .. import _compat
 from .._errors import InputError, UnsupportedError
+
+# The held facets, for all components or by component.
+NamedSupports = ArrayLike | Mapping[int, ArrayLike]
 
 _CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _ORDER = "The order is (a, L, uh, bcs); pass a residual or an energy as (F, 0, uh, bcs)."
@@ -25,14 +30,14 @@ class Arguments:
     Attributes:
         a: the bilinear form, or a residual F(uh; v) if `is_residual`.
         L: the linear form, if any.
-        supports: the facets that may be held, if the user has named them.
+        supports: the held facets, if the user has named them.
     """
 
     a: ufl.Form
     L: ufl.Form | None
     uh: dolfinx.fem.Function
     bcs: tuple[dolfinx.fem.DirichletBC, ...]
-    supports: np.ndarray | None
+    supports: NamedSupports | None
     is_residual: bool
 
     @functools.cached_property
@@ -138,7 +143,8 @@ def _check_solution(uh: Any) -> None:
         )
 
 
-def _check_bcs(bcs: Any, uh: dolfinx.fem.Function) -> tuple[dolfinx.fem.DirichletBC, ...]:
+def check_bcs(bcs: Any, uh: dolfinx.fem.Function) -> tuple[dolfinx.fem.DirichletBC, ...]:
+    """The bcs as a tuple, if they are on the space of uh."""
     if bcs is None:
         return ()
     listed = tuple(bcs) if isinstance(bcs, Iterable) and not hasattr(bcs, "ufl_shape") else (bcs,)
@@ -162,6 +168,11 @@ def _is_zero(form: Any) -> bool:
     return form is None or is_number_zero or isinstance(form, ufl.ZeroBaseForm)
 
 
+def _without(uh: dolfinx.fem.Function, form: ufl.Form) -> ufl.Form:
+    """The second derivative of a quadratic energy names uh only until it is worked out."""
+    return ufl.algorithms.expand_derivatives(form) if uh in form.coefficients() else form
+
+
 def check_arguments(a: Any, L: Any, uh: Any, bcs: Any, supports: Any) -> Arguments:
     """Refuse arguments of the wrong kind, and turn an energy into its residual."""
     if not isinstance(a, ufl.Form):
@@ -176,6 +187,8 @@ def check_arguments(a: Any, L: Any, uh: Any, bcs: Any, supports: Any) -> Argumen
         raise InputError(f"L must be a linear form, but has rank {load_rank}. {_ORDER}")
     if rank < 2 and (load is not None or uh not in a.coefficients()):
         raise InputError(f"a is neither a bilinear form, nor a residual or energy of uh. {_ORDER}")
+    if rank == 2:
+        a, load = _without(uh, a), None if load is None else _without(uh, load)
     if rank == 2 and any(uh in form.coefficients() for form in (a, load) if form is not None):
         raise UnsupportedError(
             "The forms depend on uh itself, so the problem is non-linear, or uh has overwritten "
@@ -184,5 +197,5 @@ def check_arguments(a: Any, L: Any, uh: Any, bcs: Any, supports: Any) -> Argumen
         )
     if rank == 0:
         a = ufl.derivative(a, uh, ufl.TestFunction(uh.function_space))
-    facets = None if supports is None else np.array(supports)
-    return Arguments(a, load, uh, _check_bcs(bcs, uh), facets, is_residual=rank < 2)
+    named = copy.deepcopy(supports) if isinstance(supports, np.ndarray | list | dict) else supports
+    return Arguments(a, load, uh, check_bcs(bcs, uh), named, is_residual=rank < 2)

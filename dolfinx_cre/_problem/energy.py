@@ -120,10 +120,12 @@ def strain_energies(
 
 
 def lower_order_energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
-    """(owned cells,): what the mass and Robin terms add to a(v, v). Collective."""
+    """(owned cells,): m(v, v) of the mass and Robin terms, rounded up. Collective."""
     if not problem.has_lower_order:
         return np.zeros(problem.mesh.num_owned)
-    return np.maximum(problem.lower_order(degree).products(values[..., None])[:, 0, 0], 0)
+    terms = problem.lower_order(degree)
+    products = terms.products(values[..., None])[:, 0, 0]
+    return np.maximum(products + terms.missed_energies(values), 0)
 
 
 def energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
@@ -143,6 +145,6 @@ def energies_at_most(problem: Problem, values: np.ndarray, degree: int) -> np.nd
     )
     mean = project(Region(problem.mesh), [density * problem.terminals.metric.scale], 0)
     strain = mean.values[:, 0, 0] * problem.reference.volume
-    if mean.quadrature_error is not None:
-        strain += mean.quadrature_error
+    if mean.missed is not None:
+        strain += mean.missed
     return np.maximum(strain, 0) + lower_order_energies(problem, values, degree)

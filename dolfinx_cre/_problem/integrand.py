@@ -25,6 +25,20 @@ Terms = dict[tuple[Slot, Slot], Node]
 _PLAIN: tuple[Slot, Slot] = (None, None)
 
 
+class NonLinearError(UnsupportedError):
+    """A form is not linear in the test or the trial function."""
+
+    def __init__(self, term: str) -> None:
+        super().__init__(term)
+        self.term = term
+
+    def __str__(self) -> str:
+        return (
+            f"The problem is non-linear in the term {self.term}. Only linear elasticity and "
+            "diffusion are covered; pass the forms of a linear problem."
+        )
+
+
 def add_terms(first: Terms, second: Terms) -> Terms:
     """The sum."""
     summed = {key: first.get(key, ZERO) + second.get(key, ZERO) for key in first | second}
@@ -69,9 +83,12 @@ _FUNCTIONS: dict[type, Callable[..., Node]] = {
 }
 
 
-def _shorten(expression: Any) -> str:
-    text = " ".join(str(expression).split())
-    return text if len(text) <= 120 else text[:117] + "..."
+def _sketch(expression: Any) -> str:
+    """An operation's name, without the indices that lowering has left in its operands."""
+    if isinstance(expression, classes.MathFunction):
+        return f"{expression._name}(…)"
+    signs = {classes.Product: "… × …", classes.Division: "… / …", classes.Power: "(…) ** …"}
+    return signs.get(type(expression), f"{type(expression).__name__}(…)")
 
 
 def lower(integrand: Any) -> Any:
@@ -110,10 +127,7 @@ class Differentiator:
 
     @staticmethod
     def _non_linear(expression: Any) -> UnsupportedError:
-        return UnsupportedError(
-            f"The problem is non-linear in the term {_shorten(expression)}. Only linear "
-            "elasticity and diffusion are covered; pass the forms of a linear problem."
-        )
+        return NonLinearError(_sketch(expression))
 
     def _expand(self, expression: Any, component: tuple, indices: dict) -> Terms:
         operands = expression.ufl_operands
@@ -177,7 +191,7 @@ class Differentiator:
         if isinstance(expression, classes.BesselFunction) and float(operands[0]).is_integer():
             return _plain(apply(expression._name, value(0), value(1)))
         raise UnsupportedError(
-            f"The operator {type(expression).__name__} in {_shorten(expression)} is not covered. "
+            f"The operator {type(expression).__name__} is not covered. "
             "Write the term without it, or interpolate its data into a Function."
         )
 
@@ -202,7 +216,7 @@ class Differentiator:
             return _plain(self._terminals.node(terminal, component, directions))
         if len(directions) > 1:
             raise UnsupportedError(
-                f"The term {_shorten(expression)} has second derivatives of the test or trial "
+                "A term has second derivatives of the test or trial "
                 "function. Plates and stabilised methods are not covered; remove the term."
             )
         slot = (component[0] if component else 0, directions[0] if directions else VALUE)

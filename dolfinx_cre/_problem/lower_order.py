@@ -5,12 +5,15 @@ import functools
 import numpy as np
 
 from .._errors import InputError, UnsupportedError, refuse_anywhere
+from .._expressions.definiteness import is_semidefinite
 from .._expressions.graph import ZERO, Evaluator, Node, apply, common_degree, total_of, where
+from .._expressions.identities import antisymmetric_part, obeys
 from .._expressions.points import Region
 from .._expressions.projection import Projection, project
 from .._mesh.cells import Cells
+from .._mesh.exchange import anywhere
 from .._mesh.geometry import Selection
-from .._mesh.reference import ReferenceCell
+from .._mesh.reference import ReferenceCell, along_nodes
 from .._runtime import batches
 from .forms import Form
 from .integrand import VALUE
@@ -23,10 +26,14 @@ def _dips_below_zero(region: Region, diagonal: list[Node]) -> np.ndarray:
     return means[:, 0] > 1e-12 * np.abs(means[:, 1])
 
 
-def check_lower_order(mesh: Cells, components: int, form: Form) -> bool:
-    """Refuse terms that are not symmetric and non-negative, and say if there are any at all."""
+def check_lower_order(mesh: Cells, components: int, form: Form) -> tuple[bool, list[str]]:
+    """Refuse terms that are seen to be non-symmetric or negative. Collective.
+
+    Returns:
+        Whether there are any terms, and why they may not be covered if a proof is missing.
+    """
     slots = [(i, VALUE) for i in range(components)]
-    found = False
+    found, unproven = False, []
     for name, terms, region in (
         ("mass", form.cells, Region(mesh)),
         ("Robin", form.sides, Region(mesh, form.covered)),
@@ -46,8 +53,15 @@ def check_lower_order(mesh: Cells, components: int, form: Form) -> bool:
             samples = samples.reshape(-1, len(points), components, components)
             faults[1, batch] = np.abs(samples - samples.swapaxes(2, 3)).max(axis=(1, 2, 3)) > noise
             faults[2, batch] = np.linalg.eigvalsh(samples).min(axis=(1, 2)) < -noise
-        if common_degree(nodes) != 0 and mesh.geometry.affine and mesh.reference.is_simplex:
-            faults[2] |= _dips_below_zero(region, nodes[:: components + 1])
+        if common_degree(nodes) != 0 and not anywhere(mesh.comm, faults):
+            proven = obeys(region, nodes, antisymmetric_part(components))
+            proven &= is_semidefinite(region, nodes)
+            if place := mesh.place_of_any(region.cells[~proven]):
+                faults[2] |= _dips_below_zero(region, nodes[:: components + 1])
+                unproven.append(
+                    f"the {name} term could not be proven symmetric and non-negative throughout "
+                    f"the cell at {place}. Interpolate its coefficient into a DG0 Function."
+                )
         complaints = (
             (InputError, "The {} term of a is NaN or infinite at {}. Check its coefficient."),
             (UnsupportedError, "a is non-symmetric in its {} term at {}. Make it symmetric."),
@@ -60,7 +74,7 @@ def check_lower_order(mesh: Cells, components: int, form: Form) -> bool:
         for bad, (kind, text) in zip(faults, complaints, strict=True):
             place = mesh.place(region.cells[bad.argmax()]) if bad.any() else None
             refuse_anywhere(mesh.comm, kind, place and text.format(name, place))
-    return found
+    return found, unproven
 
 
 @functools.cache
@@ -79,6 +93,7 @@ class LowerOrder:
         self, sides: Region, degree: int, mass: Projection | None, robin: Projection | None
     ) -> None:
         self._mesh, self._degree, self._mass, self._robin = sides.mesh, degree, mass, robin
+        self._cells = sides.cells
         self._rows = np.full((sides.mesh.num_owned, sides.mesh.reference.num_facets), -1)
         self._rows[sides.cells, sides.facets] = np.arange(sides.count)
 
@@ -96,6 +111,16 @@ class LowerOrder:
                 blocks = self._robin.values[rows[hit]].swapaxes(1, 2) @ table
                 place = np.ix_(hit, axes, axes, nodes, nodes)
                 matrices[place] += blocks.reshape(len(hit), *[len(axes)] * 2, *[len(nodes)] * 2)
+
+    def missed_energies(self, values: np.ndarray) -> np.ndarray:
+        """(owned cells,): the most that quadrature can have missed of m(v, v), for nodal values."""
+        mesh = self._mesh
+        missed = np.zeros(mesh.num_owned)
+        for cells, part in ((np.arange(mesh.num_owned), self._mass), (self._cells, self._robin)):
+            if part is not None and part.missed is not None:
+                hull = along_nodes(mesh.reference.to_bernstein(self._degree), values[cells])
+                np.add.at(missed, cells, part.missed * np.abs(hull).max(axis=1).sum(axis=1) ** 2)
+        return missed
 
     def products(self, fields: np.ndarray) -> np.ndarray:
         """(owned cells, k, k) between the k fields in (cells, nodes, components, k)."""

@@ -5,19 +5,15 @@ import functools
 import numpy as np
 
 from .._errors import InputError, UnsupportedError, refuse_anywhere
-from .._expressions.enclosure import Encloser, Pieces
+from .._expressions.definiteness import least_eigenvalues
 from .._expressions.graph import (
-    ONE,
     ZERO,
     Evaluator,
-    Node,
     common_degree,
-    ordered,
     total_of,
-    where,
 )
+from .._expressions.identities import antisymmetric_part, obeys
 from .._expressions.points import Points, Region
-from .._expressions.subdivision import halve
 from .._mesh.cells import Cells
 from .._mesh.geometry import Selection
 from .._runtime import batches
@@ -26,33 +22,6 @@ from .strains import strain_basis
 
 _SAMPLING_RULE = 4
 _ASYMMETRY = 1e-11
-
-
-def _factors(roots: list[Node]) -> list[dict[Node, Node]]:
-    """Each root as a sum of varying atoms times factors that are constant on each cell."""
-    split: dict[Node, dict[Node, Node]] = {}
-    for node in ordered(roots, lambda node: node.degree == 0):
-        operands, degrees = node.operands, [operand.degree for operand in node.operands]
-        if node.degree == 0:
-            split[node] = {ONE: node}
-        elif node.kind == "add":
-            a, b = split[operands[0]], split[operands[1]]
-            split[node] = {atom: a.get(atom, ZERO) + b.get(atom, ZERO) for atom in a | b}
-        elif node.kind == "multiply" and 0 in degrees:
-            factor, rest = operands if degrees[0] == 0 else operands[::-1]
-            split[node] = {atom: old * factor for atom, old in split[rest].items()}
-        elif node.kind == "divide" and degrees[1] == 0:
-            split[node] = {atom: old / operands[1] for atom, old in split[operands[0]].items()}
-        elif node.kind == "where" and degrees[0] == 0 and operands[2] is ZERO:
-            split[node] = {
-                atom if atom is ONE else where(operands[0], atom, ZERO): where(
-                    operands[0], old, ZERO
-                )
-                for atom, old in split[operands[1]].items()
-            }
-        else:
-            split[node] = {node: ONE}
-    return [split[root] for root in roots]
 
 
 class Material:
@@ -68,7 +37,7 @@ class Material:
         self.basis = strain_basis(mesh.dim, components)
         slots = [(i, j) for i in range(components) for j in range(mesh.dim)]
         full = [terms.get((test, trial), ZERO) for test in slots for trial in slots]
-        flat = self.basis.reshape(len(self.basis), -1)
+        self._full, flat = full, self.basis.reshape(len(self.basis), -1)
         self._to_strains = np.kron(flat, flat)
         self._entries = [
             total_of(full[k] * row[k] for k in np.flatnonzero(row)) for row in self._to_strains
@@ -171,47 +140,13 @@ class Material:
 
     @functools.cached_property
     def coercivity(self) -> np.ndarray:
-        """(owned cells,): a proven κ with C(x) ≥ κ mean in the cell. Not positive if none is found.
-
-        Only for straight simplices.
-        """
-        mesh = self.mesh
-        coercivity = np.ones(mesh.num_owned)
+        """(owned cells,): a proven κ with C(x) ≥ κ mean; not positive if none is found."""
         if not self.varies:
-            return coercivity
-        split = _factors(self._entries)
-        atoms = list({atom: None for entry in split for atom in entry})
-        factors = Evaluator([entry.get(atom, ZERO) for atom in atoms for entry in split])
-        region = Region(mesh)
-        enclose = Encloser(region, atoms)
-        for batch in batches(mesh.num_owned, 64):
-            shares = factors(region.points(batch, mesh.reference.centre[None]))
-            shares = shares.reshape(-1, len(atoms), *self.mean.shape[1:])
-            root = self.compliance_root[batch, None]
-            shares = root.swapaxes(2, 3) @ shares @ root
-            values, vectors = np.linalg.eigh(shares)
-            sizes = vectors * np.abs(values)[:, :, None] @ vectors.swapaxes(2, 3)
-            coercivity[batch] = self._least_ratio(region, enclose, batch, shares, sizes)
-        return coercivity
-
-    @staticmethod
-    def _least_ratio(
-        region: Region, enclose: Encloser, batch: slice, shares: np.ndarray, sizes: np.ndarray
-    ) -> np.ndarray:
-        """Refine pieces until the proven least eigenvalue is near the one at their centres."""
-        least = np.full(len(shares), np.inf)
-        pieces = Pieces.whole(region, np.arange(batch.start, batch.stop))
-        while len(pieces):
-            bounds, rows = enclose(pieces), pieces.members - batch.start
-            known = np.isfinite(bounds.low + bounds.high).all(axis=1)
-            low, high = (np.where(known[:, None], end, 0) for end in (bounds.low, bounds.high))
-            lowest = np.einsum("ca,cast->cst", (high + low) / 2, shares[rows])
-            lowest -= np.einsum("ca,cast->cst", (high - low) / 2, sizes[rows])
-            proven = np.linalg.eigvalsh(lowest)[:, 0]
-            sampled = np.einsum("ca,cast->cst", np.nan_to_num(bounds.centre), shares[rows])
-            loose = proven < 0.8 * np.linalg.eigvalsh(sampled)[:, 0]
-            # A mere loss of sharpness earns fewer pieces than a missing proof.
-            loose &= pieces.fraction > np.where(proven > 0, 1 / 16, 1 / 512)
-            np.minimum.at(least, rows[~loose], proven[~loose])
-            pieces = halve(pieces[loose])
-        return least
+            return np.ones(self.mesh.num_owned)
+        region = Region(self.mesh)
+        proven = least_eigenvalues(region, self._entries, self.compliance_root)
+        # The checks for symmetry, and for no energy in rotations, have only sampled C so far.
+        strains, slots = len(self.basis), self.basis[0].size
+        to_rotations = np.eye(slots**2) - self._to_strains.T @ self._to_strains
+        relations = np.vstack([antisymmetric_part(strains) @ self._to_strains, to_rotations])
+        return np.where(obeys(region, self._full, relations), proven, 0)

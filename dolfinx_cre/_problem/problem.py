@@ -18,7 +18,8 @@ from .forms import Form, read_form
 from .integrand import VALUE
 from .lower_order import LowerOrder, check_lower_order
 from .material import Material
-from .supports import read_solution, read_supports
+from .solution import read_solution
+from .supports import read_supports
 from .terminals import Terminals, nodal_values
 
 # Degrees that a fixed rule spends on data that is no polynomial.
@@ -35,6 +36,7 @@ class Problem:
         solution: uh with the prescribed values imposed exactly.
         mismatch: (cells, nodes, components): `solution` minus uh, or None if they are equal.
         dirichlet: (cells, facets, components): which sides are held.
+        unproven: each assumption of the theorem that the input may not meet, with the way out.
         dirichlet_sides: the same for the owned cells, as three arrays of indices.
     """
 
@@ -54,13 +56,14 @@ class Problem:
         with phase("forms"):
             self.terminals = Terminals(mesh)
             self._read_forms(arguments)
-            self.supports = read_supports(mesh, arguments)
+            self.supports = read_supports(mesh, space, arguments.bcs, arguments.supports)
             given, imposed = read_solution(arguments)
             self.solution = self.terminals.field(nodal_values(mesh, space, imposed), self.degree)
             self.mismatch = None
             if largest(self.comm, imposed - given) > 1e-15 * largest(self.comm, imposed):
                 self.mismatch = nodal_values(mesh, space, imposed - given)
-        self.dirichlet = self.supports.sides
+        self.unproven += filter(None, [self.supports.guess])
+        self.dirichlet = self.supports.held
         self.dirichlet_sides = np.nonzero(self.dirichlet[mesh.owned])
         self.notes = list(
             dict.fromkeys(self.bilinear.notes + self.load.notes + self.supports.notes)
@@ -76,7 +79,9 @@ class Problem:
         if self._is_negated(self.bilinear):
             self.bilinear, self.load = -self.bilinear, -self.load
         self.material = Material(self.mesh, self.components, self.bilinear.cells)
-        self.has_lower_order = check_lower_order(self.mesh, self.components, self.bilinear)
+        self.has_lower_order, self.unproven = check_lower_order(
+            self.mesh, self.components, self.bilinear
+        )
 
     def _is_negated(self, form: Form) -> bool:
         slots = [(i, j) for i in range(self.components) for j in range(self.mesh.dim)]
@@ -94,10 +99,12 @@ class Problem:
             self._dofmaps[degree] = create_node_dofmap(self.mesh, degree)
         return self._dofmaps[degree]
 
-    def dirichlet_dofs(self, degree: int) -> np.ndarray:
-        """(local nodes, components): those on held facets. Collective."""
+    def dirichlet_dofs(self, degree: int, sides: np.ndarray | None = None) -> np.ndarray:
+        """(local nodes, components): those on held facets, or on the given sides. Collective."""
         dofmap = self.nodes(degree)
-        cell, facet, component = self.dirichlet_sides
+        cell, facet, component = (
+            self.dirichlet_sides if sides is None else np.nonzero(sides[self.mesh.owned])
+        )
         on_sides = dofmap.list[cell[:, None], self.reference.facet_nodes(degree)[facet]]
         counts = np.zeros((dofmap.size, self.components))
         counts[on_sides, component[:, None]] = 1
@@ -149,6 +156,17 @@ class Problem:
         stiffness = np.einsum("css->c", self.material.of(self.material.mean, mesh.owned))
         forces = stiffness * mesh.geometry.scale[mesh.owned] ** (1 - 2 / mesh.dim) * moved
         return largest(self.comm, forces), self.comm.allreduce(float(forces @ moved)) ** 0.5
+
+    @functools.cached_property
+    def flexibility(self) -> np.ndarray:
+        """(cells,): about the energy that a unit force costs in each, if it is well shaped."""
+        return self.material.compliance * self.mesh.geometry.volumes ** (2 / self.mesh.dim - 1)
+
+    def local_norm(self, forces: np.ndarray) -> float:
+        """A norm of (owned cells, ...) forces that weighs soft cells as energy does. Collective."""
+        flat = forces.reshape(len(forces), int(np.prod(forces.shape[1:])))
+        squares = np.einsum("ci,ci->c", flat, flat) @ self.flexibility[self.mesh.owned]
+        return self.comm.allreduce(float(squares)) ** 0.5
 
     @functools.cached_property
     def diameter(self) -> float:

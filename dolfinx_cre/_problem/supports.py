@@ -1,18 +1,25 @@
-"""From boundary conditions, which hold dofs, to the facets and components that are held."""
+"""From boundary conditions, which hold dofs, to the facets and components that are held.
 
+Where the dofs do not tell whether a facet is meant, both readings are kept. A stress that is
+equilibrated with the facet free is admissible under both, and so is a field that vanishes on it.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 import dolfinx
 import numpy as np
 
-from .._errors import InputError, describe_point, refuse_anywhere
+from .._errors import InputError, refuse_anywhere
 from .._mesh.cell_data import cell_entities
 from .._mesh.cells import Cells
-from .._mesh.exchange import anywhere, largest
-from .arguments import Arguments
+from .._mesh.exchange import anywhere
+from .._mesh.transfer import flagged_anywhere, global_numbers
+from .arguments import NamedSupports
+from .held_facets import NearbyFacets
 
-# An iterative solver meets the prescribed values only to its tolerance.
-_LARGEST_VIOLATION = 1e-3
+_ADVICE = "Name the held facets with supports=, by component if they differ."
 
 
 @dataclass
@@ -20,117 +27,139 @@ class Supports:
     """What the boundary conditions hold.
 
     Attributes:
-        sides: (cells, facets, components): whether the side is held. Both sides of a facet agree.
+        held: (cells, facets, components): the sides that every natural reading of the bcs holds.
+            Both sides of a facet agree.
+        possibly_held: the same for those that some reading holds.
         dofs: (local dofs, components): whether a boundary condition holds the dof.
         pins: like `dofs`: held, but on no held facet.
+        guess: why `held` is only a guess, if it is.
     """
 
-    sides: np.ndarray
+    held: np.ndarray
+    possibly_held: np.ndarray
     dofs: np.ndarray
     pins: np.ndarray
     notes: list[str]
+    guess: str | None
 
 
-def _agreed(space: dolfinx.fem.FunctionSpace, unrolled: np.ndarray) -> np.ndarray:
+def _flag_dofs(space: dolfinx.fem.FunctionSpace, unrolled: np.ndarray) -> np.ndarray:
     """(local dofs, components): whether any rank lists the dof."""
-    flags = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-    flags.array[unrolled] = 1
-    flags.scatter_reverse(dolfinx.la.InsertMode.add)
-    flags.scatter_forward()
-    return flags.array.reshape(-1, space.dofmap.index_map_bs) > 0
+    nodes = space.dofmap.index_map
+    flags = np.zeros((nodes.size_local + nodes.num_ghosts, space.dofmap.index_map_bs), dtype=bool)
+    flags.ravel()[unrolled] = True
+    return flagged_anywhere(nodes, flags)
 
 
-def _named_sides(mesh: Cells, facets: np.ndarray) -> np.ndarray:
-    numbers = cell_entities(mesh.msh, mesh.dim - 1)
-    count = numbers.max(initial=-1) + 1
-    valid = facets.size == 0 or (
-        facets.dtype.kind in "iu" and facets.min() >= 0 and facets.max() < count
+def dofs_on(space: dolfinx.fem.FunctionSpace, sides: np.ndarray) -> np.ndarray:
+    """(local dofs, components): those on the flagged (owned cells, facets, components)."""
+    closure = space.ufl_element().basix_element.entity_closure_dofs[space.mesh.topology.dim - 1]
+    cell, facet, component = np.nonzero(sides)
+    nodes = space.dofmap.list[cell[:, None], np.array(closure)[facet]]
+    return _flag_dofs(space, (nodes * sides.shape[2] + component[:, None]).ravel())
+
+
+def named_sides(msh: dolfinx.mesh.Mesh, supports: NamedSupports, components: int) -> np.ndarray:
+    """(owned cells, facets, k): the sides that the user names, for each component if k > 1."""
+    dim, lists = msh.topology.dim, [supports]
+    numbers = cell_entities(msh, dim - 1)[: msh.topology.index_map(dim).size_local]
+    facet_map = msh.topology.index_map(dim - 1)
+    is_valid = True
+    if isinstance(supports, Mapping):
+        is_valid = all(isinstance(key, Integral) and 0 <= int(key) < components for key in supports)
+        lists = [supports.get(component, ()) for component in range(components)]
+    flags = np.zeros((facet_map.size_local + facet_map.num_ghosts, len(lists)), dtype=bool)
+    for column, listed in zip(flags.T, lists, strict=True):
+        try:
+            facets = np.asarray(listed)
+            if facets.size:
+                is_valid &= facets.dtype.kind in "iu" and facets.min() >= 0
+                column[facets] = True
+        except (IndexError, ValueError):
+            is_valid = False
+    message = (
+        "supports must be an array of this rank's facet indices, such as tags.find(1), or a "
+        f"dictionary of such arrays by component, from 0 to {components - 1}."
     )
-    message = "supports must be an array of this rank's facet indices, such as tags.find(1)."
-    refuse_anywhere(mesh.comm, InputError, None if valid else message)
-    named = np.isin(numbers[mesh.owned], facets)
-    return named | mesh.across(mesh.halo.extend(named))
+    refuse_anywhere(msh.comm, InputError, None if is_valid else message)
+    return flagged_anywhere(facet_map, flags)[numbers]
 
 
-def read_supports(mesh: Cells, arguments: Arguments) -> Supports:
-    """Find the held facets. Collective.
+def _named_components(covers: list[np.ndarray], conditions: list[np.ndarray]) -> np.ndarray:
+    """(facets, components): those that a named facet holds, whichever bc it was named for.
 
-    A boundary facet is held in a component when all its dofs are. An interior facet also needs
-    them all in one condition, and one of them on no held boundary facet: otherwise every facet
-    that cuts a corner between two supports would count, and the error would come out too small.
+    `covers` has the facets that each bc covers, and last those that all cover together.
+    `conditions` has the (components,) that each bc holds anywhere.
     """
-    space = arguments.uh.function_space
-    components = space.dofmap.index_map_bs
-    each = [_agreed(space, bc.dof_indices()[0]) for bc in arguments.bcs]
-    dofs = np.logical_or.reduce([_agreed(space, np.empty(0, dtype=int)), *each])
+    *each, together = covers
+    certain = together.copy()
+    for covered, components in zip(each, conditions, strict=True):
+        # A bc with a different component on each face may cover a facet in one too many.
+        is_whole = (covered == components).all(axis=1) | (covered.sum(axis=1) == 1)
+        certain &= ~covered.any(axis=1, keepdims=True) | (covered & is_whole[:, None])
+    return certain
 
+
+def read_supports(
+    mesh: Cells,
+    space: dolfinx.fem.FunctionSpace,
+    bcs: Sequence[dolfinx.fem.DirichletBC],
+    supports: NamedSupports | None,
+) -> Supports:
+    """Find the held facets, component by component. Collective."""
+    comm, components = mesh.comm, space.dofmap.index_map_bs
+    each = [_flag_dofs(space, bc.dof_indices()[0]) for bc in bcs]
+    dofs = np.logical_or.reduce([_flag_dofs(space, np.empty(0, dtype=int)), *each])
     dofmap = space.dofmap.list[mesh.owned]
     closure = np.array(space.ufl_element().basix_element.entity_closure_dofs[mesh.dim - 1])
-    near = np.flatnonzero(dofs.any(axis=1)[dofmap].any(axis=1))
-    side_dofs = dofmap[near][:, closure]  # (near cells, facets, facet dofs)
+    numbers = mesh.halo.extend(global_numbers(space.dofmap.index_map, dofmap))
+    facets = NearbyFacets(mesh, numbers, mesh.halo.extend(dofs.any(axis=1)[dofmap]), closure)
+    nodal = [facets.to_nodes(dofmap, flags) for flags in (*each, dofs)]
+    covers = [flags[facets.nodes].all(axis=1) for flags in nodal]
 
-    def covered_by(held: np.ndarray) -> np.ndarray:
-        cell, facet, component = np.nonzero(held)
-        return _agreed(space, (side_dofs[cell, facet] * components + component[:, None]).ravel())
-
-    held = dofs[side_dofs].all(axis=2)
-    outer = (mesh.neighbour[near] < 0)[..., None]
-    notes = []
-    if arguments.supports is not None:
-        named = _named_sides(mesh, arguments.supports)
-        free = named.copy()
-        free[near] &= ~held.any(axis=2)
-        message = None
-        if free.any():
-            message = (
-                f"supports names a facet of the cell at {mesh.place(free.any(axis=1).argmax())}, "
-                "but the bcs do not hold all its dofs in any component. Name held facets only."
+    held = np.zeros_like(covers[-1])
+    if supports is not None:
+        sides = mesh.halo.extend(named_sides(mesh.msh, supports, components))
+        is_covered = facets.to_sides(covers[-1])
+        if not isinstance(supports, Mapping):
+            is_covered = is_covered.any(axis=2, keepdims=True)
+        if place := mesh.place_of_any(np.nonzero(sides & ~is_covered)[0]):
+            raise InputError(
+                f"supports names a facet of the cell at {place}, but the bcs do not hold all its "
+                "dofs. Name held facets only."
             )
-        refuse_anywhere(mesh.comm, InputError, message)
-        held &= named[near][..., None]
-    else:
-        by_one = np.zeros_like(held)
-        for flags in each:
-            by_one |= flags[side_dofs].all(axis=2)
-        unexplained = ~covered_by(held & outer)
-        held &= outer | (by_one & unexplained[side_dofs].any(axis=2))
-        advice = "If that is wrong, name the held facets with supports=."
-        if anywhere(mesh.comm, held & ~by_one):
-            notes.append(
-                f"Boundary facets whose dofs are held by different bcs count as held. {advice}"
-            )
-        if anywhere(mesh.comm, held & ~outer):
-            notes.append(f"Interior facets whose dofs are all held count as held. {advice}")
-    sides = np.zeros((mesh.num_owned, *held.shape[1:]), dtype=bool)
-    sides[near] = held
-    return Supports(mesh.halo.extend(sides), dofs, dofs & ~covered_by(held), notes)
+        named = np.column_stack([facets.from_sides(x) for x in np.moveaxis(sides, 2, 0)])
+        covers = [covered & named for covered in covers]
+        conditions = [np.array([anywhere(comm, x) for x in flags.T]) for flags in each]
+        is_by_component = isinstance(supports, Mapping)
+        held = covers[-1].copy() if is_by_component else _named_components(covers, conditions)
 
-
-def read_solution(arguments: Arguments) -> tuple[np.ndarray, np.ndarray]:
-    """The dofs of uh, and the same with the prescribed values imposed exactly. Collective."""
-    space, comm = arguments.uh.function_space, arguments.msh.comm
-    copy = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-    copy.array[:] = arguments.uh.x.array
-    copy.scatter_forward()
-    given = copy.array.copy()
-    if not np.isfinite(largest(comm, given)):
-        raise InputError("uh holds NaN or infinite values. Check that the solver converged.")
-    for bc in arguments.bcs:
-        bc.set(copy.array)
-    copy.scatter_forward()
-    size = largest(comm, copy.array)
-    if not np.isfinite(size):
-        raise InputError("The bcs prescribe NaN or infinite values. Give them finite ones.")
-    gap = np.abs(copy.array - given)
-    if largest(comm, gap) > _LARGEST_VIOLATION * size:
-        points = space.tabulate_dof_coordinates()[:, : arguments.msh.geometry.dim]
-        message = None
-        if gap.max(initial=0) > _LARGEST_VIOLATION * size:
-            dof = gap.argmax()
-            message = (
-                f"uh violates the bcs: at {describe_point(points[dof // copy.block_size])} it is "
-                f"{given[dof]:.6g}, not {copy.array[dof]:.6g}. Solve with these bcs and their "
-                "current values first."
+    guessed = np.zeros_like(held)
+    for i in range(components):
+        if i and not any(anywhere(comm, x[:, i] != x[:, i - 1]) for x in (*nodal, *covers)):
+            held[:, i], guessed[:, i] = held[:, i - 1], guessed[:, i - 1]
+            continue
+        # Each bc means facets of its own. Only the dofs left over can mean one that several share.
+        for covered, flags in zip(covers[:-1], nodal, strict=False):
+            held[:, i] |= facets.meant(covered[:, i], flags[:, i], np.zeros(len(held), dtype=bool))
+        together = covers[-1][:, i], nodal[-1][:, i]
+        if anywhere(comm, together[0] & facets.adds_dofs(held[:, i])):
+            held[:, i], guessed[:, i] = facets.complete(
+                *together, facets.meant(*together, held[:, i])
             )
-        refuse_anywhere(comm, InputError, message)
-    return given, copy.array
+
+    # A facet that only cuts a held corner off is too common to mention.
+    is_notable = facets.on_boundary[:, None] | np.column_stack(
+        [facets.partly_free_sides(flags) == 2 for flags in nodal[-1].T]
+    )
+    notes, guess = [], None
+    if place := mesh.place_of_any(np.nonzero(facets.to_sides(covers[-1] & ~held & is_notable))[0]):
+        notes.append(
+            f"The bcs do not tell whether some facets are held, as at {place}. The bounds hold "
+            f"either way, which costs sharpness. {_ADVICE}"
+        )
+    if place := mesh.place_of_any(np.nonzero(facets.to_sides(guessed))[0]):
+        guess = f"the mesh is too coarse to tell which facets the bcs mean near {place}. {_ADVICE}"
+    sides = facets.to_sides(held)
+    pins = dofs & ~dofs_on(space, sides[mesh.owned])
+    return Supports(sides, facets.to_sides(covers[-1]), dofs, pins, notes, guess)

@@ -14,6 +14,23 @@ from .._expressions.leaves import Field, Metric, from_neighbour, per_side
 from .._mesh.cells import Cells
 from .._mesh.reference import along_nodes
 
+# Each is a polynomial of the geometry's nodes on every cell where DOLFINx can evaluate it.
+_CELL_QUANTITIES = (
+    ufl.CellDiameter,
+    ufl.CellVolume,
+    ufl.Circumradius,
+    ufl.Jacobian,
+    ufl.JacobianDeterminant,
+    ufl.MaxCellEdgeLength,
+    ufl.MinCellEdgeLength,
+    ufl.classes.CellCoordinate,
+)
+
+
+def _parts(element: Any) -> list[Any]:
+    """The elements that a mixed or blocked one is made of."""
+    return [x for sub in element.sub_elements for x in _parts(sub)] or [element]
+
 
 def nodal_values(mesh: Cells, space: dolfinx.fem.FunctionSpace, array: np.ndarray) -> np.ndarray:
     """(cells, nodes, components) at the reference cell's nodes, from a Lagrange space's dofs."""
@@ -29,13 +46,18 @@ def nodal_values(mesh: Cells, space: dolfinx.fem.FunctionSpace, array: np.ndarra
 
 
 class Terminals:
-    """Turns UFL's terminals into nodes. Every rank must ask for them in the same order."""
+    """Turns UFL's terminals into nodes. Every rank must ask for them in the same order.
+
+    Attributes:
+        unproven: the terminals read so far that are only approximated, each with the way out.
+    """
 
     def __init__(self, mesh: Cells) -> None:
         self.mesh = mesh
         self.metric = Metric(mesh)
         self._fields: dict[Any, Field] = {}
         self._constants: dict[Any, np.ndarray] = {}
+        self.unproven: list[str] = []
         self._across: dict[Node, Node] = {}
 
     def field(self, values: np.ndarray, degree: int) -> Field:
@@ -53,6 +75,8 @@ class Terminals:
                 f"Second derivatives of {terminal} on distorted or curved cells are not covered. "
                 "Interpolate that term into a Function first."
             )
+        if isinstance(terminal, ufl.JacobianInverse) and not directions:
+            return self.metric.inverse[component[0]][component[1]]
         if isinstance(terminal, ufl.FacetNormal) and not directions:
             return self.metric.normal[flat]
         if isinstance(terminal, ufl.FacetArea):
@@ -99,7 +123,7 @@ class Terminals:
         geometry = self.mesh.geometry
         if isinstance(terminal, ufl.SpatialCoordinate):
             return self.field(geometry.x, geometry.degree)
-        if isinstance(terminal, ufl.classes.GeometricCellQuantity):
+        if isinstance(terminal, _CELL_QUANTITIES):
             is_constant = terminal.is_cellwise_constant()
             return self._sample(terminal, 0 if is_constant else self.mesh.dim * geometry.degree)
         if not isinstance(terminal, dolfinx.fem.Function):
@@ -122,14 +146,30 @@ class Terminals:
                     "Project it into a DG space, and solve with that."
                 )
             return self._sample(terminal, 0, points)
+        parts = _parts(element)
+        if any(x.is_quadrature or x.polyset_type != basix.PolysetType.standard for x in parts):
+            raise UnsupportedError(
+                f"{name} is not one polynomial on each cell, as in a macro element. Interpolate "
+                "it into a Lagrange or DG space, on a refined mesh if need be, and solve with that."
+            )
         is_plain = not (
             element.is_mixed or element.is_symmetric or _compat.is_real_element(element)
         )
-        if is_plain and element.element_family == basix.ElementFamily.P:
+        if (
+            is_plain
+            and element.element_family == basix.ElementFamily.P
+            and not space.element.needs_dof_transformations
+        ):
             values = nodal_values(self.mesh, space, terminal.x.array)
             return self.field(values, element.embedded_superdegree)
-        # A Piola map is rational on distorted cells; two more degrees follow it closely.
-        return self._sample(terminal, element.embedded_superdegree + 2 * (not geometry.affine))
+        if geometry.affine or all(x.map_type == basix.MapType.identity for x in parts):
+            return self._sample(terminal, element.embedded_superdegree)
+        # Two more degrees follow a rational function closely.
+        self.unproven.append(
+            f"the Function '{terminal.name}' is no polynomial on distorted or curved cells, so it "
+            "is only approximated. Interpolate it into a DG space, and solve with that."
+        )
+        return self._sample(terminal, element.embedded_superdegree + 2)
 
     def _sample(self, terminal: Any, degree: int, points: np.ndarray | None = None) -> Field:
         """Let DOLFINx evaluate what is not a plain Lagrange field."""

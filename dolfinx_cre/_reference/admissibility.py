@@ -7,8 +7,6 @@ and differentiates the stress, and the loads are the user's formulas, not their 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 import ufl
@@ -18,8 +16,8 @@ from .._errors import InputError, refuse_anywhere
 from .._expressions.graph import Evaluator
 from .._expressions.points import Points
 from .._mesh.cells import Cells
-from .._mesh.exchange import largest
-from .._problem.arguments import check_arguments
+from .._mesh.exchange import largest, offset
+from .._problem.arguments import NamedSupports, check_arguments
 from .._problem.problem import Problem
 from .._problem.residual import load_nodes
 from .._runtime import batches
@@ -47,7 +45,7 @@ def _parents(problem: Problem, pieces: Cells) -> np.ndarray:
     mesh, count = problem.mesh, pieces.num_owned
     if pieces.msh.ufl_domain() == mesh.msh.ufl_domain():
         return np.arange(count)
-    start = mesh.comm.exscan(count, MPI.SUM) or 0
+    start = offset(mesh.comm, count)
     parents = (pieces.msh.topology.original_cell_index[:count] - start) // (mesh.dim + 1)
     fits = problem.is_straight and count == mesh.num_owned * (mesh.dim + 1)
     fits = fits and bool(((parents >= 0) & (parents < mesh.num_owned)).all())
@@ -91,7 +89,7 @@ def check_admissibility(
     uh: dolfinx.fem.Function,
     bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
     *,
-    supports: np.ndarray | None = None,
+    supports: NamedSupports | None = None,
 ) -> Admissibility:
     """Measure how far a stress is from balancing the loads. Collective.
 

@@ -14,10 +14,12 @@ from dolfinx import fem
 
 from .._errors import InputError
 from .._mesh.cell_data import create_cell_field, num_owned_cells, owned_cell_values
+from .._mesh.cells import Cells
+from .._problem.arguments import NamedSupports, check_bcs
+from .._problem.supports import dofs_on, read_supports
 from .forms import cell_energies, error_equation, on_space
 from .solver import solve_for_error
 from .subdivision import Subdivision
-from .supports import held_dofs, held_facets
 
 # A cell's error below this share of the whole is round-off.
 _NEGLIGIBLE = 1e-12
@@ -75,6 +77,7 @@ def reference_error(
     *,
     extra_degree: int = 2,
     refinements: int = 0,
+    supports: NamedSupports | None = None,
 ) -> Reference:
     """Measure the error of `uh` by solving the same forms on a richer space.
 
@@ -91,6 +94,7 @@ def reference_error(
         bcs: The Dirichlet conditions that it was solved with.
         extra_degree: How much to raise the degree. May be 0 if `refinements` is not.
         refinements: How many times to halve every edge as well.
+        supports: As for `estimate`. A facet that the bcs may or may not mean counts as free.
 
     Returns:
         The error, overall and by cell, with methods for effectivity indices.
@@ -105,7 +109,7 @@ def reference_error(
     a, residual = error_equation(a, L, uh)
     V = uh.function_space
     msh, comm = V.mesh, V.mesh.comm
-    held = held_facets(V, bcs)
+    held = read_supports(Cells(msh), V, check_bcs(bcs, uh), supports).held[: num_owned_cells(msh)]
 
     levels: list[Subdivision] = []
     for _ in range(refinements):
@@ -118,7 +122,7 @@ def reference_error(
     W = fem.functionspace(msh, ("Lagrange", degree, V.value_shape))
     a, *residual = (on_space(form, W, int(extra_degree)) for form in (a, *residual))
     solution_size = comm.allreduce(np.abs(uh.x.array).max(initial=0.0), MPI.MAX)
-    energies = cell_energies(a, solve_for_error(a, residual, held_dofs(W, held), solution_size))
+    energies = cell_energies(a, solve_for_error(a, residual, dofs_on(W, held), solution_size))
     for level in reversed(levels):
         energies = level.sum_over_children(energies)
 

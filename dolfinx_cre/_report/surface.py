@@ -9,8 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from .. import _compat
-from .._mesh.cell_data import num_owned_cells
-from .._reference.supports import exterior_facet_table
+from .._mesh.cell_data import exterior_facet_table, num_owned_cells
 
 
 class Surface(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._mesh.dofmap import DofMap
-from .._mesh.exchange import largest
+from .._mesh.exchange import largest, root_sum_square
 from .._mesh.geometry import Selection
 from .._problem.energy import stiffness_matrices
 from .._problem.problem import Problem
@@ -38,12 +38,23 @@ class ContinuousSystem:
         motions: FreeMotions,
         rule: int | None = None,
         cell_matrices: CellMatrices | None = None,
+        held_sides: np.ndarray | None = None,
     ) -> None:
-        """`cell_matrices` replaces those of a(u, v), which use the quadrature degree `rule`."""
-        self.problem, self.degree, self._motions = problem, degree, motions
+        """Describe the system.
+
+        Args:
+            problem: gives a(u, v).
+            degree: that of the space.
+            motions: the rigid motions that need an anchor.
+            rule: the quadrature degree of the cell matrices.
+            cell_matrices: replaces those of a(u, v).
+            held_sides: (cells, facets, components), in place of the problem's supports.
+        """
+        self._held_sides = held_sides
+        self.problem, self.degree, self.motions = problem, degree, motions
         self.rule = problem.stiffness_rule(degree) if rule is None else rule
         self.dofmap = problem.nodes(degree)
-        self.held = problem.dirichlet_dofs(degree)
+        self.held = problem.dirichlet_dofs(degree, held_sides)
         self._cell_matrices = cell_matrices
         self._is_direct = self._is_small(self.dofmap)
 
@@ -52,7 +63,7 @@ class ContinuousSystem:
         return dofs <= _DIRECT_DOFS[self.problem.mesh.dim]
 
     def _assemble(self) -> PETSc.Mat:
-        problem, anchors = self.problem, self._motions.anchors(self.degree)
+        problem, anchors = self.problem, self.motions.anchors(self.degree)
         owned = np.arange(problem.mesh.num_owned)
         is_whole_form = self._cell_matrices is None and problem.has_lower_order
         lower_order = problem.lower_order(self.degree) if is_whole_form else None
@@ -90,7 +101,7 @@ class ContinuousSystem:
                 return petsc.cholesky(matrix)
             if self.degree == 1:
                 return self._linear_solver(matrix)
-            vertices, held = problem.nodes(1), problem.dirichlet_dofs(1)
+            vertices, held = problem.nodes(1), problem.dirichlet_dofs(1, self._held_sides)
             interpolation = interpolation_matrix(
                 problem.mesh, self.degree, self.dofmap, vertices, (self.held, held)
             )
@@ -116,6 +127,23 @@ class ContinuousSystem:
     def forces(self, residual: Residual) -> np.ndarray:
         """(owned nodes, components): R on the basis functions that are not held."""
         return self.free_part(self.dofmap.assemble(residual.work(self.degree)))
+
+    def dual_norm(self, forces: np.ndarray) -> float:
+        """About the energy norm of the displacement that (owned nodes, components) forces cause."""
+        forces = self.free_part(forces)
+        work = self.problem.comm.allreduce(float(np.vdot(forces, self.solve(forces, 0.1))))
+        return abs(work) ** 0.5
+
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        """(owned nodes, 1): about the root of the energy that a unit force on each costs nearby."""
+        problem = self.problem
+        stiffness = 1 / problem.flexibility[problem.mesh.owned, None, None]
+        return self.dofmap.assemble(np.repeat(stiffness, self.dofmap.list.shape[1], axis=1)) ** -0.5
+
+    def local_norm(self, forces: np.ndarray) -> float:
+        """A norm of nodal forces that needs no solve, and weighs soft parts as energy does."""
+        return root_sum_square(self.problem.comm, forces * self._weights)
 
     def precondition(self, forces: np.ndarray) -> np.ndarray:
         """A fixed, symmetric approximation of `solve`."""

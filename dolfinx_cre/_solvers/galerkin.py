@@ -63,16 +63,17 @@ def correct(
         system: a(u, v) on the space that the residual must vanish on.
         residual: that of uh.
         degrees: those that the residual was projected to, in general and for the body force.
-        tolerance: relative to the largest force in any cell.
+        tolerance: relative to the cells' forces, each weighed by the energy that it costs.
         imbalance: a force that no correction can remove, because it moves a free body.
     """
     problem = system.problem
     result = Corrected(residual, residual, None, system.degree)
-    level = largest(problem.comm, residual.work(system.degree))
+    level = problem.local_norm(residual.work(system.degree))
+    lever = 100 * problem.mesh.num_global ** (1 / problem.mesh.dim)
+    slack = lever * imbalance * largest(problem.comm, problem.flexibility) ** 0.5
     for _ in range(_MOST_ROUNDS):
         forces = system.forces(result.orthogonal)
-        size = largest(problem.comm, forces)
-        slack = 100 * imbalance * problem.mesh.num_global ** (1 / problem.mesh.dim)
+        size = system.local_norm(forces)
         if size <= tolerance * level or (result.correction is not None and size <= slack):
             return result
         step = system.solve(forces, max(0.01 * tolerance * level / size, 1e-13))
@@ -88,7 +89,7 @@ def correct(
         result.orthogonal += change
         result.shifted += change.loads()
         result.correction = step if result.correction is None else result.correction + step
-        level = max(level, largest(problem.comm, change.work(system.degree)))
+        level = max(level, problem.local_norm(change.work(system.degree)))
     if size <= 1e3 * tolerance * level:
         return result
     raise UnsupportedError(

@@ -3,8 +3,6 @@
 from types import SimpleNamespace
 from typing import Protocol
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -13,7 +11,7 @@ from .._kernels.jit import kernel
 from .._kernels.packed import BlockInverse
 from .._kernels.sets import add_rows
 from .._mesh.dofmap import create_facet_dofmap
-from .._mesh.exchange import anywhere
+from .._mesh.exchange import anywhere, offset
 from .._mesh.geometry import Selection
 from .._runtime import batches
 from .._solvers import petsc
@@ -125,7 +123,7 @@ class FacetSystem:
         if total == 0:
             return
         numbers = np.full((len(hard), size), -1, dtype=PETSc.IntType)
-        numbers.ravel()[dofs] = np.arange(len(dofs)) + (comm.exscan(len(dofs), MPI.SUM) or 0)
+        numbers.ravel()[dofs] = np.arange(len(dofs)) + offset(comm, len(dofs))
         numbers = self._facets.exchange.extend(numbers).reshape(-1, self._m)
         (cells,) = np.nonzero(self._facets.exchange.extend(hard)[self._facets.list].any(axis=1))
         parts = [(np.empty(0, numbers.dtype), np.empty(0, numbers.dtype), np.empty(0))]

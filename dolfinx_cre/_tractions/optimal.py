@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._fields.stress import CellStress
-from .._fields.tractions import Tractions
+from .._fields.tractions import Tractions, jumps
 from .._mesh.exchange import largest, root_sum_square
 from .._mesh.geometry import Selection
 from .._problem.problem import Problem
@@ -60,8 +60,7 @@ class OptimalTractions:
         )
         mesh = problem.mesh
         self._compliance = np.broadcast_to(problem.material.compliance, mesh.count)
-        size = mesh.geometry.volumes ** (2 / mesh.dim - 1)
-        self._flexibility = self._compliance * size * np.minimum(mesh.geometry.distortion, 300) ** 2
+        self._flexibility = problem.flexibility * np.minimum(mesh.geometry.distortion, 300) ** 2
         self._is_direct = False
 
     @functools.cached_property
@@ -97,7 +96,8 @@ class OptimalTractions:
         ksp = system.create_solver()
         x, b = ksp.getOperators()[0].createVecs()
         b.array[:] = -system.assemble(fixed_end)
-        is_round_off = b.norm(PETSc.NormType.INFINITY) <= 1e-13 * largest(comm, fixed_end)
+        unbalanced = problem.local_norm(jumps(problem, fixed_end, self._cells.degree))
+        is_round_off = unbalanced <= 1e-13 * problem.local_norm(fixed_end)
         excess_allowed = np.sqrt((1 + tolerance) ** 2 - 1)
         worst = largest(comm, problem.mesh.geometry.distortion) / _HARD_DISTORTION
         amplification = _AMPLIFICATION[problem.mesh.dim] * np.clip(worst, 1, 16) ** 0.5
@@ -120,7 +120,9 @@ class OptimalTractions:
                 gained = b.dot(x) - comm.allreduce(x.array @ system.assemble(moments))
                 least = np.sqrt(max(fixed_end_energy + gained, 0))
                 add_coarse = self._cells.add_coarse_tractions
-                repair(moments, self._cells.degree, self.coarse, self._flexibility, add_coarse)
+                repair(
+                    moments, self._cells.degree, self.coarse, self._flexibility, add_coarse, least
+                )
             tractions = Tractions(self._cells.degree, moments)
             stress = self._cells.lift(residual, tractions)
             distance = root_sum_square(comm, stress.distances)

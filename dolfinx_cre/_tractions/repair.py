@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from .._fields.tractions import jumps, on_each_facet, work_of
-from .._mesh.exchange import largest
 from .._solvers.continuous import ContinuousSystem
 from .patch_problems import solve_node_problems
 
-# What may remain of the jumps, relative to the largest traction.
-_ROUND_OFF = 2e-12
+# What may remain of the jumps in energy: relative to the tractions, and to θ.
+_ROUND_OFF, _SHARE_OF_ERROR = 5e-13, 1e-10
+# Below this share of the tractions, another solve gains nothing.
+_NOISE = 2e-16
 _MOST_ROUNDS = 4
 
 
@@ -20,6 +21,7 @@ def repair(
     coarse: ContinuousSystem,
     flexibility: np.ndarray,
     add_coarse: Callable[[np.ndarray, np.ndarray], None],
+    error: float,
 ) -> None:
     """Remove the jumps in place, keeping each cell balanced. Collective.
 
@@ -32,6 +34,7 @@ def repair(
         coarse: the continuous space that holds the rigid motions.
         flexibility: (cells,): about the energy that a unit force costs in each.
         add_coarse: adds to moments the tractions of a (cells, nodes, components) coarse field.
+        error: about θ.
     """
     problem = coarse.problem
     mesh, reference = problem.mesh, problem.reference
@@ -40,7 +43,8 @@ def repair(
     conductance = 1 / (flexibility[mesh.owned, None] + far)
     share = np.where(neighbour < 0, 1, far * conductance)[..., None, None]
     conductance = conductance[..., None, None]
-    allowed = _ROUND_OFF * largest(problem.comm, moments)
+    level = problem.local_norm(moments)
+    allowed = max(min(_ROUND_OFF * level, _SHARE_OF_ERROR * error), _NOISE * level)
 
     def shared_jumps() -> tuple[np.ndarray, np.ndarray]:
         surplus = jumps(problem, moments, degree)
@@ -51,7 +55,7 @@ def repair(
     previous = np.inf
     for _ in range(_MOST_ROUNDS):
         forces = coarse.free_part(coarse.dofmap.assemble(demand))
-        size = largest(problem.comm, forces)
+        size = coarse.local_norm(forces)
         if size <= allowed or not size < previous / 10:
             break
         previous = size
@@ -61,6 +65,10 @@ def repair(
         surplus, demand = shared_jumps()
     moments -= surplus
     del surplus
+    # What round-off leaves at a node stays with its stiffest cells, where it does the least harm.
+    stiffness = np.broadcast_to(1 / flexibility[mesh.owned, None, None], (*demand.shape[:2], 1))
+    left = coarse.free_part(coarse.dofmap.assemble(demand)) / coarse.dofmap.assemble(stiffness)
+    demand -= stiffness * coarse.dofmap.distribute(left)[mesh.owned]
     flows = solve_node_problems(problem, coarse.degree, conductance, demand)
     if degree != coarse.degree:
         flows = on_each_facet(reference.facet.raise_moments(degree, coarse.degree), flows)

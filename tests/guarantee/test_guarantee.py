@@ -243,11 +243,6 @@ def test_a_prestress_of_infinite_energy_is_not_guaranteed():
     assert not cre.estimate(*solve(a, L, bcs)).guaranteed
 
 
-def test_rough_loads_on_quadrilaterals_are_noted():
-    result = cre.estimate(*heated_strip(SOURCES["kink"][0], cell_type="quadrilateral"))
-    assert any("quadrature, so" in note or "fixed rule" in note for note in result.notes)
-
-
 @pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2])
 def test_material_that_varies_inside_cells(degree):

@@ -165,7 +165,12 @@ def test_a_facet_that_cuts_a_held_corner_is_not_held():
     exact = x[0] * (1 - x[0]) * x[1] * (1 - x[1])
     bcs = [hold(V, lambda x: x[0] > -1)]
     case = solve(dot(grad(u), grad(v)) * ufl.dx, -div(grad(exact)) * v * dx, bcs)
-    assert cre.estimate(*case).error == pytest.approx(np.sqrt(1 / 45))
+    result = cre.estimate(*case)
+    assert result.error == pytest.approx(np.sqrt(1 / 45))
+    # The same four dofs would be held by two opposite sides.
+    assert not result.guaranteed
+    assert any("too coarse to tell" in note for note in result.notes)
+    assert cre.estimate(*case, supports=facets_where(msh, lambda x: x[0] > -1)).guaranteed
     assert all(run(*case).error > 0.999 * np.sqrt(1 / 45) for run in ESTIMATORS.values())
 
 
@@ -176,7 +181,9 @@ def test_naming_the_supports_frees_a_facet_between_two_others():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     bcs = [hold(V, on_plane(0, 0)), hold(V, on_plane(0, 1))]
     case = solve(dot(grad(u), grad(v)) * ufl.dx, v * ufl.dx, bcs)
-    assert any("supports=" in note for note in cre.estimate(*case).notes)
+    unnamed = cre.estimate(*case)
+    assert unnamed.guaranteed and unnamed.error >= np.sqrt(1 / 12) * (1 - 1e-12)
+    assert any("supports=" in note for note in unnamed.notes)
     plates = np.concatenate([facets_where(msh, on_plane(0, value)) for value in (0, 1)])
     result = cre.estimate(*case, supports=plates, tolerance=1e-9)
     assert result.error == pytest.approx(np.sqrt(1 / 12))

@@ -56,7 +56,7 @@ def test_enclosures_hold(levels):
     region, shape = Region(mesh), mesh.reference
     pieces = Pieces.whole(region, np.arange(region.count))
     for _ in range(levels):
-        pieces = halve(pieces)
+        pieces = halve(shape, pieces)
     points, weights = shape.rule(20)
     for node in nodes_of(mesh, formulas(mesh.msh)):
         bounds = Encloser(region, [node])(pieces)

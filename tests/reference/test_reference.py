@@ -13,8 +13,9 @@ from dolfinx.fem.petsc import LinearProblem
 
 from dolfinx_cre import reference_error
 from dolfinx_cre._errors import CREError
+from dolfinx_cre._mesh.cells import Cells
+from dolfinx_cre._problem.supports import read_supports
 from dolfinx_cre._reference.subdivision import Subdivision
-from dolfinx_cre._reference.supports import held_facets
 
 COMM = MPI.COMM_WORLD
 REFERENCE = Path(__file__).parents[1] / "data"
@@ -171,7 +172,9 @@ def test_a_facet_across_a_clamped_corner_is_free():
     V = diffusion(unit_box("triangle", 3))[0]
     V.mesh.topology.create_connectivity(1, 2)
     dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
-    assert COMM.allreduce(held_facets(V, [fem.dirichletbc(0.0, dofs, V)]).sum()) == 4 * 3
+    cells = Cells(V.mesh)
+    held = read_supports(cells, V, [fem.dirichletbc(0.0, dofs, V)], None).held[cells.owned]
+    assert COMM.allreduce(held.sum()) == 4 * 3
 
 
 def test_a_floating_body_approaches_the_exact_error_from_below():
@@ -227,8 +230,8 @@ def test_refusals():
         ((a, L, uh.x, bcs), "must be the solution"),
         ((a, L, fem.Function(other), bcs), "different spaces"),
         ((a, L, broken, bcs), "NaN"),
-        ((a, L, uh, bcs[0]), "list of DirichletBC"),
-        ((a, L, uh, [hold(other, 0, 0)]), "another space"),
+        ((a, L, uh, [0.0]), "must hold DirichletBC"),
+        ((a, L, uh, [hold(other, 0, 0)]), "different function spaces"),
         ((a, L, uh, [pin]), "not in balance"),
         ((uh**2 * v * ufl.dx, 0, uh, bcs), "not linear"),
         ((a + u.dx(0) * v * ufl.dx, L, uh, bcs), "not symmetric"),

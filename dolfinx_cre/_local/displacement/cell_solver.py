@@ -132,6 +132,11 @@ class DisplacementCells:
         return moments - undone.reshape(moments.shape), max(energy, 0.0)
 
     def lift(self, residual: Residual, tractions: Tractions) -> DisplacementStress:
-        return CellProblemStress(
+        stress = CellProblemStress(
             residual, tractions, self.displacement_degree, by_ufl=False, keep=True
         )
+        stress.shortfall = (
+            "no exactly equilibrated stress is known on these cells. The estimate bounds only the "
+            "distance to a solution of higher degree."
+        )
+        return stress

@@ -1,6 +1,7 @@
 """The least-energy, exactly equilibrated stress in each straight simplex."""
 
 import functools
+from collections.abc import Iterator
 
 import dolfinx
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..._expressions.graph import common_degree
 from ..._expressions.points import Points
 from ..._fields.stress import CellStress, create_stress_function
-from ..._fields.tractions import Tractions, jumps, on_each_facet
+from ..._fields.tractions import Tractions, on_each_facet
 from ..._kernels.lanes import WIDTH, empty_lanes, to_lanes
 from ..._kernels.packed import invert_combinations, pack, solve_combinations
 from ..._mesh.exchange import largest
@@ -26,6 +27,8 @@ from .piecewise import barycentric_split
 from .split_mesh import create_split_mesh
 
 _COMPACT_FROM_CELLS = 10_000
+# A cell's condition number grows with the fourth power of its distortion.
+_SLIVER = 300.0
 
 
 def natural_stress_degree(problem: Problem, load: Form) -> int:
@@ -87,6 +90,27 @@ class SplitCells:
         root = self.compliance_root(cells)
         return pack(root @ root.swapaxes(1, 2))
 
+    def _sliver_factors(
+        self, cells: Selection, count: int, others: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The slivers among some cells, with R of the QR factors of their weighted stresses.
+
+        These are the element's first `count`, and the one with each cell's `others` coefficients.
+        On a sliver the flexibility Rᵀ R itself would lose its stiff modes in round-off.
+        """
+        (slivers,) = np.nonzero(self.problem.mesh.geometry.distortion[cells] > _SLIVER)
+        if len(slivers) == 0:
+            return
+        roots, basis = self.compliance_root(cells), self.element.basis
+        for batch in batches(len(slivers), 2**20 / basis.size, quiet=True):
+            rows = slivers[batch]
+            stresses = np.broadcast_to(basis[:, :count], (len(rows), len(basis), count))
+            if others is not None:
+                stresses = np.dstack([stresses, others[rows] @ basis[:, count:].T])
+            by_strain = stresses.reshape(len(rows), -1, roots.shape[1], stresses.shape[2])
+            weighted = roots[rows, None].swapaxes(2, 3) @ by_strain
+            yield rows, np.linalg.qr(weighted.reshape(stresses.shape), mode="r")
+
     def _minimise(self, values: np.ndarray, cells: slice, count: int) -> None:
         """Choose the first `count` coefficients for the least energy, given the others."""
         if count:
@@ -97,6 +121,9 @@ class SplitCells:
             loads = -(products @ compliance[..., None])[..., 0]
             table = self.element.flexibility[: count * (count + 1) // 2]
             values[:, :count] = solve_combinations(table, compliance, loads)
+            for rows, factors in self._sliver_factors(cells, count, values[:, count:]):
+                found = np.linalg.solve(factors[:, :count, :count], factors[:, :count, count:])
+                values[rows, :count] = -found[..., 0]
 
     def _with_body_force(self, residual: Residual, cells: slice) -> tuple[np.ndarray, bool]:
         """Coefficients that are zero but for the body force, and whether there is one."""
@@ -158,6 +185,11 @@ class SplitCells:
         inverses = invert_combinations(
             element.flexibility, compliance, element.unknowns, element.bubbles
         )
+        for rows, factors in self._sliver_factors(cells, element.unknowns):
+            corners = factors[:, element.bubbles :, element.bubbles :]
+            identity = np.broadcast_to(np.eye(corners.shape[1]), corners.shape)
+            corners = np.linalg.solve(corners, identity).swapaxes(1, 2)
+            inverses[rows // WIDTH, :, rows % WIDTH] = pack(corners)
         maps = self.problem.mesh.geometry.jacobian[cells] if m > 1 else np.ones(len(compliance))
         return inverses, to_lanes(maps.reshape(len(compliance), m * m))
 
@@ -225,6 +257,8 @@ def _groups(cells: slice) -> slice:
 class SplitStress(CellStress):
     """`values` are the coefficients of a `SplitElement`, on top of the residual's flux."""
 
+    shortfall = None
+
     def __init__(self, cells: SplitCells, residual: Residual, values: np.ndarray) -> None:
         super().__init__(values)
         self._cells, self._residual = cells, residual
@@ -236,18 +270,13 @@ class SplitStress(CellStress):
             norms[batch] = self._cells.measure(values[batch], batch)
         return norms
 
-    def equilibrium_defect(self) -> tuple[float, float]:
-        """The largest jump of this stress's own traction moments, and the largest moment.
-
-        Inside the cells, any coefficients are in equilibrium. Collective.
-        """
+    def traction_moments(self) -> np.ndarray:
         cells, problem = self._cells, self._cells.problem
-        moments = self._residual.side_tractions(cells.degree)
-        level = largest(problem.comm, moments)
+        nodes = problem.reference.facet_nodes(self.degree)
+        moments = np.empty((len(self.values), *nodes.shape, problem.components))
         for batch in batches(len(moments), cells.batch_size):
-            moments[batch] += cells.moments(self.values[batch], batch)
-        level = max(level, largest(problem.comm, moments))
-        return largest(problem.comm, jumps(problem, moments, cells.degree)), level
+            moments[batch] = cells.moments(self.values[batch], batch)
+        return moments
 
     def to_function(self) -> dolfinx.fem.Function:
         problem, element = self._cells.problem, self._cells.element

@@ -1,12 +1,11 @@
 """The barycentric split as a DOLFINx mesh."""
 
-from mpi4py import MPI
-
 import basix.ufl
 import dolfinx
 import numpy as np
 
 from ..._mesh.cells import Cells
+from ..._mesh.exchange import offset
 from ..._mesh.shared import derived_mesh
 
 
@@ -33,5 +32,5 @@ def create_split_mesh(mesh: Cells) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
 
     element = basix.ufl.element("Lagrange", mesh.reference.kind, 1, shape=(mesh.dim,))
     split = derived_mesh(mesh.msh, cells.reshape(-1, corners), element, points)
-    start = comm.exscan(mesh.num_owned * corners, MPI.SUM) or 0
+    start = offset(comm, mesh.num_owned * corners)
     return split, split.topology.original_cell_index - start

@@ -1,0 +1,130 @@
+"""Proven lower bounds of the eigenvalues of a symmetric matrix of expressions."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._runtime import batches
+from .enclosure import Encloser, Pieces
+from .graph import ONE, ZERO, Evaluator, Node, ordered, total_of, where
+from .identities import obeys
+from .points import Region
+from .subdivision import halve
+
+_ROUND_OFF = 1e-12
+
+
+def _factors(roots: list[Node]) -> list[dict[Node, Node]]:
+    """Each root as a sum of varying atoms times factors that are constant on each cell."""
+    split: dict[Node, dict[Node, Node]] = {}
+    for node in ordered(roots, lambda node: node.degree == 0):
+        operands, degrees = node.operands, [operand.degree for operand in node.operands]
+        if node.degree == 0:
+            split[node] = {ONE: node}
+        elif node.kind == "add":
+            a, b = split[operands[0]], split[operands[1]]
+            split[node] = {atom: a.get(atom, ZERO) + b.get(atom, ZERO) for atom in a | b}
+        elif node.kind == "multiply" and 0 in degrees:
+            factor, rest = operands if degrees[0] == 0 else operands[::-1]
+            split[node] = {atom: old * factor for atom, old in split[rest].items()}
+        elif node.kind == "divide" and degrees[1] == 0:
+            split[node] = {atom: old / operands[1] for atom, old in split[operands[0]].items()}
+        elif node.kind == "where" and degrees[0] == 0 and operands[2] is ZERO:
+            split[node] = {
+                atom if atom is ONE else where(operands[0], atom, ZERO): where(
+                    operands[0], old, ZERO
+                )
+                for atom, old in split[operands[1]].items()
+            }
+        else:
+            split[node] = {node: ONE}
+    return [split[root] for root in roots]
+
+
+def least_eigenvalues(
+    region: Region, entries: Sequence[Node], scaling: np.ndarray | None = None
+) -> np.ndarray:
+    """(members,): at most the least eigenvalue of Gᵀ A(x) G, at any x; round-off counts as 0.
+
+    Args:
+        region: where A is defined.
+        entries: A, row by row.
+        scaling: G as (members, size, size). Without it, only the bound's sign is refined.
+    """
+    size = math.isqrt(len(entries))
+    split = _factors(list(entries)) if size > 1 else [{entries[0]: ONE}]
+    atoms = list({atom: None for entry in split for atom in entry})
+    factors = Evaluator([entry.get(atom, ZERO) for atom in atoms for entry in split])
+    enclose = Encloser(region, atoms)
+    least = np.empty(region.count)
+    for batch in batches(region.count, 2**18 / len(atoms) / size**2 / 2**region.shape.dim):
+        shares = factors(region.points(batch, region.shape.centre[None]))
+        shares = shares.reshape(-1, len(atoms), size, size)
+        if scaling is not None:
+            shares = scaling[batch, None].swapaxes(2, 3) @ shares @ scaling[batch, None]
+        least[batch] = _refine(region, enclose, batch, np.nan_to_num(shares), scaling is not None)
+    return least
+
+
+def _refine(
+    region: Region, enclose: Encloser, batch: slice, shares: np.ndarray, scaled: bool
+) -> np.ndarray:
+    """Halve pieces until the proven least eigenvalue is near the one at their centres."""
+    values, vectors = np.linalg.eigh(shares)
+    sizes = vectors * np.abs(values)[:, :, None] @ vectors.swapaxes(2, 3)
+    least = np.full(len(shares), np.inf)
+    waiting = [Pieces.whole(region, np.arange(batch.start, batch.stop))]
+    while waiting:
+        pieces = waiting.pop()
+        if len(pieces) > 8192:
+            waiting += [pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]]
+            continue
+        bounds, rows = enclose(pieces), pieces.members - batch.start
+        known = np.isfinite(bounds.low + bounds.high).all(axis=1)
+        low, high = (np.where(known[:, None], end, 0) for end in (bounds.low, bounds.high))
+        lowest = np.einsum("ca,cast->cst", (high + low) / 2, shares[rows])
+        lowest -= np.einsum("ca,cast->cst", (high - low) / 2, sizes[rows])
+        proven = np.where(known, np.linalg.eigvalsh(lowest)[:, 0], -np.inf)
+        noise = _ROUND_OFF * np.einsum("ca,cass->c", np.maximum(high, -low), sizes[rows])
+        proven[(-noise <= proven) & (proven < 0)] = 0
+        sampled = np.einsum("ca,cast->cst", np.nan_to_num(bounds.centre), shares[rows])
+        sampled = np.linalg.eigvalsh(sampled)[:, 0]
+        # A mere loss of sharpness earns fewer pieces than a missing proof.
+        is_proven = proven > 0 if scaled else proven >= 0
+        loose = (proven < 0.8 * sampled) & (sampled > -noise)
+        loose &= pieces.fraction > np.where(is_proven, 1 / 16 if scaled else 1, 1 / 512)
+        np.minimum.at(least, rows[~loose], proven[~loose])
+        if loose.any():
+            waiting.append(halve(region.shape, pieces[loose]))
+    return least
+
+
+def is_semidefinite(region: Region, entries: Sequence[Node]) -> np.ndarray:
+    """(members,): where a symmetric matrix, given row by row, provably has no negative value."""
+    size = math.isqrt(len(entries))
+    matrix = [entries[i * size : (i + 1) * size] for i in range(size)]
+    diagonal = entries[:: size + 1]
+    if all(matrix[i][j] is ZERO for i in range(size) for j in range(i)):
+        signs = [least_eigenvalues(region, [node]) >= 0 for node in dict.fromkeys(diagonal)]
+        return np.logical_and.reduce(signs)
+    proven = least_eigenvalues(region, entries) >= 0
+    if not proven.all():
+        # Intervals cannot prove an eigenvalue that is exactly zero, as of springs along a varying
+        # direction. But such a matrix has rank one, and so the sign of its trace.
+        is_rank_one = least_eigenvalues(region, [total_of(diagonal)]) >= 0
+        for i, j in itertools.combinations(range(size), 2):
+            minor = [matrix[i][i] * matrix[j][j], matrix[i][j] * matrix[j][i]]
+            is_rank_one &= obeys(region, minor, np.array([[1.0, -1.0]]))
+        proven |= is_rank_one & (size < 3 or _is_singular(region, matrix))
+    return proven
+
+
+def _is_singular(region: Region, matrix: list[Sequence[Node]]) -> np.ndarray:
+    """For a symmetric 3 × 3 matrix whose principal 2 × 2 minors vanish."""
+    products = [
+        matrix[0][0] * matrix[1][1] * matrix[2][2],
+        matrix[0][1] * matrix[1][2] * matrix[2][0],
+    ]
+    return obeys(region, products, np.array([[1.0, -1.0]]))

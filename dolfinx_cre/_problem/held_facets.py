@@ -1,0 +1,252 @@
+"""Which facets a set of held dofs certainly means, as far as the geometry can tell.
+
+A facet whose dofs are all held is *covered*. It may be covered by accident, like the corner
+triangle of a free face between two held ones. People hold whole faces, so a smooth patch of
+covered facets is meant if it has a dof that no other patch explains. docs/coverage.md states the
+rule for users.
+"""
+
+import functools
+import itertools
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._mesh.cells import Cells
+from .._mesh.dofmap import merge_labels
+from .._mesh.exchange import anywhere, offset, total
+
+# The most that a patch may bend between two facets. Flat faces explain what they can first, then
+# curved ones, and then those that are as coarse as a pentagon.
+_FLAT, _CURVED, _COARSE = np.radians([1e-3, 25, 75])
+
+
+class NearbyFacets:
+    """The covered facets, and the boundary around them, on owned and halo cells.
+
+    Flags on facets agree between ranks. Flags on nodes are right on the owned cells, whose
+    neighbourhoods the halo completes. All methods are collective.
+
+    Attributes:
+        nodes: (facets, dofs of a facet): local numbers, below `num_nodes`.
+        on_boundary: (facets,).
+    """
+
+    def __init__(
+        self, mesh: Cells, dofs: np.ndarray, is_held: np.ndarray, closure: np.ndarray
+    ) -> None:
+        """From the global dofs of all cells, those that any bc holds, and each facet's."""
+        self._mesh = mesh
+        (self._cells,) = np.nonzero(is_held.any(axis=1))
+        unique, cell_nodes = np.unique(dofs[self._cells], return_inverse=True)
+        self._cell_nodes = cell_nodes.reshape(len(self._cells), dofs.shape[1])
+        self.num_nodes = len(unique)
+        outer = mesh.halo.extend(mesh.neighbour[mesh.owned] < 0)[self._cells]
+        self._row, facet = np.nonzero(outer | is_held[self._cells][:, closure].all(axis=2))
+        self._sides = self._cells[self._row], facet
+        side_nodes = self._cell_nodes[self._row[:, None], closure[facet]]
+        _, first, of_side = np.unique(
+            np.sort(side_nodes, axis=1), axis=0, return_index=True, return_inverse=True
+        )
+        self._of_side = of_side.ravel()
+        self.nodes, self.on_boundary = side_nodes[first], outer[self._row, facet][first]
+        self._is_owned = self._any_side(self._sides[0] < mesh.num_owned)
+        corners = self._sides[0][first, None], mesh.reference.facet_vertices[facet[first]]
+        self._x = mesh.geometry.x[corners]
+        self._vertices = self._cell_nodes[self._row[first, None], corners[1]]
+
+    def _any_side(self, flags: np.ndarray) -> np.ndarray:
+        return np.bincount(self._of_side, flags, len(self.nodes)) > 0
+
+    def _from_owners(self, values: np.ndarray) -> np.ndarray:
+        """For each side, its owner's entry of (facets,) values."""
+        if self._mesh.comm.size == 1:
+            return values[self._of_side]
+        table = self.to_sides(values)
+        self._mesh.halo.update(table)
+        return table[self._sides]
+
+    def _agreed(self, flags: np.ndarray) -> np.ndarray:
+        return self._any_side(self._from_owners(flags))
+
+    def to_sides(self, values: np.ndarray) -> np.ndarray:
+        """(cells, facets, ...) from (facets, ...) values, with zeros elsewhere."""
+        table = np.zeros((*self._mesh.neighbour.shape, *values.shape[1:]), dtype=values.dtype)
+        table[self._sides] = values[self._of_side]
+        return table
+
+    def from_sides(self, flags: np.ndarray) -> np.ndarray:
+        """(facets,) from (cells, facets) flags."""
+        return self._any_side(flags[self._sides])
+
+    def to_nodes(self, dofmap: np.ndarray, flags: np.ndarray) -> np.ndarray:
+        """(nodes, components) from the flags on DOLFINx's dofs, and the owned cells' dofs."""
+        halo, nodal = self._mesh.halo, np.zeros((self.num_nodes, flags.shape[1]), dtype=bool)
+        mine, theirs = np.split(self._cells, [np.searchsorted(self._cells, halo.num_owned)])
+        arrived = halo.send(flags[dofmap[halo.sent]])[theirs - halo.num_owned]
+        nodal[self._cell_nodes] = np.concatenate([flags[dofmap[mine]], arrived])
+        return nodal
+
+    def uses(self, chosen: np.ndarray) -> np.ndarray:
+        """(nodes,): how many of the chosen facets each lies on."""
+        return np.bincount(self.nodes[chosen].ravel(), minlength=self.num_nodes)
+
+    def adds_dofs(self, held: np.ndarray) -> np.ndarray:
+        """(facets,): those with a dof on none of the held ones."""
+        return self._agreed((self.uses(held) == 0)[self.nodes].any(axis=1))
+
+    def partly_free_sides(self, is_held: np.ndarray) -> np.ndarray:
+        """(facets,): how many of the cells beside each have a free dof, given (nodes,) flags."""
+        is_partly_free = ~is_held[self._cell_nodes].all(axis=1)
+        counts = np.bincount(self._of_side, is_partly_free[self._row], len(self.nodes))
+        counts[self._of_side] = self._from_owners(counts)
+        return counts
+
+    @functools.cached_property
+    def _ridges(self) -> np.ndarray:
+        """(ridges of a facet, their corners): a facet's edges, or its ends in 2D."""
+        return np.array(basix.topology(self._mesh.reference.facet.kind)[-2])
+
+    @functools.cached_property
+    def _hinges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each pair of facets with a common ridge: (2, pairs) facets and ridges, and the bend."""
+        ends = self._x[:, self._ridges]
+        inwards = self._x.mean(axis=1, keepdims=True) - ends[:, :, 0]
+        if self._mesh.dim == 3:
+            along = ends[:, :, 1] - ends[:, :, 0]
+            along /= np.linalg.norm(along, axis=2, keepdims=True)
+            inwards -= along * (inwards * along).sum(axis=2, keepdims=True)
+        inwards /= np.linalg.norm(inwards, axis=2, keepdims=True)
+        vertices = self._vertices[:, self._ridges].astype(np.int64)
+        keys = (vertices.min(axis=2) * self.num_nodes + vertices.max(axis=2)).ravel()
+        order, pairs = np.argsort(keys, kind="stable"), [np.empty((2, 0), dtype=np.int64)]
+        for step in itertools.count(1):
+            (same,) = np.nonzero(keys[order[step:]] == keys[order[:-step]])
+            if len(same) == 0:
+                break
+            pairs.append(order[np.array([same, same + step])])
+        facets, ridges = np.divmod(np.hstack(pairs), len(self._ridges))
+        chord = np.linalg.norm(inwards[facets, ridges].sum(axis=0), axis=1)
+        return facets, ridges, 2 * np.arcsin(np.minimum(chord / 2, 1))
+
+    def _patches(self, members: np.ndarray, most_bend: float) -> tuple[np.ndarray, int]:
+        """(facets,): the smooth patch of each member, numbered over all ranks; and their count."""
+        facets, _, bend = self._hinges
+        is_alike = self.on_boundary[facets[0]] == self.on_boundary[facets[1]]
+        links = facets[:, members[facets].all(axis=0) & is_alike & (bend <= most_bend)]
+        graph = scipy.sparse.coo_array((np.ones(links.shape[1]), links), shape=(len(members),) * 2)
+        kept, local = np.unique(
+            connected_components(graph, directed=False)[1][members], return_inverse=True
+        )
+        labels = np.full(len(members), -1)
+        labels[members] = local + offset(self._mesh.comm, len(kept))
+        same = np.column_stack([labels[self._of_side], self._from_owners(labels)])
+        merged, count = merge_labels(self._mesh.comm, len(kept), same[members[self._of_side]])
+        labels[members] = merged[labels[members]]
+        return labels, count
+
+    def _in_meant_patches(
+        self, members: np.ndarray, surfaces: np.ndarray, most_bend: float
+    ) -> np.ndarray:
+        """(facets,): the members whose patch has a dof that no other patch's surfaces have."""
+        labels, count = self._patches(members, most_bend)
+        least, most = np.full(self.num_nodes, count), np.full(self.num_nodes, -1)
+        np.minimum.at(least, self.nodes[surfaces], labels[surfaces, None])
+        np.maximum.at(most, self.nodes[surfaces], labels[surfaces, None])
+        is_meant = np.zeros(count + 1, dtype=bool)
+        is_meant[labels[surfaces & self._is_owned & (least == most)[self.nodes].any(axis=1)]] = True
+        return total(self._mesh.comm, is_meant, MPI.LOR)[labels]
+
+    def _notches(self, members: np.ndarray) -> np.ndarray:
+        """(facets,): linear triangles that may only fill an inner corner of a support's rim.
+
+        The rim is where a support ends on a smooth surface. A triangle on it is meant if the rim
+        runs straight through one of its ends, and does not turn inwards at the other.
+        """
+        if self.nodes.shape[1] != 3 or self._mesh.dim != 3:
+            return np.zeros_like(members)
+        facets, ridges, bend = self._hinges
+        outer = self.on_boundary[facets]
+        is_smooth = bend <= np.where(outer[0], _CURVED, _FLAT)
+        continues = members[facets].all(axis=0) & is_smooth
+        continues = np.where(outer[0] == outer[1], continues, True)
+        is_rim = np.repeat(~self.on_boundary[:, None], 3, axis=1)
+        is_rim[facets[:, continues], ridges[:, continues]] = False
+        ends = outer.all(axis=0) & is_smooth & ~continues
+        is_rim[facets[:, ends], ridges[:, ends]] = True
+        is_sharp = np.zeros(self.num_nodes, dtype=bool)
+        creases = outer.all(axis=0) & ~is_smooth
+        is_sharp[self._vertices[facets[0, creases, None], self._ridges[ridges[0, creases]]]] = True
+
+        sides = np.roll(self._x, 1, axis=1) - self._x
+        sides /= np.linalg.norm(sides, axis=2, keepdims=True)
+        angles = np.arccos(np.clip(-(sides * np.roll(sides, -1, axis=1)).sum(axis=2), -1, 1))
+        sheets = np.where(self.on_boundary, 0, self._patches(members, _FLAT)[0] + 2)
+        keys = (sheets[:, None] * self.num_nodes + self._vertices).ravel()
+        fan = np.unique(keys, return_inverse=True)[1]
+        held, whole = (
+            np.bincount(fan, (angles * weight[:, None]).ravel())[fan].reshape(-1, 3)
+            for weight in (members, self.on_boundary)
+        )
+        turn = (held - np.where(self.on_boundary[:, None], whole / 2, np.pi)) / angles
+        turn[is_sharp[self._vertices] & self.on_boundary[:, None]] = -np.inf
+        turn = turn[:, self._ridges]
+        is_plain = (np.abs(turn) < 0.5).any(axis=2) & (turn < 0.5).all(axis=2)
+        return self._agreed(members & (is_rim & ~is_plain).any(axis=1))
+
+    def _boundary_first(self, covered: np.ndarray, is_held: np.ndarray) -> np.ndarray:
+        """The surfaces that could explain the dofs. None lies inside a region that is all held."""
+        outer = covered & self.on_boundary
+        return outer | (covered & (self.partly_free_sides(is_held) > 0) & self.adds_dofs(outer))
+
+    def meant(self, covered: np.ndarray, is_held: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """`held`, and those of the covered facets that the dofs which it leaves out must mean."""
+        is_needed = self._agreed((self.uses(covered) == 1)[self.nodes].any(axis=1))
+        held, left = held | (covered & is_needed), covered & self.adds_dofs(held)
+        if not anywhere(self._mesh.comm, left & ~held):
+            return held
+        surfaces = self._boundary_first(covered, is_held)
+        notches = self._notches(covered)
+        for most_bend in (_FLAT, _CURVED, _COARSE):
+            # A plane goes on through a corner where boundary facets explain its dofs.
+            members = covered if most_bend == _FLAT else surfaces
+            patches = self._in_meant_patches(members, surfaces, most_bend)
+            held = held | (patches & left & ~notches)
+            left = covered & self.adds_dofs(held)
+            if not anywhere(self._mesh.comm, left):
+                return held
+        return held | (patches & left)
+
+    def complete(
+        self, covered: np.ndarray, is_held: np.ndarray, held: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Hold facets for the dofs that no patch explains.
+
+        Returns:
+            The held facets, and those of them that are only a guess. None is if the dofs fill a
+            region inside the body, since that is then the one natural reading.
+        """
+        left = covered & self.adds_dofs(held)
+        if not anywhere(self._mesh.comm, left):
+            return held, left
+        # Cells that fill an inner corner of the region touch the open facets across that corner.
+        across = self._boundary_first(covered, is_held) & ~left & ~held
+        fills = self._agreed((self.uses(across) > 0)[self.nodes].any(axis=1))
+        settled = held
+        for choice in (self.on_boundary & ~fills, ~fills, self.on_boundary, covered):
+            held = held | (covered & choice & self.adds_dofs(held))
+        return held, held & ~settled & (not self._fills_a_region(covered))
+
+    def _fills_a_region(self, covered: np.ndarray) -> bool:
+        """Whether the covered vertices inside the body lie in no one plane, or line in 2D."""
+        mine = covered & self._is_owned
+        points = self._x[mine][self.uses(self.on_boundary)[self._vertices[mine]] == 0]
+        comm = self._mesh.comm
+        offsets = points - total(comm, points.sum(axis=0)) / max(comm.allreduce(len(points)), 1)
+        extents = np.linalg.eigvalsh(total(comm, offsets.T @ offsets))
+        noise = 1e-24 * comm.allreduce(float((points**2).sum()))
+        return bool(extents[0] > 1e-12 * extents[-1] + noise)
