@@ -95,8 +95,8 @@ def _solutions(
     reference, cells = problem.reference, np.arange(problem.mesh.num_owned)
     dofs = reference.size(degree) * problem.components
     if by_ufl:
-        solver = UFLPatchSolver(residual, tractions)
-        for batch in batches(len(cells), 2**22 / dofs**2):
+        solver = UFLPatchSolver(residual, degree, tractions)
+        for batch in batches(len(cells), 2**23 / dofs**2):
             yield batch, solver.solve(Patches.of_cells(problem, cells[batch], degree))
         return
 

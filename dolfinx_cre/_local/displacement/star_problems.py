@@ -37,7 +37,7 @@ def solve_stars(residual: Residual, degree: int, by_ufl: bool = False) -> np.nda
     offsets, entries = problem.nodes(1).patches
     maps = _load_maps(problem, degree)
     if by_ufl:
-        ufl_solver = UFLPatchSolver(residual)
+        ufl_solver = UFLPatchSolver(residual, degree)
     else:
         frontal, work = (
             FrontalSolver(problem, degree, dofmap.size),
@@ -51,7 +51,7 @@ def solve_stars(residual: Residual, degree: int, by_ufl: bool = False) -> np.nda
     stars = len(offsets) - 1
     per_star = summed.shape[1] ** 2 * max(len(entries), 1) / max(stars, 1)
     with phase("star problems"):
-        for batch in batches(stars, (2**22 if by_ufl else 2**25) / per_star):
+        for batch in batches(stars, (2**23 if by_ufl else 2**25) / per_star):
             starts = offsets[batch.start : batch.stop + 1]
             cells, centres = np.divmod(entries[starts[0] : starts[-1]], len(maps))
             nodes = dofmap.list[cells]
