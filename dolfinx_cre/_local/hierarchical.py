@@ -48,7 +48,7 @@ def _entity_functions(
 
 @functools.cache
 def hierarchical_basis(reference: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """(Lagrange nodes, functions) values, and each function's degree, entity by entity."""
+    """The basis, entity by entity: its (Lagrange nodes, functions) values, and their degrees."""
     parts = [
         _entity_functions(reference, dim, index, degree, reference.nodes(degree))
         for dim, entities in enumerate(basix.topology(reference.kind))
@@ -59,7 +59,10 @@ def hierarchical_basis(reference: ReferenceCell, degree: int) -> tuple[np.ndarra
 
 @functools.cache
 def truncation(reference: ReferenceCell, degree: int, kept: int) -> np.ndarray:
-    """Π on nodal values: drops the functions above degree `kept`. For 1, vertex interpolation."""
+    """The projector Π of equation (26), as a matrix on nodal values.
+
+    It drops the functions above degree `kept`. For 1, that is interpolation at the vertices.
+    """
     values, degrees = hierarchical_basis(reference, degree)
     return (values * (degrees <= kept)) @ np.linalg.inv(values)
 

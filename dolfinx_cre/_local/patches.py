@@ -10,11 +10,14 @@ from .._problem.strains import rigid_modes
 
 @dataclass
 class Patches:
-    """An entry is a cell as a member of one patch.
+    """The domains of some local problems: cells E for equation (21), or stars Ω_i for (26).
+
+    An entry is a cell as a member of one patch.
 
     Attributes:
+        degree: that of the local spaces, p + k.
         offsets: (patches + 1,): where each patch's entries start.
-        cells: (entries,).
+        cells: (entries,): each entry's cell.
         nodes: (entries, nodes): within a patch, equal numbers mean the same node.
         held: (entries, nodes, components): a dof is zero if any entry of its patch flags it.
         centres: (entries,): the cell's vertex that is the star's centre. None for single cells.
@@ -38,7 +41,10 @@ class Patches:
         return patches
 
     def pin_free_motions(self, problem: Problem) -> None:
-        """Hold one more vertex dof for each rigid motion that a patch's supports leave free."""
+        """Hold one more vertex dof for each rigid motion that a patch's supports leave free.
+
+        The loads do no work on those motions, equations (11) and (27), so the pins carry no force.
+        """
         geometry, m, first = problem.mesh.geometry, problem.components, self.offsets[:-1]
         corners = geometry.x[self.cells[first], : len(problem.reference.vertices)]
         centre = corners.mean(axis=1, keepdims=True)

@@ -1,7 +1,11 @@
 """The cost functions J0, J1 and J2 of the paper's section 5.1.2.
 
-A cost ½ Σ Δqᵀ W Δq enters the local problems through W⁻¹ alone. That acts as a conductance:
-it says how readily a facet takes a correction.
+Each is ½ Σ_Γ Δqᵀ M_Γ Δq, where Δq corrects a facet's moments in the EET, equations (19) and (45),
+or its nodal values in the EESPT, equations (40) and (54):
+
+    J0: M = 1,    J1: M = 1 / l_Γ²,    J2: M = (n · C · n)⁻¹ / l_Γ².
+
+The local problems need only M⁻¹, the conductance: it says how readily a facet takes a correction.
 """
 
 import numpy as np
@@ -14,7 +18,7 @@ COSTS = ("J0", "J1", "J2")
 
 
 def facet_measures(problem: Problem) -> np.ndarray:
-    """(owned cells, facets): l_Γ, exactly the same from both sides."""
+    """(owned cells, facets): the length or area l_Γ, exactly the same from both sides."""
     mesh = problem.mesh
     return (mesh.geometry.areas[mesh.owned] + mesh.across(mesh.geometry.areas)) / 2
 
@@ -24,7 +28,7 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
 
 
 def conductances(problem: Problem, cost: str) -> np.ndarray:
-    """(owned cells, facets, b, b): W⁻¹, where b is 1 if it treats all components alike."""
+    """(owned cells, facets, b, b): M⁻¹, where b is 1 if it treats all components alike."""
     mesh, material, components = problem.mesh, problem.material, problem.components
     if cost == "J0":
         return np.ones((mesh.num_owned, problem.reference.num_facets, 1, 1))

@@ -7,9 +7,14 @@ from .patch_problems import solve_node_problems
 
 
 def eet_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
-    """Meet the prolongation condition node by node, vertex or not. Collective.
+    """Meet the prolongation condition (8) node by node, vertex or not. Collective.
 
-    The residual must vanish on the continuous space of this degree.
+    In terms of tractions it is equation (12), for each cell E and each of its shape functions:
+
+        ∫_∂E η_E F̂ φ_i = ∫_E σ_h ∇φ_i - f φ_i = Q_E.
+
+    That balances the cell, equation (11), since the φ_i span its rigid motions. The residual must
+    vanish on the continuous space of this degree, which gives the conditions (16) and (17).
     """
     problem = residual.problem
     moments, demand = averaged_tractions(residual, degree)

@@ -1,4 +1,12 @@
-"""The paper's cell problems, solved for a displacement of degree p + k (section 3.2.3)."""
+"""The cell problems of the EET and the EESPT (section 3.2.3).
+
+Equation (21) asks for a stress with div σ̂ + f = 0 in the cell E, and σ̂ n = η_E F̂ on its boundary.
+It is approximated by σ̂ = σ_h + C ε(e), with e of degree p + k and, for all v of that degree,
+
+    ∫_E C ε(e) : ε(v) = ∫_E f · v - σ_h : ε(v) + ∫_∂E η_E F̂ · v.
+
+So σ̂ is in equilibrium only against those v, and θ is no strict bound: the paper's remark 2.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -41,7 +49,10 @@ def _reference_matrices(reference: ReferenceCell, m: int, degree: int) -> tuple[
 
 
 def _solve_affine(problem: Problem, cells: slice, degree: int, loads: np.ndarray) -> np.ndarray:
-    """With û = Jᵀ u all cells have the same rigid motions, so the same dofs can be pinned."""
+    """The e of affine cells, from reference matrices.
+
+    With û = Jᵀ u all cells have the same rigid motions, so the same dofs can be pinned.
+    """
     geometry, material, m = problem.mesh.geometry, problem.material, problem.components
     free, table = _reference_matrices(problem.reference, m, degree)
     inverse = geometry.inverse[cells]
@@ -75,6 +86,7 @@ def strain_rows(problem: Problem, cells: np.ndarray, degree: int) -> np.ndarray:
 def _solve_distorted(
     problem: Problem, cells: np.ndarray, degree: int, loads: np.ndarray
 ) -> np.ndarray:
+    """The e of slivers, from Rᵀ R e = loads with the R of `strain_rows`' QR factorisation."""
     rows = strain_rows(problem, cells, degree)
     pinned = Patches.of_cells(problem, cells, degree).held.reshape(len(cells), -1)
     free = np.nonzero(~pinned)[1].reshape(len(cells), -1)
@@ -118,7 +130,7 @@ def _solutions(
 
 
 class CellProblemStress(DisplacementStress):
-    """In each cell, that of the e with a(e, v) = R_E(v) + ∫ F̂ · v. Collective.
+    """σ̂ = σ_h + C ε(e), with each cell's solution e of problem (21). Collective.
 
     The displacements would be the largest array of an estimate. Unless they are to be kept,
     only their energies are, and they are solved for again if they are ever needed.

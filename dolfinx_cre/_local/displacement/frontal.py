@@ -270,7 +270,7 @@ class FrontalSolver:
         self._local, self._work = np.empty(nodes, dtype=np.int32), np.empty(0)
 
     def solve(self, patches: Patches, loads: np.ndarray) -> np.ndarray:
-        """The (entries, nodes, components) solution for such loads."""
+        """Each patch's e with a(e, v) = loads(v); both are (entries, nodes, components)."""
         problem, values = self._problem, np.array(loads, order="C")
         rule, count = problem.stiffness_rule(self._degree), len(patches.offsets) - 1
         # Cheap matrices are made for a few patches at a time, so that they stay in the cache.

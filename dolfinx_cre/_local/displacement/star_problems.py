@@ -1,4 +1,13 @@
-"""The star problems of the SPET (sections 3.3 and 4.2)."""
+"""The star problems of the SPET (sections 3.3 and 4.2).
+
+The hats λ_i split the equation of the error (22) into one problem on each vertex's star. Its e_i
+has degree p + k and vanishes on the supports, and for all such v it meets equation (26):
+
+    ∫ C ε(e_i) : ε(v) = R(λ_i (v - Πv)).
+
+Π keeps rigid motions, so the load is balanced (27). Then σ̂ = σ_h + C ε(Σ e_i), equation (30), and
+θ² = Σ_E ‖Σ e_i‖²_E, equation (29).
+"""
 
 import numpy as np
 
@@ -13,13 +22,16 @@ from .frontal import FrontalSolver
 
 
 def projector_degree(problem: Problem) -> int:
-    """The degree that Π keeps; 0 where uh's space holds λ_i times every rigid motion."""
+    """The degree that Π keeps, or 0 for equation (24), which has no Π.
+
+    Galerkin orthogonality (25) makes that solvable if uh's space holds λ_i times each rigid motion.
+    """
     is_solvable = problem.components == 1 or problem.degree > problem.rigid_degree
     return 0 if is_solvable else problem.rigid_degree
 
 
 def _load_maps(problem: Problem, degree: int) -> np.ndarray:
-    """(vertices, nodes, nodes of one degree more): R on that basis to R(λ_i (v - Πv))."""
+    """The load of (26) from R on the basis of one degree more: (vertices, nodes, those nodes)."""
     reference = problem.reference
     tests = reference.embedding(degree + 1, degree)
     tests = tests - tests @ truncation(reference, degree, projector_degree(problem))
@@ -27,7 +39,7 @@ def _load_maps(problem: Problem, degree: int) -> np.ndarray:
 
 
 def solve_stars(residual: Residual, degree: int, by_ufl: bool = False) -> np.ndarray:
-    """(owned cells, nodes, components): Σ e_i over each cell's vertices. Collective.
+    """Σ e_i over each cell's vertices, as (owned cells, nodes, components) values. Collective.
 
     The residual must be projected to one degree more, and vanish on the FE space.
     """
