@@ -1,5 +1,10 @@
-"""A two-level preconditioner for a high-degree space, which copes with slivers."""
+"""A two-level preconditioner for a high-degree space, which copes with slivers.
 
+It is the sum of a smoother and of two exact solves P (Pᵀ A P)⁻¹ Pᵀ: in a coarse space, and on the
+dofs of badly shaped cells.
+"""
+
+import functools
 from collections.abc import Callable
 from contextlib import ExitStack
 
@@ -11,6 +16,7 @@ from petsc4py import PETSc
 from .. import _compat
 from .._errors import UnsupportedError
 from .._mesh.transfer import flagged_anywhere, global_numbers
+from .._solvers import petsc
 
 # Maps a residual to a correction, both as owned values.
 Correction = Callable[[np.ndarray], np.ndarray]
@@ -20,7 +26,7 @@ _WORST_SMOOTHED_SHAPE = 12.0
 
 
 def times(A: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """Multiply the owned values of a vector by a matrix."""
+    """A x or Aᵀ x, from and to the owned values."""
     source, target = A.createVecs()[:: -1 if transpose else 1]
     source.array[:] = x
     (A.multTranspose if transpose else A.mult)(source, target)
@@ -31,54 +37,39 @@ def times(A: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
 
 
 def exact_inverse(A: PETSc.Mat, cleanup: ExitStack) -> Correction:
-    """Factorise the symmetric matrix `A`."""
+    """r ↦ A⁻¹ r, by a Cholesky factorisation."""
+    comm = A.comm.tompi4py()
+    if _compat.direct_solver(comm) is None:
+        # PETSc's own factorisation is serial, so every rank makes the whole of it.
+        whole, owned = A.getRedundantMatrix(comm.size, PETSc.COMM_SELF), slice(*A.owner_range)
+        cleanup.callback(whole.destroy)
+        solve = exact_inverse(whole, cleanup)
+        return lambda residual: solve(np.concatenate(comm.allgather(residual)))[owned]
     A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    # In parallel MUMPS now and then runs out of the workspace that it forecast.
-    for spare_percent in (60, 400, 3000):
-        pc = _create_pc(A, "cholesky", cleanup)
-        pc.setFactorSolverType("mumps")
-        pc.setFactorSetUpSolverType()
-        factor = pc.getFactorMatrix()
-        cleanup.callback(factor.destroy)
-        factor.setMumpsIcntl(14, spare_percent)
-        pc.setUp()
-        status = factor.getMumpsInfog(1)
-        if status >= 0:
-            return _as_correction(pc, A, cleanup)
-        factor.destroy()
-        pc.destroy()
-    raise UnsupportedError(
-        f"MUMPS could not factorise {A.size[0]:,} unknowns of the richer problem (INFOG(1) = "
-        f"{status}). If memory ran out, lower extra_degree or refinements."
-    )
+    try:
+        ksp = petsc.cholesky(A)
+    except UnsupportedError as error:
+        raise UnsupportedError(
+            f"{A.size[0]:,} unknowns of the richer problem could not be factorised. If memory ran "
+            "out, lower extra_degree or refinements."
+        ) from error
+    cleanup.callback(ksp.destroy)
+    return _as_correction(ksp.getPC(), A, cleanup)
 
 
 def smoother(A: PETSc.Mat, cleanup: ExitStack) -> Correction:
     """Sweep once each way with Gauss–Seidel, on each rank."""
-    return _as_correction(_create_pc(A, "sor", cleanup), A, cleanup)
-
-
-def _create_pc(A: PETSc.Mat, kind: str, cleanup: ExitStack) -> PETSc.PC:
     pc = PETSc.PC().create(A.comm)
-    cleanup.callback(pc.destroy)
-    # Options meant for the user's own solver must not reach this one.
-    pc.setOptionsPrefix("dolfinx_cre_reference_")
     pc.setOperators(A)
-    pc.setType(kind)
-    return pc
+    pc.setType("sor")
+    return _as_correction(pc, A, cleanup)
 
 
 def _as_correction(pc: PETSc.PC, A: PETSc.Mat, cleanup: ExitStack) -> Correction:
-    source, target = A.createVecs()
-    cleanup.callback(source.destroy)
-    cleanup.callback(target.destroy)
-
-    def apply(residual: np.ndarray) -> np.ndarray:
-        source.array[:] = residual
-        pc.apply(source, target)
-        return target.array.copy()
-
-    return apply
+    vectors = A.createVecs()
+    for each in (pc, *vectors):
+        cleanup.callback(each.destroy)
+    return functools.partial(petsc.apply_to_array, pc.apply, vectors)
 
 
 def coarse_correction(

@@ -1,6 +1,5 @@
-"""Solving the equation of the error, on bodies that may float."""
+"""Solving the equation of the error, a(e, v) = R(v) or equation (22), on bodies that may float."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 
 from mpi4py import MPI
@@ -12,6 +11,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from .._errors import InputError, UnsupportedError, refuse_anywhere
+from .._runtime import running
 from .preconditioner import (
     Correction,
     coarse_correction,
@@ -56,17 +56,19 @@ def solve_for_error(
     b = np.where(held, 0.0, vector.array[: len(held)])
 
     # PETSc objects are destroyed here and now, since the garbage collector is not collective.
-    with ExitStack() as cleanup:
+    with running(comm), ExitStack() as cleanup:
         A = assemble_matrix(fem.form(a))
         cleanup.callback(A.destroy)
         A.assemble()
         diagonal = A.getDiagonal()
         cleanup.callback(diagonal.destroy)
-        if diagonal.sum() < 0:
-            A.scale(-1)
-            diagonal.scale(-1)
-            b = -b
-        _check_system(comm, A, diagonal.array, b)
+        sign = -1 if diagonal.sum() < 0 else 1
+        _check_system(comm, A, sign * diagonal.array, b)
+        # Without MUMPS, a pivot below 2e-14 counts as zero, whatever the units.
+        unit = sign * comm.allreduce(np.abs(diagonal.array).min(initial=np.inf), MPI.MIN)
+        A.scale(1 / unit)
+        diagonal.scale(1 / unit)
+        b = b / unit
         A.zeroRowsColumns(np.flatnonzero(held).astype(PETSc.IntType) + A.owner_range[0])
         shift = _SHIFT * diagonal.array
         diagonal.array[:] += shift
@@ -74,16 +76,12 @@ def solve_for_error(
 
         coarse = coarse_correction(A, W, held, cleanup)
         b = _balanced(comm, b, coarse, shift, solution_size)
-
-        def stiffness(x: np.ndarray) -> np.ndarray:
-            return times(A, x) - shift * x
-
         x = None
         if W.mesh.topology.dim == 3 and A.size[0] > _LARGEST_DIRECT:
-            parts = coarse, smoother(A, cleanup), sliver_correction(A, W, cleanup)
-            x = _conjugate_gradients(comm, stiffness, b, lambda r: sum(part(r) for part in parts))
+            smooth, slivers = smoother(A, cleanup), sliver_correction(A, W, cleanup)
+            x = _conjugate_gradients(A, shift, b, lambda r: coarse(r) + smooth(r) + slivers(r))
         if x is None:
-            x = _conjugate_gradients(comm, stiffness, b, exact_inverse(A, cleanup))
+            x = _conjugate_gradients(A, shift, b, exact_inverse(A, cleanup))
     if x is None:
         raise UnsupportedError(
             "The richer problem is too ill-conditioned to solve. Look for degenerate cells, or "
@@ -135,32 +133,53 @@ def _balanced(
     return balanced
 
 
+class _Shell:
+    """A function of the owned values, as PETSc calls a matrix or a preconditioner in Python."""
+
+    def __init__(self, function: Correction) -> None:
+        self._function = function
+
+    def mult(self, _: object, given: PETSc.Vec, found: PETSc.Vec) -> None:
+        found.array[:] = self._function(given.array_r)
+
+    apply = mult
+
+
 def _conjugate_gradients(
-    comm: MPI.Comm,
-    stiffness: Callable[[np.ndarray], np.ndarray],
-    b: np.ndarray,
-    precondition: Callable,
+    A: PETSc.Mat, shift: np.ndarray, b: np.ndarray, precondition: Correction
 ) -> np.ndarray | None:
-    """Solve until the energy stops growing, or give None if it does not.
+    """Solve (A - shift) x = b until the energy b · x stops growing, or give None if it does not.
 
     The energy is what is wanted, and on slivers the residual says little about it.
     """
-    x, direction, residual = np.zeros_like(b), np.zeros_like(b), b.copy()
-    energies, previous = [0.0], 1.0
-    for step in range(1, _MAX_ITERATIONS + 1):
-        correction = precondition(residual)
-        product = comm.allreduce(residual @ correction)
-        if abs(product) <= 1e-10 * energies[-1]:
-            return x
-        direction = correction + product / previous * direction
-        force = stiffness(direction)
-        curvature = comm.allreduce(direction @ force)
-        if not (curvature > 0 and product > 0):
+    reasons, energies = PETSc.KSP.ConvergedReason, []
+
+    def has_converged(_: PETSc.KSP, step: int, natural_norm: float) -> int:
+        energies.append(energy := load.dot(x))
+        if energy < 0:
+            return reasons.DIVERGED_INDEFINITE_MAT
+        is_flat = step > 0 and energy - energies[step - 1 - step // 4] < _ENERGY_TOLERANCE * energy
+        if is_flat or natural_norm**2 <= 1e-10 * energy:
+            return reasons.CONVERGED_RTOL
+        return reasons.DIVERGED_MAX_IT if step >= _MAX_ITERATIONS else reasons.ITERATING
+
+    with ExitStack() as cleanup:
+        x, load = A.createVecs()
+        stiffness = _Shell(lambda values: times(A, values) - shift * values)
+        operator = PETSc.Mat().createPython(A.sizes, stiffness, A.comm)
+        ksp = PETSc.KSP().create(A.comm)
+        pc = ksp.getPC()
+        for each in (x, load, operator, ksp, pc):
+            cleanup.callback(each.destroy)
+        ksp.setOperators(operator)
+        ksp.setType("cg")
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setConvergenceTest(has_converged)
+        pc.setType("python")
+        pc.setPythonContext(_Shell(precondition))
+        load.array[:] = b
+        ksp.solve(load, x)
+        reason = ksp.getConvergedReason()
+        if reason in (reasons.DIVERGED_INDEFINITE_MAT, reasons.DIVERGED_INDEFINITE_PC):
             raise UnsupportedError(_INDEFINITE)
-        x += product / curvature * direction
-        residual -= product / curvature * force
-        energies.append(energies[-1] + product**2 / curvature)
-        previous = product
-        if energies[-1] - energies[step - 1 - step // 4] < _ENERGY_TOLERANCE * energies[-1]:
-            return x
-    return None
+        return x.array.copy() if reason > 0 else None

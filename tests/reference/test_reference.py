@@ -3,13 +3,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import panel
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from problems import mesh_from, solve
 
 from dolfinx_cre import reference_error
 from dolfinx_cre._errors import CREError
@@ -20,17 +19,6 @@ from dolfinx_cre._reference.subdivision import Subdivision
 COMM = MPI.COMM_WORLD
 REFERENCE = Path(__file__).parents[1] / "data"
 GHOST_MODES = [mesh.GhostMode.none, mesh.GhostMode.shared_facet]
-
-
-def solve(a, L, bcs):
-    problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="test_", petsc_options=panel.DIRECT)
-    return a, L, problem.solve(), bcs
-
-
-def create_mesh(points, cells, name, degree=1):
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", name, degree, shape=(points.shape[1],)))
-    keep = slice(None if COMM.rank == 0 else 0)
-    return mesh.create_mesh(COMM, cells[keep], domain, points[keep])
 
 
 def facets_at(msh, axis, position):
@@ -73,7 +61,7 @@ def interpolated_parabola(V):
 
 def solid(name):
     data = np.load(REFERENCE / f"{name}.npz")
-    msh = create_mesh(data["points"], data["cells"], "tetrahedron")
+    msh = mesh_from(data["points"], data["cells"].astype(np.int64))
     V = fem.functionspace(msh, ("Lagrange", 1, (3,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     stress = ufl.sym(ufl.grad(u)) / 1.3 + 0.3 / (1.3 * 0.4) * ufl.div(u) * ufl.Identity(3)
@@ -200,7 +188,7 @@ def test_the_soft_mode_of_a_slender_beam_is_not_taken_for_a_rigid_one():
 def test_a_floating_body_beside_a_held_one():
     square = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
     points = np.vstack([square, square + np.array([2, 0])])
-    V, a, _ = diffusion(create_mesh(points, np.arange(8).reshape(2, 4), "quadrilateral"))
+    V, a, _ = diffusion(mesh_from(points, np.arange(8).reshape(2, 4), "quadrilateral"))
     exact = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 2)))
     exact.interpolate(lambda x: x[0] ** 2)
     problem = a, ufl.action(a, exact), fem.Function(V), [hold(V, 0, 0)]
@@ -209,7 +197,7 @@ def test_a_floating_body_beside_a_held_one():
 
 def test_curved_cells_are_subdivided_exactly():
     points = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])
-    coarse = create_mesh(points, np.arange(6)[None], "triangle", degree=2)
+    coarse = mesh_from(points, np.arange(6)[None], "triangle", degree=2)
     fine = Subdivision(coarse).msh
     # A parabolic segment has two thirds of the area of its bounding rectangle.
     assert total(1 * ufl.dx(fine)) == pytest.approx(1 / 2 + 2 / 3 * 0.2)
