@@ -81,6 +81,8 @@ def reference_error(
 ) -> Reference:
     """Measure the error of `uh` by solving the same forms on a richer space.
 
+    There, e solves the paper's equation (22), a(e, v) = L(v) - a(uh, v), and the error is √a(e, e).
+
     This is the yardstick for effectivity indices, and costs far more than an estimate. It falls
     short of the true error, most where the solution is singular: raise an option to see by how
     much. As for the estimators, the problem is the one on the meshed domain, with the Dirichlet
@@ -98,6 +100,11 @@ def reference_error(
 
     Returns:
         The error, overall and by cell, with methods for effectivity indices.
+
+    Example:
+        >>> reference = cre.reference_error(a, L, uh, bcs)
+        >>> reference.effectivity(cre.estimate(a, L, uh, bcs)) >= 1
+        True
     """
     start = time.perf_counter()
     options = extra_degree, refinements

@@ -41,14 +41,19 @@ def plot(
 
     Args:
         result: What an estimator, `bound_output` or `reference_error` returned, or a DG0 Function.
-        field: "indicators", "density", "effectivity", or "stress" or "fe_stress" for the norm
-            √(σ:σ) of the admissible or the finite element stress.
+        field: "indicators" for θ_E, "density" for θ_E² / |E|, "effectivity" for θ_E over the cell's
+            reference error, or "stress" or "fe_stress" for the norm √(σ:σ) of the admissible or the
+            finite element stress.
         reference: What `reference_error` returned. Needed for "effectivity".
         log: Use a logarithmic colour scale.
         limits: The ends of the colour scale. By default, the range of what is visible.
         view: The direction from the body to the camera.
         filename: An image to write, such as "error.png"; this needs no screen. With none, a window
             opens. A notebook shows the picture inline either way.
+
+    Example:
+        >>> result = cre.estimate(a, L, uh, bcs)
+        >>> cre.plot(result, "density", log=True, filename="error.png")
     """
     function, title = _choose(result, field, reference)
     if limits is not None and not (

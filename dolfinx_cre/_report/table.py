@@ -22,8 +22,8 @@ class Row:
         method: The estimator's name.
         error: θ.
         guaranteed: Whether θ is a proven bound.
-        effectivity: θ over the reference error. None with no reference.
-        local_effectivity: The least and the greatest such ratio in a cell. None with no reference.
+        effectivity: θ / ‖e‖, for the reference error e. None with no reference.
+        local_effectivity: The least and the greatest θ_E / ‖e‖_E. None with no reference.
         seconds: The wall time.
         relative_time: That time over the first row's.
     """
@@ -98,6 +98,12 @@ def compare(results: Iterable[Any], reference: Reference | None = None) -> Compa
 
     Returns:
         A table to print or to show in a notebook, with the numbers in its `rows`.
+
+    Example:
+        >>> results = [cre.EET(a, L, uh, bcs).estimate(), cre.estimate(a, L, uh, bcs)]
+        >>> table = cre.compare(results, cre.reference_error(a, L, uh, bcs))
+        >>> table.rows[0].effectivity > table.rows[1].effectivity > 1
+        True
     """
     results = list(results) if isinstance(results, Iterable) else []
     if not results or not all(hasattr(result, "method") for result in results):
