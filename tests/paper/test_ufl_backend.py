@@ -1,5 +1,8 @@
 """The local problems as UFL forms, against the default, which fills the same matrices directly."""
 
+import runpy
+from pathlib import Path
+
 from mpi4py import MPI
 
 import dolfinx
@@ -111,3 +114,11 @@ def test_no_rank_waits_on_the_form_cache(shared_folder, monkeypatch):
     COMM.barrier()
     with pytest.raises(cre.CREError, match="timed out"):
         estimator.estimate()
+
+
+def test_the_demo_gets_the_packages_values_by_hand():
+    demo = runpy.run_path(str(Path(__file__).parents[2] / "demos" / "local_problems_in_ufl.py"))
+    assert demo["spet_by_hand"] == pytest.approx(demo["spet"].error, rel=1e-7)
+    assert demo["eet_by_hand"] == pytest.approx(demo["eet"].error, rel=1e-7)
+    assert demo["default"].error == pytest.approx(demo["spet"].error, rel=1e-10)
+    assert demo["spet"].error < demo["eet"].error
