@@ -7,6 +7,7 @@ from typing import Any, Literal
 from dolfinx import fem, mesh
 
 from .._errors import InputError, refuse_anywhere
+from .._problem.arguments import NamedSupports
 
 Reason = Literal["tolerance", "output_width", "max_cells", "max_steps"]
 
@@ -41,6 +42,7 @@ class Adaptation:
         msh: Its mesh.
         cell_tags: The cell tags on that mesh, if any were given.
         facet_tags: The facet tags on that mesh, if any were given.
+        supports: The held facets of that mesh, if any were named.
         result: What `estimate` or `bound_output` gave for `uh`.
         history: One `Step` for each solve.
         stopped_by: The name of the option that ended the run.
@@ -50,6 +52,7 @@ class Adaptation:
     msh: mesh.Mesh
     cell_tags: mesh.MeshTags | None
     facet_tags: mesh.MeshTags | None
+    supports: NamedSupports | None
     result: Any
     history: tuple[Step, ...]
     stopped_by: Reason

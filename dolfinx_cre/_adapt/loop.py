@@ -12,6 +12,8 @@ from .._errors import InputError, UnsupportedError
 from .._estimators.optimal import estimate
 from .._mesh.transfer import ghost_mode
 from .._outputs.interval import bound_output
+from .._problem.arguments import NamedSupports
+from .._problem.supports import named_sides
 from .history import Adaptation, Reason, Step
 from .marking import check_fraction, mark
 from .refinement import TaggedMesh, refine_cells
@@ -32,6 +34,7 @@ def adapt(
     max_steps: int = 30,
     fraction: float = 0.5,
     snap: Snap | None = None,
+    supports: NamedSupports | None = None,
 ) -> Adaptation:
     """Refine a mesh until the error bound meets a target, or a budget runs out.
 
@@ -53,15 +56,19 @@ def adapt(
             moved points gets the new vertices of the whole boundary. A dictionary from facet tags
             to such functions gives each the new vertices of its facets. Each bound is for the
             domain as meshed in its step.
+        supports: The held facets of `msh`, or a dictionary of them by component, as `estimate`
+            takes them. They are carried to each new mesh, like the tags.
 
     Returns:
         The last solution with its mesh, tags and bound, the history, and why the run stopped.
     """
-    current = TaggedMesh(msh, cell_tags, facet_tags)
+    current = TaggedMesh(msh, cell_tags, facet_tags, supports)
     if not callable(solve):
         raise InputError("solve must be a function of (msh, cell_tags, facet_tags). Pass it first.")
     _check_mesh(current)
     _check_snap(snap, current)
+    if supports is not None:
+        named_sides(msh, supports, msh.topology.dim)  # refuses bad indices before the first solve
     _check_budgets(max_cells=max_cells, max_steps=max_steps)
     check_fraction(fraction)
     goal, target = _read_target(tolerance, output_width)
@@ -89,7 +96,7 @@ def _solve_and_bound(
     solve: Solve, current: TaggedMesh, goal: Reason
 ) -> tuple[fem.Function, Any, Step]:
     """Call the user's function, and bound the error or the output of what it returns."""
-    problem = solve(*current)
+    problem = solve(current.msh, current.cell_tags, current.facet_tags)
     if not isinstance(problem, tuple | list) or len(problem) != (4 if goal == "tolerance" else 5):
         raise InputError(
             "solve must return (a, L, uh, bcs) when tolerance is given, and (Q, a, L, uh, bcs) "
@@ -104,9 +111,9 @@ def _solve_and_bound(
     dofmap = uh.function_space.dofmap
     sizes = _num_cells(current.msh), dofmap.index_map.size_global * dofmap.index_map_bs
     if goal == "tolerance":
-        result = estimate(*problem)
+        result = estimate(*problem, supports=current.supports)
         return uh, result, Step(*sizes, result.error, result.guaranteed, result.relative_error)
-    output = bound_output(*problem)
+    output = bound_output(*problem, supports=current.supports)
     if isinstance(output, list):
         raise InputError("adapt refines for one output. Have solve return one form Q, not a list.")
     width, interval = output.upper - output.lower, (output.lower, output.upper)

@@ -49,7 +49,7 @@ def test_refinement_keeps_tags_ghosts_and_balance(tdim, mode):
         cells = owned_cells(current.msh, lambda x: (x[0] < 0.6) & (x[1] < 0.3))
         current = refine_cells(current, cells, ghost_mode(current.msh))
 
-    for tags, expected in zip(current[1:], tags_by_position(current.msh)[1:], strict=True):
+    for tags, expected in zip(current[1:3], tags_by_position(current.msh)[1:3], strict=True):
         assert np.array_equal(tags.indices, expected.indices)
         assert np.array_equal(tags.values, expected.values)
     assert current.facet_tags.name == "walls"
@@ -136,6 +136,38 @@ def test_an_output_is_bracketed_to_the_width_asked_for():
     assert "output_width is met" in str(run)
 
 
+@pytest.mark.parametrize("by_component", [False, True])
+def test_named_supports_follow_the_mesh(by_component):
+    """On a strip one cell wide, the dofs of its long sides would hold its ends too."""
+
+    def long_sides(msh):
+        return np.union1d(
+            *(mesh.locate_entities_boundary(msh, 1, lambda x, y=y: x[1] == y) for y in (0, 1))
+        )
+
+    def solve(msh, cell_tags, facet_tags):
+        V = fem.functionspace(msh, ("Lagrange", 1))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        a, L = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, 2 * v * ufl.dx
+        bcs = [fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, long_sides(msh)), V)]
+        problem = linear_problem(a, L, bcs, {"ksp_type": "cg", "ksp_rtol": 1e-12})
+        return v * ufl.dx, a, L, problem.solve(), bcs
+
+    msh = mesh.create_unit_square(COMM, 4, 1)
+    supports = {0: long_sides(msh)} if by_component else long_sides(msh)
+    run = adapt(solve, msh, output_width=0, max_steps=3, supports=supports)
+    # u = y(1 - y)
+    assert all(step.interval[0] <= 1 / 6 <= step.interval[1] + 1e-12 for step in run.history)
+    assert not any("do not tell" in note for note in run.result.notes)
+    carried = run.supports[0] if by_component else run.supports
+    owned = np.arange(run.msh.topology.index_map(1).size_local)
+    assert np.array_equal(
+        np.intersect1d(carried, owned), np.intersect1d(long_sides(run.msh), owned)
+    )
+    with pytest.raises(CREError, match="supports names a facet"):
+        adapt(solve, msh, output_width=0, supports=mesh.locate_entities(msh, 1, lambda x: x[0] < 2))
+
+
 def test_budgets_stop_the_run_and_say_so(tmp_path):
     msh, facet_tags = panel.create_panel()
     run = adapt(solve_panel, msh, facet_tags=facet_tags, tolerance=0, max_steps=2)
@@ -164,6 +196,7 @@ def test_refusals():
         ({"fraction": 2}, "fraction"),
         ({"cell_tags": facet_tags}, "cell_tags must be"),
         ({"facet_tags": other_tags}, "facet_tags must be"),
+        ({"supports": [0.5]}, "supports must be"),
         ({"snap": {9: abs}}, "tag 9"),
     ]:
         with pytest.raises(CREError, match=message):
