@@ -94,8 +94,9 @@ def coarse_correction(
         (weights[places].ravel(), (rows, columns.ravel())), shape=(owned, coarse_nodes.size_global)
     )
     prolongation = scipy.sparse.kron(nodal, scipy.sparse.identity(size), format="csr")
-    prolongation.data[np.repeat(held, np.diff(prolongation.indptr))] = 0
     prolongation.eliminate_zeros()
+    # These zeros stay stored, so that Pᵀ A P has its whole diagonal: inserting entries is slow.
+    prolongation.data[np.repeat(held, np.diff(prolongation.indptr))] = 0
     prolongation.sort_indices()
     indptr, indices = (i.astype(PETSc.IntType) for i in (prolongation.indptr, prolongation.indices))
     P = PETSc.Mat().createAIJ(
@@ -110,7 +111,6 @@ def coarse_correction(
     diagonal = coarse.getDiagonal()
     cleanup.callback(diagonal.destroy)
     diagonal.array[diagonal.array == 0] = 1
-    coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     coarse.setDiagonal(diagonal)
     solve = exact_inverse(coarse, cleanup)
     return lambda residual: times(P, solve(times(P, residual, transpose=True)))
