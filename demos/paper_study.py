@@ -38,6 +38,9 @@ ESTIMATORS = {
 TIMED = ["EET (J0)", "SPET", "EESPT (J0)", "cre.estimate"]
 BY_COST = [f"{method} ({cost})" for method in ("EET", "EESPT") for cost in ("J0", "J1", "J2")]
 
+# The paper's own reference, where it is coarse enough to change the effectivities much.
+PAPERS_REFERENCE = {"closure_head": {"extra_degree": 0, "refinements": 1}}
+
 # From the body to the camera, where the default would hide what matters.
 VIEWS = {"plate": (-0.6, -1, 1.1), "closure_head": (-0.6, -1, 0.7)}
 
@@ -57,7 +60,10 @@ class Figures:
 
 @dataclass
 class Study:
-    """What was measured on one structure; the same on every rank."""
+    """What was measured on one structure; the same on every rank.
+
+    `cubic_reference` is the distance to the cubic solution, which most structures use as reference.
+    """
 
     cells: int
     dofs: int
@@ -65,6 +71,7 @@ class Study:
     worst_radius_ratio: float
     reference: float
     reference_seconds: float
+    cubic_reference: float
     methods: dict[str, Figures]
 
 
@@ -74,7 +81,9 @@ def run_study(name: str, refinement: float, repeats: int, pictures: bool) -> Stu
     msh, facet_tags = structure.create_mesh(COMM, refinement)
     a, L, bcs = structure.create_problem(msh, facet_tags)
     uh = solve(a, L, bcs)
-    reference = cre.reference_error(a, L, uh, bcs)
+    reference = cubic = cre.reference_error(a, L, uh, bcs)
+    if name in PAPERS_REFERENCE:
+        reference = cre.reference_error(a, L, uh, bcs, **PAPERS_REFERENCE[name])
     ratios = radius_ratio(msh)
     is_ill_shaped = ratios > ILL_SHAPED
 
@@ -106,6 +115,7 @@ def run_study(name: str, refinement: float, repeats: int, pictures: bool) -> Stu
         global_range(ratios)[1],
         reference.error,
         reference.seconds,
+        cubic.error,
         methods,
     )
 
@@ -135,6 +145,8 @@ def format_study(name: str, study: Study) -> str:
     # The paper splits the local effectivities by the cells' shape on its distorted mesh only.
     is_split = "ill_shaped_cells" in paper
     sizes = {"cells": "cells", "dofs": "unknowns", "reference": "reference error"}
+    if name in PAPERS_REFERENCE:
+        sizes["cubic_reference"] = "distance to the cubic solution"
     if is_split:
         sizes["ill_shaped_cells"] = f"cells with a radius ratio over {ILL_SHAPED:g}"
         sizes["worst_radius_ratio"] = "worst radius ratio"
@@ -147,7 +159,7 @@ def format_study(name: str, study: Study) -> str:
                     *(format_number(getattr(study, key)) for key in sizes),
                     f"{study.reference_seconds:.1f}",
                 ],
-                ["paper", *(paper[key] for key in sizes), "–"],
+                ["paper", *(paper.get(key, "–") for key in sizes), "–"],
             ],
         )
     ]

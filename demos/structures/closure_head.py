@@ -1,8 +1,12 @@
 """A quarter of the reactor closure head of section 5.3: a dome with standpipes and a bolted flange.
 
-Lengths are in mm, and z is the vessel's axis. The first group of constants is the paper's. It does
-not fix the whole shape, so the second group is ours, and so are the hemispherical dome on a
-cylindrical wall, the angular positions of the pipes and bolts, and the absence of fillets.
+The constants and the Gmsh model are in mm, as the paper's text is, and z is the vessel's axis.
+`create_mesh` converts to inches. That unit is inferred: most dimensions are round in it, and only
+in it does the error have the paper's size.
+
+The first group of constants is the paper's. It does not fix the whole shape, so the second group is
+ours, and so are the hemispherical dome on a cylindrical wall, the angular positions of the pipes
+and bolts, and the absence of fillets.
 
 A unit pressure acts inside the dome and inside the standpipes up to their ledges. The bolts squeeze
 the flange with a unit traction on both its sides. The bottom and the two cuts are symmetry planes.
@@ -21,6 +25,8 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
 from .elasticity import create_displacement_space, stiffness_form, symmetry
 from .meshing import distribute_model, generate_mesh, tag_model
+
+INCH = 25.4
 
 # From the paper.
 HEIGHT = 2330.0
@@ -57,8 +63,10 @@ _SYMMETRY_PLANES = (Tag.SYMMETRY_X, Tag.SYMMETRY_Y, Tag.SYMMETRY_Z)
 def create_mesh(
     comm: MPI.Comm, refinement: float = 1.0, ghost_mode: GhostMode = GhostMode.shared_facet
 ) -> tuple[Mesh, MeshTags]:
-    """Return the mesh and its facet tags: about 38,000 tetrahedra, times refinement³."""
-    return distribute_model(build_model, comm, refinement, ghost_mode, gdim=3)
+    """Return the mesh, in inches, and its facet tags: about 38,000 tetrahedra × refinement³."""
+    msh, facet_tags = distribute_model(build_model, comm, refinement, ghost_mode, gdim=3)
+    msh.geometry.x[:] /= INCH
+    return msh, facet_tags
 
 
 def create_problem(

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.io.gmsh import read_from_msh
 from scipy.integrate import dblquad, quad
 from structures import (
     STRUCTURES,
@@ -17,6 +16,7 @@ from structures import (
     hub,
     plate,
     radius_ratio,
+    read_msh,
     sensor,
     solve,
     write_msh,
@@ -70,9 +70,8 @@ def plate_volume():
 
 def flange_face_area():
     c = closure_head
-    return (
-        disc(c.FLANGE_RADIUS) - disc(c.OUTER_RADIUS) - c.BOLT_COUNT * disc(c.BOLT_HOLE_RADIUS)
-    ) / 4
+    ring = disc(c.FLANGE_RADIUS) - disc(c.OUTER_RADIUS) - c.BOLT_COUNT * disc(c.BOLT_HOLE_RADIUS)
+    return ring / 4 / c.INCH**2
 
 
 def closure_head_volume():
@@ -92,7 +91,8 @@ def closure_head_volume():
         - column_above_sphere(c.PIPE_INNER_RADIUS, c.INNER_RADIUS)
         + (disc(c.PIPE_INNER_RADIUS) - disc(c.LEDGE_RADIUS)) * (c.LEDGE_TOP - c.LEDGE_BOTTOM)
     )
-    return (dome + wall + c.PIPE_COUNT * pipe) / 4 + flange_face_area() * c.FLANGE_HEIGHT
+    flange = flange_face_area() * c.FLANGE_HEIGHT / c.INCH
+    return (dome + wall + c.PIPE_COUNT * pipe) / 4 / c.INCH**3 + flange
 
 
 def hub_foot_area():
@@ -152,7 +152,8 @@ def closure_head_resultant():
     """The pressure times the areas that the cavity projects on the three planes."""
     c = closure_head
     side = disc(c.INNER_RADIUS) / 4 + c.INNER_RADIUS * c.DOME_CENTRE
-    return [side, side, (disc(c.INNER_RADIUS) - c.PIPE_COUNT * disc(c.LEDGE_RADIUS)) / 4]
+    top = (disc(c.INNER_RADIUS) - c.PIPE_COUNT * disc(c.LEDGE_RADIUS)) / 4
+    return np.array([side, side, top]) / c.INCH**2
 
 
 @pytest.mark.parametrize(
@@ -234,11 +235,11 @@ def test_ghost_mode(ghost_mode):
 def test_file_holds_the_same_mesh_and_tags(tmp_path):
     path = COMM.bcast(tmp_path) / "meshes" / "hub.msh"
     write_msh(hub, path, COARSE)
-    data = read_from_msh(path, COMM)
+    read, _, read_tags = read_msh(path, COMM)
     msh, facet_tags = coarse_mesh(hub)
-    assert all_radius_ratios(data.mesh) == pytest.approx(all_radius_ratios(msh), rel=1e-8)
+    assert all_radius_ratios(read) == pytest.approx(all_radius_ratios(msh), rel=1e-8)
     for tag in hub.Tag:
-        assert area(data.mesh, data.facet_tags, tag) == pytest.approx(area(msh, facet_tags, tag))
+        assert area(read, read_tags, tag) == pytest.approx(area(msh, facet_tags, tag))
 
 
 def test_a_failure_on_rank_zero_reaches_every_rank():
