@@ -46,7 +46,8 @@ def phase_seconds():
     seconds = {}
     for name in PHASES:
         with contextlib.suppress(RuntimeError):  # it has not run yet
-            seconds[name] = dolfinx.common.timing(f"CRE: {name}")[1].total_seconds()
+            wall = dolfinx.common.timing(f"CRE: {name}")[1]  # DOLFINx 0.9 gives a float
+            seconds[name] = wall if isinstance(wall, float) else wall.total_seconds()
     return seconds
 
 

@@ -21,8 +21,9 @@ def pytest_collectstart():
     world()  # some builds of DOLFINx need MPI loaded first
     from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS as options
 
-    # A worker may have to wait for a form that another is compiling.
-    options["timeout"] = (120, options["timeout"][1])
+    # A worker may have to wait for a form that another is compiling. Ranks must never need to.
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        options["timeout"] = (120, options["timeout"][1])
 
 
 @pytest.fixture(autouse=True)

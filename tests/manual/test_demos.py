@@ -144,7 +144,7 @@ def test_refine_to_tolerance(run_demo):
         assert COMM.allreduce(distances.min(initial=np.inf), MPI.MIN) == pytest.approx(radius)
         return COMM.allreduce(np.isclose(distances, radius).sum())
 
-    assert vertices_on_hole(run.msh) > 2 * vertices_on_hole(demo["coarse"].mesh)
+    assert vertices_on_hole(run.msh) > 2 * vertices_on_hole(demo["coarse"])
     assert_written("adapt_convergence.png", "adapt_indicators.png")
 
 

@@ -18,8 +18,8 @@ from problems import (
 )
 
 import dolfinx_cre as cre
-from dolfinx_cre import _runtime
 from dolfinx_cre._local.split import cell_solver
+from dolfinx_cre._runtime import progress
 from dolfinx_cre._solvers import continuous
 from dolfinx_cre._tractions import optimal
 
@@ -98,7 +98,7 @@ def test_progress_shows_on_a_terminal_alone(is_terminal, monkeypatch):
     case, screen = reference_case("sensor"), io.StringIO()
     screen.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(_runtime, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     cre.estimate(*case)
     is_shown = is_terminal and case.uh.function_space.mesh.comm.rank == 0
     assert ("dolfinx_cre: mesh" in screen.getvalue()) == is_shown
