@@ -45,12 +45,13 @@ def solve_by_blocks(
     (kept,) = np.nonzero(rows <= columns)
     upper = scipy.sparse.csr_array((kept, (rows[kept], columns[kept])), shape=pattern.shape)
     upper.sort_indices()
-    values, diagonal = np.moveaxis(blocks, 2, 0)[upper.data], upper.indptr[:-1]
+    values, diagonal = blocks.take(upper.data, axis=2), upper.indptr[:-1]
 
     # A unit diagonal, because PETSc's test for a zero pivot depends on the units.
-    scale = ~held[order] / np.sqrt(np.einsum("naa->na", values[diagonal]))
-    values *= np.repeat(scale, np.diff(upper.indptr), axis=0)[:, :, None]
-    values *= scale[upper.indices, None, :]
+    scale = ~held[order] / np.sqrt(values[:, :, diagonal].diagonal())
+    values *= np.repeat(scale.T, np.diff(upper.indptr), axis=1)[:, None]
+    values *= scale.T.take(upper.indices, axis=1)
+    values = np.ascontiguousarray(np.moveaxis(values, 2, 0))  # block by block, as PETSc takes them
     values[diagonal] += held[order, :, None] * np.eye(len(blocks))
 
     with ExitStack() as cleanup:

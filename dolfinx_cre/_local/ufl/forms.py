@@ -7,15 +7,19 @@ On a single cell w = v, and t is the equilibrated traction η F̂. On the star o
 and t is the given traction, so L(v) = R(λ_i v). `patch_solver` applies Π to the assembled vector.
 
 The forms are written for one component of v and one of e, in a scalar hierarchical space. A space
-of vectors would be three times slower as a mixed element. As a blocked one, DOLFINx 0.11 assembles
+of vectors is much slower as a mixed element. As a blocked one, DOLFINx 0.11 assembles
 wrong matrices where the dof transformations are not symmetric, as on a tetrahedron's faces.
 """
 
+import platform
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import dolfinx
+import llvmlite.binding
 import numpy as np
 import ufl
 
@@ -24,8 +28,17 @@ from ..._errors import UnsupportedError, refuse_anywhere
 from ..._problem.problem import Problem
 from ..hierarchical import hierarchical_element
 
-# Lets the C compiler take common factors out of FFCx's sums. NaN and infinity keep their meaning.
-_REASSOCIATE = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+
+def _compiler_flags(comm: MPI.Comm) -> list[str]:
+    """DOLFINx's flags for the C compiler, and some that speed up the stiffness. Collective."""
+    flags = list(dolfinx.jit.get_options()["cffi_extra_compile_args"])
+    # These take common factors out of FFCx's sums. NaN and infinity keep their meaning.
+    flags += ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+    # The flags are part of the cache's key. With -march=native, unlike machines would share one.
+    features = llvmlite.binding.get_host_cpu_features() if platform.machine() == "x86_64" else {}
+    if comm.allreduce(bool(features.get("avx2") and features.get("fma")), MPI.LAND):
+        flags += ["-O3", "-mavx2", "-mfma"]
+    return flags
 
 
 class PatchForms:
@@ -110,7 +123,7 @@ class PatchForms:
     def _compile(self, form: ufl.Form) -> Any:
         """Rank 0 compiles while the others wait, so none of them runs into FFCx's timeout."""
         comm, compiled, message = self._problem.comm, None, None
-        flags = [*dolfinx.jit.get_options()["cffi_extra_compile_args"], *_REASSOCIATE]
+        flags = _compiler_flags(comm)
         options = {**_compat.EXACT_TABLES, "scalar_type": np.float64}
         try:
             compiled = dolfinx.fem.compile_form(

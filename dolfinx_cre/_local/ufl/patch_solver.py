@@ -82,7 +82,7 @@ class UFLPatchSolver:
             matrix.data[:] = 0
             blocks[a, b] = dolfinx.fem.assemble_matrix(matrix, form).data
             if a != b:
-                blocks[b, a] = blocks[a, b, transposed]
+                blocks[b, a] = blocks[a, b].take(transposed)
         return pattern, blocks
 
     def _load(
