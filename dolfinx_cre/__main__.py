@@ -32,7 +32,7 @@ def _cantilever(msh: mesh.Mesh, degree: int) -> tuple:
 
 
 def compile_kernels() -> None:
-    """Take every path that has loops of its own. They serve all dimensions and degrees."""
+    """Take every path that has loops of its own. Most serve all dimensions and degrees."""
     for cell_type in (mesh.CellType.triangle, mesh.CellType.quadrilateral):
         msh = mesh.create_unit_square(MPI.COMM_SELF, 4, 4, cell_type)
         for stretch, degree in ((1, 1), (20, 2)):  # flat cells go to a direct solver
@@ -43,6 +43,13 @@ def compile_kernels() -> None:
             for result in results:
                 _ = result.lower_bound, result.stress, result.fe_stress, result.tractions
             bound_output(problem[1], *problem)
+    # The energy of a distorted cell has one loop for each dimension.
+    for msh in (
+        mesh.create_unit_square(MPI.COMM_SELF, 1, 1, mesh.CellType.quadrilateral),
+        mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1, mesh.CellType.hexahedron),
+    ):
+        msh.geometry.x[:, 1] *= 1 + msh.geometry.x[:, 0] / 10
+        estimate(*_cantilever(msh, 1), tolerance=1.0)
     # Only an exchange between ranks comes here.
     add_rows(np.zeros((1, 1)), np.zeros(1, dtype=np.int64), np.zeros((1, 1)))
 

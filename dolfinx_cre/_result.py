@@ -116,7 +116,8 @@ class Result:
     def stress(self) -> dolfinx.fem.Function:
         """The admissible stress σ̂ (for a scalar problem, the flux), as a discontinuous Function.
 
-        An exactly equilibrated stress lives on the barycentric split of the mesh.
+        On straight simplices an exactly equilibrated stress lives on the barycentric split of the
+        mesh. On other cells it is no polynomial, and this is its L² projection.
         """
         with running(self._bound.problem.comm, "Result.stress"):
             return self._bound.stress.to_function()

@@ -14,7 +14,7 @@ from .._mesh.exchange import root_sum_square
 from .._problem.energy import lower_order_energies
 from .._problem.forms import Form
 from .._problem.problem import Problem
-from .._problem.residual import stress_nodes
+from .._problem.residual import Residual, stress_nodes
 from .._solvers.continuous import ContinuousSystem
 from .._solvers.galerkin import Corrected
 from .equilibrium import NEGLIGIBLE_SHARE, SAFETY, energy_of_jumps, stress_norm
@@ -26,6 +26,8 @@ from .unresolved import unresolved_loads
 _ROUND_OFF, _IMBALANCE = 1e-10, 1e-5
 # A stress that is this many times what the solution and the loads explain is suspect, or nonsense.
 _SUSPECT, _BREAKDOWN = 1e3, 1e8
+# A smaller share of θ gets no note.
+_NOTABLE = 0.01
 _SCOPE = (
     "The bound is for the meshed domain and the Dirichlet data as interpolated; errors of "
     "geometry, data and model are not included."
@@ -55,6 +57,8 @@ def breakdown(problem: Problem, symptom: str) -> UnsupportedError:
 
 class Bound:
     """The constitutive relation error ‖σ̂ − σ_h‖, with the terms that make it strict. Collective.
+
+    By Prager and Synge, the paper's equation (7): ‖u − uh‖² + ‖σ − σ̂‖² = ‖σ̂ − σ_h‖².
 
     Attributes:
         oscillation: (owned cells,): what the loads that σ̂ does not carry can add.
@@ -126,12 +130,12 @@ class Bound:
         self.oscillation = oscillation(self.corrected.shifted)
         size = root_sum_square(problem.comm, self.oscillation)
         round_off = 1e-12 * (self._norm + problem.gross_sizes[1])
-        if size > NEGLIGIBLE_SHARE * self.local_part() and size > round_off:
+        if size > _NOTABLE * self.local_part() and size > round_off:
             self.notes.append(
-                f"The loads are not polynomials of low degree; an oscillation term of {size:.2g} "
-                "is included."
+                f"The loads or the stress of uh are not polynomials of low degree; an oscillation "
+                f"term of {size:.2g} is included."
             )
-        if place := problem.mesh.place_of_any(_rough_couples(problem, load, self.stress.degree)):
+        if place := problem.mesh.place_of_any(_rough_couples(self.corrected.shifted, load)):
             return [
                 "the factor of grad(v) in the load is neither symmetric nor a polynomial of low "
                 f"degree, as at {place}. Use its symmetric part, or interpolate it into a Function."
@@ -183,14 +187,21 @@ class Bound:
         return squares
 
 
-def _rough_couples(problem: Problem, load: Form, degree: int) -> np.ndarray:
+def _rough_couples(residual: Residual, load: Form) -> np.ndarray:
     """The owned cells in which a prestress may have a skew part that the stress does not carry.
 
     That part would work on rotations, which the energy does not control cell by cell.
     """
+    problem, degrees = residual.problem, residual.degrees
+    geometry = problem.mesh.geometry
     prestress = [node for row in stress_nodes(problem, load, None) for node in row]
     if problem.components == 1:
         return np.empty(0, dtype=int)
     relations = antisymmetric_part(problem.mesh.dim)
-    is_proven = obeys(Region(problem.mesh), prestress, relations, up_to_degree=degree)
-    return np.flatnonzero(~is_proven)
+    is_affine, rough = geometry.is_affine[problem.mesh.owned], []
+    # A bent cell carries the couple per reference volume, to one more degree for each order.
+    on_bent = degrees.bent_body + geometry.degree - geometry.determinant_degree
+    for members, affine, degree in ((is_affine, True, degrees.side), (~is_affine, False, on_bent)):
+        region = Region(problem.mesh).select(members, affine)
+        rough.append(region.cells[~obeys(region, prestress, relations, up_to_degree=degree)])
+    return np.concatenate(rough)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._mesh.reference import along_nodes
+from .._mesh.reference import ReferenceCell, along_nodes
 from .._problem.energy import energies_at_most
 from .._problem.problem import Problem
 from .._problem.residual import Residual, project_residual
@@ -12,6 +12,13 @@ from .._solvers.floating import FreeMotions
 
 # The bound is stationary at the exact w, so a rough solve loses next to nothing.
 _TOLERANCE = 3e-3
+
+
+def _mean_slopes(reference: ReferenceCell, values: np.ndarray, degree: int) -> np.ndarray:
+    """(n, components): the sum over the axes of the slope's root mean square."""
+    values, table = values - values[:, :1], reference.stiffness(degree) / reference.volume
+    squares = [(values * along_nodes(table[k, k], values)).sum(axis=1) for k in range(len(table))]
+    return np.sqrt(np.abs(squares)).sum(axis=0)
 
 
 def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
@@ -25,6 +32,10 @@ def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
             # Bernstein coefficients bound a polynomial, and their range bounds its slopes.
             hull = along_nodes(mesh.reference.to_bernstein(degree), values[cells])
             sizes = mesh.dim * degree * np.ptp(hull, axis=1) if on_gradient else np.abs(hull).max(1)
+            if on_gradient and part.in_mean_square is not None:
+                # Far smaller, since the Bernstein coefficients of an error swing widely.
+                slopes = _mean_slopes(mesh.reference, values[cells], degree)
+                sizes = np.where(part.in_mean_square[:, None], slopes, sizes)
             missed += float(part.missed @ sizes.sum(axis=1))
     return missed
 

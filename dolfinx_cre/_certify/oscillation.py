@@ -1,98 +1,66 @@
 """What the part of a load that the stress does not carry can add to the error, cell by cell."""
 
-import itertools
-from typing import NamedTuple
-
 import numpy as np
 
-from .._mesh.geometry import invert
-from .._problem.problem import Problem
+from .._mesh.reference import along_nodes
 from .._problem.residual import Residual
-from .._problem.strains import strain_maps
 from .._runtime import batches
-
-
-class Constants(NamedTuple):
-    """Upper bounds of Korn–Poincaré constants on the simplex K: 1 ≥ x_1 ≥ … ≥ x_d ≥ 0.
-
-    Each bounds a norm of v by that constant times ‖ε(v)‖ on K. docs/guarantee.md proves how
-    they are found, and tests/guarantee/test_korn.py computes them again.
-
-    Attributes:
-        body: for v less its best linear fit, on K.
-        side: for v less its best linear fit on each facet, on ∂K.
-        rigid: for v less its best rigid motion, on K and ∂K together.
-    """
-
-    body: float
-    side: float
-    rigid: float
-
-
-# By dimension and number of components.
-CONSTANTS = {
-    (2, 1): Constants(0.201, 0.860, 1.355),
-    (3, 1): Constants(0.212, 1.305, 1.859),
-    (2, 2): Constants(0.600, 2.584, 3.454),
-    (3, 3): Constants(0.820, 5.774, 6.422),
-}
-
-
-def maps_from_kuhn(problem: Problem, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every way to map K onto some cells, so that the best can be taken whatever the numbering.
-
-    Returns:
-        (n, maps, components, components): takes a force to its components on K; and (n, maps):
-        the most that ‖ε(v̂)‖² can be, per unit of the cell's energy with its mean material.
-    """
-    dim, m, material = problem.mesh.dim, problem.components, problem.material
-    paths = [path for path in itertools.permutations(range(dim + 1)) if path[0] < path[-1]]
-    jacobians = np.diff(problem.mesh.geometry.x[cells][:, paths], axis=2).swapaxes(2, 3)
-    strains = strain_maps(jacobians.reshape(-1, dim, dim), m)
-    roots = strains.reshape(*jacobians.shape[:2], *strains.shape[1:])
-    roots = roots @ material.of(material.compliance_root, cells)[:, None]
-    stretch = np.linalg.eigvalsh(roots @ roots.swapaxes(2, 3))[..., -1]
-    return invert(jacobians)[0] if m > 1 else np.ones((*stretch.shape, 1, 1)), stretch
+from .korn import frames
 
 
 def oscillation(residual: Residual) -> np.ndarray:
-    """(owned cells,): bounds of the remainders' dual norms, with the cells' mean material."""
+    """(owned cells,): osc_E, which bounds the remainders' work on a field of unit energy in E."""
+    return _of_loads(residual) + _of_fluxes(residual)
+
+
+def _of_loads(residual: Residual) -> np.ndarray:
+    """√Λ (c_body ‖J⁻¹ f‖ + c_side ‖J⁻¹ g‖), for the remainders f and g."""
     problem = residual.problem
-    mesh, m = problem.mesh, problem.components
-    geometry, constants = mesh.geometry, CONSTANTS[mesh.dim, m]
-    # Each entry is (owned cells, m, m): a constant squared times a weighted ∫ ρ ρᵀ.
-    grams = [
-        body.remainder * (constants.body**2 / geometry.scale[mesh.owned, None, None])
-        for body in residual.bodies
-        if body.remainder is not None
-    ]
+    mesh, reference, m = problem.mesh, problem.reference, problem.components
+    # Each is (owned cells, m, m): ∫ ρ ρᵀ, weighted so that only the constant is missing.
+    bodies = [x.remainder for x in residual.bodies if x.remainder is not None]
+    sides = []
     for region, side in residual.sides:
         if side.remainder is not None:
-            # From K's smallest facet to the real one, and from the real cell to K.
-            weight = region.shape.volume / (mesh.dim * geometry.volumes[region.cells])
-            grams.append(np.zeros((mesh.num_owned, m, m)))
-            weighted = side.remainder * (constants.side**2 * weight)[:, None, None]
-            np.add.at(grams[-1], region.cells, weighted)
+            sides.append(np.zeros((mesh.num_owned, m, m)))
+            weight = region.shape.volume / (mesh.dim * reference.volume)
+            np.add.at(sides[-1], region.cells, side.remainder * weight)
 
     result = np.zeros(mesh.num_owned)
-    if grams:
-        (loaded,) = np.nonzero(np.any([gram.any(axis=(1, 2)) for gram in grams], axis=0))
-        for batch in batches(len(loaded), 1024):
-            cells = loaded[batch]
-            pull, stretch = maps_from_kuhn(problem, cells)
+    if bodies or sides:
+        (loaded,) = np.nonzero(np.any([x.any(axis=(1, 2)) for x in bodies + sides], axis=0))
+        for cells, pull, stretch, constants, _ in frames(problem, loaded, residual.degrees):
             norms = np.zeros(stretch.shape)
-            for gram in grams:
-                squares = np.einsum("cpij,cpij->cp", pull @ gram[cells, None], pull)
-                norms += np.sqrt(np.maximum(squares, 0))
-            result[cells] = (norms * np.sqrt(stretch)).min(axis=1)
+            for grams, constant in ((bodies, constants.body), (sides, constants.side)):
+                for gram in grams:
+                    squares = np.einsum("cpij,cpij->cp", pull @ gram[cells, None], pull)
+                    norms += constant * np.sqrt(np.maximum(squares, 0))
+            result[cells] = (norms * np.sqrt(stretch / mesh.geometry.scale[cells, None])).min(
+                axis=1
+            )
+    return result
 
-    material = problem.material
+
+def _of_fluxes(residual: Residual) -> np.ndarray:
+    """The energy norm of the remainder of σ_h. On a bent cell, J is taken monomial by monomial."""
+    problem = residual.problem
+    geometry, reference, material = problem.mesh.geometry, problem.reference, problem.material
+    degree = 0 if geometry.affine else reference.gradient_degree(geometry.degree)
+    result = np.zeros(problem.mesh.num_owned)
     for flux in residual.fluxes:
-        if flux.remainder is not None:
-            for batch in batches(mesh.num_owned, 4096):
-                to_strains = np.einsum("saj,cjk->cska", material.basis, geometry.jacobian[batch])
-                root = material.of(material.compliance_root, batch)
-                pull = root.swapaxes(1, 2) @ to_strains.reshape(*to_strains.shape[:2], -1)
-                squares = np.einsum("cij,cij->c", pull @ flux.remainder[batch], pull)
-                result[batch] += np.sqrt(np.maximum(squares, 0) / geometry.scale[batch])
+        if flux.remainder is None:
+            continue
+        (rough,) = np.nonzero(flux.remainder.any(axis=(1, 2)))
+        for batch in batches(len(rough), 4096 / reference.size(degree)):
+            cells = rough[batch]
+            terms = geometry.jacobian[cells, None]
+            if degree:
+                nodal = geometry.jacobians(cells, reference.nodes(degree))
+                terms = along_nodes(reference.to_monomials(degree), nodal)
+            to_strains = np.einsum("saj,cnjk->cnska", material.basis, terms, optimize=True)
+            root = material.of(material.compliance_root, cells)[:, None]
+            pull = root.swapaxes(2, 3) @ to_strains.reshape(*to_strains.shape[:3], -1)
+            squares = np.einsum("cnij,cnij->cn", pull @ flux.remainder[cells, None], pull)
+            least = geometry.scale[cells] * problem.bending.least[cells]
+            result[cells] += np.sqrt(np.maximum(squares, 0)).sum(axis=1) / np.sqrt(least)
     return result

@@ -9,15 +9,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._mesh.exchange import root_sum_square
+from .._mesh.reference import along_nodes
 from .._problem.problem import Problem
 from .._problem.residual import Residual
 from .._problem.strains import rigid_modes
-from .._runtime import batches, phase
+from .._runtime import phase
 from .._solvers import petsc
 from .._solvers.continuous import RESCUE_DOFS, ContinuousSystem
 from .._solvers.floating import FreeMotions
 from .equilibrium import NEGLIGIBLE_SHARE, SAFETY, energy_of_cell_forces
-from .oscillation import CONSTANTS, maps_from_kuhn
+from .korn import frames
 
 # A missed force below this share of all the forces is round-off, if its energy is negligible too.
 _NEGLIGIBLE = 1e-9
@@ -73,7 +74,7 @@ def unresolved_loads(
             motions = FreeMotions(problem, with_lower_order=False)
             proven = None
             if motions.largest_force(residual) <= _NEGLIGIBLE * forces:
-                proven = _work_of_missed_forces(problem, missed, coercivity, motions)
+                proven = _work_of_missed_forces(residual, missed, coercivity, motions)
         term = term if proven is None else proven
         if proven is None:
             reason = (
@@ -88,17 +89,31 @@ def unresolved_loads(
     return term, notes, reason
 
 
-def _cell_compliances(problem: Problem, coercivity: np.ndarray) -> np.ndarray:
-    """(cells,): c with Σ_F mean_F |v - r|² ≤ c a_E(v, v), for some rigid motion r of the cell."""
+def _cell_compliances(residual: Residual, coercivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two constants for each owned cell.
+
+    Returns:
+        c with Σ_F mean_F |v - r|² ≤ c a_E(v, v), for some rigid motion r of the cell; and the
+        most that a polynomial fit of v - r can be, over its root mean square.
+    """
+    problem, reference = residual.problem, residual.problem.reference
     mesh = problem.mesh
-    values = np.empty(mesh.num_owned)
-    for batch in batches(mesh.num_owned, 1024):
-        pull, stretch = maps_from_kuhn(problem, np.arange(batch.start, batch.stop))
+    values, peaks = np.empty((2, mesh.num_owned))
+    for cells, pull, stretch, constants, degrees in frames(
+        problem, np.arange(mesh.num_owned), residual.degrees
+    ):
         norms = np.linalg.eigvalsh(pull @ pull.swapaxes(2, 3))[..., -1]
-        values[batch] = (norms * stretch).min(axis=1)
-    constant = CONSTANTS[mesh.dim, problem.components].rigid
-    values *= constant**2 / (coercivity * mesh.dim * mesh.geometry.volumes[mesh.owned])
-    return mesh.halo.extend(values)
+        values[cells] = (norms * stretch * constants.rigid**2).min(axis=1)
+        for degree in map(int, np.unique(degrees)):
+            # Of all polynomials with one norm, the highest peaks in a vertex.
+            fits = (
+                (reference, degree),
+                (reference.facet, degree + reference.is_simplex * (degree > 1)),
+            )
+            kernel = max(np.linalg.inv(x.mass(k, k))[0, 0] * x.volume for x, k in fits)
+            peaks[cells[degrees == degree]] = np.sqrt(kernel)
+    volumes = mesh.geometry.scale[mesh.owned] * reference.volume
+    return values / (coercivity * mesh.dim * volumes), peaks
 
 
 def _modes(problem: Problem, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -121,19 +136,20 @@ def _block_matrix(problem: Problem, columns: np.ndarray, blocks: np.ndarray) -> 
 def _springs(problem: Problem, compliances: np.ndarray, motions: FreeMotions) -> PETSc.Mat:
     """A with A(r, r) ≤ a(v, v), when r holds each cell's rigid motion nearest to v."""
     mesh, facet = problem.mesh, problem.reference.facet
-    own = np.broadcast_to(np.arange(mesh.num_owned)[:, None], (mesh.num_owned, mesh.dim + 1))
+    own = np.broadcast_to(np.arange(mesh.num_owned)[:, None], mesh.neighbour[mesh.owned].shape)
     inside = mesh.neighbour[mesh.owned] >= 0
     other = np.where(inside, mesh.neighbour[mesh.owned], own)
-    corners = mesh.geometry.x[mesh.owned][:, problem.reference.facet_vertices]
-    near, far = (_modes(problem, corners, cells) for cells in (own, other))
+    degree = mesh.geometry.degree
+    nodes = mesh.geometry.x[mesh.owned][:, problem.reference.facet_nodes(degree)]
+    near, far = (_modes(problem, nodes, cells) for cells in (own, other))
     held = problem.dirichlet[mesh.owned]
     link = (inside / (compliances[own] + compliances[other]))[..., None] * ~held
     ground = held / compliances[own, None]
-    tests = np.einsum("ij,cfjak->cfiak", facet.mass(1, 1) / facet.volume, near)
+    tests = np.einsum("ij,cfjak->cfiak", facet.mass(degree, degree) / facet.volume, near)
     diagonal = np.einsum("cfiak,cfa,cfial->cfkl", tests, link + ground, near)
     coupling = -np.einsum("cfiak,cfa,cfial->cfkl", tests, link, far)
     # A balanced load does no work on free motions, so v may be taken to have none in one cell.
-    for cell, projector in motions.anchors(1).items():
+    for cell, projector in motions.anchors(degree).items():
         modes = _modes(problem, mesh.geometry.x[[cell]], np.array([cell]))[0]
         spring = np.einsum("iak,abij,jbl->kl", modes, projector, modes)
         diagonal[cell, 0] += 100 / compliances[cell] * spring
@@ -141,21 +157,24 @@ def _springs(problem: Problem, compliances: np.ndarray, motions: FreeMotions) ->
 
 
 def _work_of_missed_forces(
-    problem: Problem, quadrature_error: np.ndarray, coercivity: np.ndarray, motions: FreeMotions
+    residual: Residual, quadrature_error: np.ndarray, coercivity: np.ndarray, motions: FreeMotions
 ) -> float | None:
+    problem = residual.problem
     mesh, comm, m = problem.mesh, problem.comm, problem.components
     dofs = mesh.num_global * m * (m + 1) // 2
     if dofs > 3 * RESCUE_DOFS[mesh.dim]:
         return None
-    compliances, cells = _cell_compliances(problem, coercivity), np.arange(mesh.num_owned)
-    at_corners = _modes(problem, mesh.geometry.x[mesh.owned], cells)
-    blocks = np.einsum("c,ciak,cial->ckl", quadrature_error, at_corners, at_corners)
+    compliances, peaks = _cell_compliances(residual, coercivity)
+    compliances, cells = mesh.halo.extend(compliances), np.arange(mesh.num_owned)
+    hull = along_nodes(problem.reference.to_bernstein(mesh.geometry.degree), mesh.geometry.x[cells])
+    at_nodes = _modes(problem, hull, cells)
+    blocks = np.einsum("c,ciak,cial->ckl", quadrature_error, at_nodes, at_nodes)
     weights = _block_matrix(problem, cells[:, None], blocks[:, None])
     eigenvalue = petsc.proven_least_eigenvalue(_springs(problem, compliances, motions), weights)
     if eigenvalue is None:
         return None
     on_rigid_motions = np.sqrt(comm.allreduce(float(quadrature_error.sum())) / eigenvalue)
     within_cells = root_sum_square(
-        comm, quadrature_error * np.sqrt(compliances[mesh.owned] * mesh.dim)
+        comm, peaks * quadrature_error * np.sqrt(compliances[mesh.owned] * mesh.dim)
     )
-    return float(np.sqrt(m) * (on_rigid_motions + (mesh.dim + 1) * within_cells))
+    return float(np.sqrt(m) * (on_rigid_motions + within_cells))

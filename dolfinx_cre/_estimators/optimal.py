@@ -11,8 +11,7 @@ from .._certify.bound import Bound
 from .._certify.vetting import vet
 from .._expressions.leaves import Field
 from .._fields.tractions import Tractions
-from .._local.displacement.cell_solver import DisplacementCells
-from .._local.split.cell_solver import SplitCells, may_be_compact, natural_stress_degree
+from .._local.families import cell_solver
 from .._mesh.exchange import root_sum_square
 from .._problem.arguments import NamedSupports, check_arguments
 from .._problem.forms import Form
@@ -43,14 +42,8 @@ class Equilibrator:
         self, problem: Problem, loads: Sequence[Form], tolerance: float, extra_degree: int = 0
     ) -> None:
         self._problem, self._tolerance = problem, tolerance
-        self._cells: SplitCells | DisplacementCells
-        if problem.is_straight:
-            degree = max(natural_stress_degree(problem, load) for load in loads) + extra_degree
-            self._cells = SplitCells(problem, degree, may_be_compact(problem, tolerance))
-            self._degrees = degree, degree - 1
-        else:
-            self._cells = DisplacementCells(problem)
-            self._degrees = (self._cells.displacement_degree,) * 2
+        self._cells = cell_solver(problem, loads, extra_degree, tolerance)
+        self.degrees = self._cells.degrees
         self.motions = FreeMotions(problem)
         self._unsprung = self.motions
         if problem.has_lower_order:
@@ -58,21 +51,20 @@ class Equilibrator:
         self._optimal = OptimalTractions(problem, self._cells, self._unsprung)
         self.system = self._optimal.coarse
         if problem.has_lower_order:
-            rule = problem.stiffness_rule(self._degrees[0])
+            rule = problem.stiffness_rule(self.degrees.side)
             self.system = ContinuousSystem(problem, problem.rigid_degree, self.motions, rule)
 
     def residual(self, load: Form, solution: Field | None) -> Residual:
         """L(v) - a(u, v), projected as the stresses need."""
-        degree, body_degree = self._degrees
         with phase("residual"):
-            return project_residual(self._problem, load, solution, degree, body_degree=body_degree)
+            return project_residual(self._problem, load, solution, self.degrees)
 
     def bound(self, residual: Residual, load: Form, imbalance: float) -> tuple[Bound, Tractions]:
         """The bound for the residual of a load."""
         corrected = Corrected(residual, residual)
         if self._problem.has_lower_order:
             # Springs and mass are carried as loads, so they must first balance the others.
-            corrected = correct(self.system, residual, self._degrees, 1e-13, imbalance)
+            corrected = correct(self.system, residual, 1e-13, imbalance)
         tractions, stress, gap = self._optimal.solve(corrected.shifted, self._tolerance)
         with phase("result"):
             bound = Bound(stress, corrected, load, self.system)
@@ -105,6 +97,8 @@ def _sharpen(
             break
         previous = remainder
         equilibrator = Equilibrator(problem, [problem.load], tolerance, extra_degree)
+        if equilibrator.degrees == bound.corrected.shifted.degrees:
+            break
         residual = equilibrator.residual(problem.load, problem.solution)
         richer = equilibrator.bound(residual, problem.load, imbalance)
         equilibrator.release()
@@ -124,8 +118,8 @@ def estimate(
 ) -> Result:
     """Bound the error of a solution in the energy norm. Collective.
 
-    The bound is guaranteed on straight-sided triangles and tetrahedra, for any uh that meets the
-    bcs, converged or not. On other cells the result is a sharp estimate.
+    The bound is the constitutive relation error ‖σ̂ − σ_h‖ of the best exactly equilibrated stress.
+    It holds for any uh that meets the bcs, converged or not.
 
     Args:
         a: the bilinear form; or a linear residual F(uh; v) or quadratic energy, with L = 0.
@@ -139,6 +133,10 @@ def estimate(
 
     Raises:
         CREError: on every rank, if the input lies outside the theory.
+
+    Example:
+        >>> result = cre.estimate(a, L, uh, bcs)
+        >>> assert result.guaranteed and result.lower_bound <= result.error
     """
     start = time.perf_counter()
     arguments = check_arguments(a, L, uh, bcs, supports)

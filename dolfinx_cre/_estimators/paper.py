@@ -1,6 +1,7 @@
 """The three estimators of Pled, Chamoin and Ladevèze (2011)."""
 
 import abc
+import functools
 import time
 from collections.abc import Callable, Sequence
 
@@ -14,11 +15,11 @@ from .._fields.stress import CellStress, DisplacementStress
 from .._fields.tractions import Tractions
 from .._local.displacement.cell_problems import CellProblemStress
 from .._local.displacement.star_problems import solve_stars
-from .._local.split.cell_solver import SplitCells, natural_stress_degree
+from .._local.families import exact_cell_solver, why_no_exact_stress
 from .._mesh.reference import along_nodes
 from .._problem.arguments import NamedSupports, check_arguments
 from .._problem.problem import Problem
-from .._problem.residual import Residual, project_residual
+from .._problem.residual import Degrees, Residual, project_residual
 from .._result import Result
 from .._runtime import free_solvers, phase, running
 from .._solvers.continuous import ContinuousSystem
@@ -32,6 +33,14 @@ from . import options
 # The nodal residual that may stay, relative to the cells' forces. Below the first it cannot show
 # in an estimate; a strict bound needs round-off.
 _ESTIMATE_TOLERANCE, _STRICT_TOLERANCE = 1e-10, 2e-12
+
+_Builder = Callable[[Corrected], tuple[CellStress, Tractions | None]]
+
+
+def _degrees_for(problem: Problem, degree: int) -> Degrees:
+    """For local displacements. On bent cells the flux takes the rule of their matrices."""
+    is_affine = problem.mesh.geometry.affine
+    return Degrees.all(degree, None if is_affine else problem.stiffness_rule(degree))
 
 
 class _Estimator(abc.ABC):
@@ -55,33 +64,26 @@ class _Estimator(abc.ABC):
         self._tolerance, self._strict = _ESTIMATE_TOLERANCE, False
 
     @abc.abstractmethod
-    def _degrees(self, problem: Problem) -> tuple[int, int]:
-        """How far the residual is projected: in general, and for the body force."""
-
-    @abc.abstractmethod
-    def _stress(self, corrected: Corrected, degree: int) -> tuple[CellStress, Tractions | None]:
-        """The admissible stress, given the first of `_degrees`."""
+    def _plan(self, problem: Problem) -> tuple[Degrees, _Builder]:
+        """How far the residual is projected, and what builds the admissible stress from it."""
 
     def estimate(self) -> Result:
         """Estimate the error of uh as it is now. Collective."""
         start = time.perf_counter()
         with running(self._arguments.msh.comm):
             problem = Problem(self._arguments)
-            degree, body_degree = self._degrees(problem)
+            degrees, build_stress = self._plan(problem)
             with phase("residual"):
-                residual = project_residual(
-                    problem, problem.load, problem.solution, degree, body_degree=body_degree
-                )
+                residual = project_residual(problem, problem.load, problem.solution, degrees)
             motions = FreeMotions(problem)
             # On curved cells, tractions can balance rotations only from the geometry's degree on.
             space_degree = max(problem.degree, problem.rigid_degree)
             system = ContinuousSystem(
-                problem, space_degree, motions, problem.stiffness_rule(degree)
+                problem, space_degree, motions, problem.stiffness_rule(degrees.side)
             )
             vetted = vet(self._arguments, residual, system)
             with phase("correction"):
-                degrees = degree, body_degree
-                corrected = correct(system, residual, degrees, self._tolerance, vetted.imbalance)
+                corrected = correct(system, residual, self._tolerance, vetted.imbalance)
             # Only a strict bound needs the solver again, and the local problems need its memory.
             measure = system if self._strict else None
             del system
@@ -92,7 +94,7 @@ class _Estimator(abc.ABC):
                     'backend="ufl" has no effect with strict=True: exactly equilibrated stresses '
                     "need no local solve of degree p + k."
                 )
-            stress, tractions = self._stress(corrected, degree)
+            stress, tractions = build_stress(corrected)
             with phase("result"):
                 bound = Bound(stress, corrected, problem.load, measure)
                 details = f" ({', '.join(self._details)})" if self._details else ""
@@ -114,19 +116,22 @@ class SPET(_Estimator):
             PETSc. "auto" fills the same matrices directly, which is much faster.
         supports: the held facets, or a dictionary of them by component, where the bcs' dofs
             leave that open.
+
+    Example:
+        >>> result = cre.SPET(a, L, uh, bcs).estimate()
     """
 
-    def _degrees(self, problem: Problem) -> tuple[int, int]:
-        degree = problem.degree + self._extra_degree + 1
-        return degree, degree
+    def _plan(self, problem: Problem) -> tuple[Degrees, _Builder]:
+        return _degrees_for(problem, problem.degree + self._extra_degree + 1), self._stress
 
-    def _stress(self, corrected: Corrected, degree: int) -> tuple[CellStress, None]:
+    def _stress(self, corrected: Corrected) -> tuple[CellStress, None]:
         problem = corrected.orthogonal.problem
-        values = solve_stars(corrected.orthogonal, degree - 1, self._by_ufl)
+        degree = problem.degree + self._extra_degree
+        values = solve_stars(corrected.orthogonal, degree, self._by_ufl)
         if corrected.correction is not None:
-            embedding = problem.reference.embedding(degree - 1, corrected.degree)
+            embedding = problem.reference.embedding(degree, corrected.degree)
             values += along_nodes(embedding, corrected.correction[problem.mesh.owned])
-        return DisplacementStress(problem, values, degree - 1), None
+        return DisplacementStress(problem, values, degree), None
 
 
 class _TractionEstimator(_Estimator):
@@ -161,24 +166,28 @@ class _TractionEstimator(_Estimator):
         if strict:
             self._tolerance = _STRICT_TOLERANCE
 
-    def _degrees(self, problem: Problem) -> tuple[int, int]:
+    def _plan(self, problem: Problem) -> tuple[Degrees, _Builder]:
+        degree = problem.degree + self._extra_degree
+        lift: Callable[[Residual, Tractions], CellStress]
         if not self._strict:
-            return (problem.degree + self._extra_degree,) * 2
-        if not problem.is_straight:
-            raise UnsupportedError(
-                "strict=True needs straight-sided triangles or tetrahedra. Leave it out for an "
-                "estimate on these cells."
+            degrees = _degrees_for(problem, degree)
+            lift = functools.partial(
+                CellProblemStress, degree=degree, by_ufl=self._by_ufl, keep=False
             )
-        degree = max(natural_stress_degree(problem, problem.load), self._least_degree)
-        return degree, degree - 1
+        elif reason := why_no_exact_stress(problem):
+            raise UnsupportedError(
+                f"strict=True is not possible: {reason} Or leave it out, for an estimate."
+            )
+        else:
+            cells = exact_cell_solver(problem, [problem.load], least_degree=self._least_degree)
+            degrees, lift = cells.degrees, cells.lift
 
-    def _stress(self, corrected: Corrected, degree: int) -> tuple[CellStress, Tractions]:
-        with phase("tractions"):
-            tractions = self._tractions(corrected.orthogonal, corrected.degree, self._cost)
-        residual = corrected.shifted
-        if self._strict:
-            return SplitCells(residual.problem, degree).lift(residual, tractions), tractions
-        return CellProblemStress(residual, tractions, degree, self._by_ufl, keep=False), tractions
+        def build_stress(corrected: Corrected) -> tuple[CellStress, Tractions]:
+            with phase("tractions"):
+                tractions = self._tractions(corrected.orthogonal, corrected.degree, self._cost)
+            return lift(corrected.shifted, tractions), tractions
+
+        return degrees, build_stress
 
 
 class EET(_TractionEstimator):
@@ -188,9 +197,13 @@ class EET(_TractionEstimator):
 
     Args:
         cost: "J0", "J1" or "J2": how the corrections of the tractions are weighed.
-        strict: use exactly equilibrated stresses on the barycentric split instead of degree
+        strict: use exactly equilibrated stresses instead of degree
             p + k displacements, which makes the bound guaranteed.
         stress_degree: the least degree of those stresses. A higher one is sharper and slower.
+
+    Example:
+        >>> eet = cre.EET(a, L, uh, bcs, cost="J2", strict=True)
+        >>> assert eet.estimate().guaranteed
     """
 
     _tractions = staticmethod(eet_tractions)
@@ -200,6 +213,9 @@ class EESPT(_TractionEstimator):
     """The element equilibration and star-patch technique (the paper's section 3.4).
 
     It takes the arguments of `EET`.
+
+    Example:
+        >>> result = cre.EESPT(a, L, uh, bcs, cost="J0").estimate()
     """
 
     _tractions = staticmethod(eespt_tractions)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._mesh.reference import ReferenceCell
 from . import discs, intervals
-from .graph import OPERATIONS, Evaluator, Node, ordered
+from .graph import OPERATIONS, Evaluator, Node, common_degree, ordered
 from .points import Region
 
 # The piece is blown up by these factors, about its centre, into the complex plane.
@@ -61,6 +61,7 @@ class Enclosure:
         radius: (dilations, n): the most that any of them moves on each dilated piece.
         switch: (n, corners): the corner values of a linear function along whose zero set an
             expression jumps or kinks; zero where there is none.
+        skin: (n,): the share of the piece beyond a jump on its boundary, which is left out.
     """
 
     centre: np.ndarray
@@ -68,6 +69,7 @@ class Enclosure:
     high: np.ndarray
     radius: np.ndarray
     switch: np.ndarray
+    skin: np.ndarray
 
     def distance_to_degree(self, degree: int) -> np.ndarray:
         """(n,): how closely polynomials of this degree can follow every expression.
@@ -81,24 +83,19 @@ class Enclosure:
 
 
 @functools.cache
-def _expansion(shape: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Takes nodal values to coefficients of monomials about the centre; and their degrees.
-
-    The monomials are scaled so that none exceeds 1 on the cell.
-    """
-    powers = shape.powers(degree)
-    offsets = (shape.nodes(degree) - shape.centre) / np.abs(shape.vertices - shape.centre).max()
-    return np.linalg.inv((offsets[:, None] ** powers).prod(axis=2)), powers.sum(axis=1)
+def _linear_terms(shape: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The total degree of each monomial, and the linear ones' values at the vertices."""
+    orders = shape.powers(degree).sum(axis=1)
+    return orders, np.linalg.inv(shape.to_monomials(degree))[: len(shape.vertices), orders == 1]
 
 
 def _enclose_polynomial(shape: ReferenceCell, degree: int, values: np.ndarray) -> tuple:
     """The disc and the interval of a polynomial, from its (n, nodes) values."""
     if degree == 0:
         return (values[:, 0], np.zeros(())), (values[:, 0], values[:, 0])
-    to_monomials, orders = _expansion(shape, degree)
-    coefficients = (values - values[:, :1]) @ to_monomials.T
+    orders, basis = _linear_terms(shape, degree)
+    coefficients = (values - values[:, :1]) @ shape.to_monomials(degree).T
     centre = values[:, 0] + coefficients[:, 0]
-    basis = np.linalg.inv(to_monomials)[: len(shape.vertices), orders == 1]
     linear = coefficients[:, orders == 1] @ basis.T
     higher = np.abs(coefficients[:, orders > 1])
     radius = _DILATIONS[:, None] * np.abs(linear).max(axis=1)
@@ -109,10 +106,6 @@ def _enclose_polynomial(shape: ReferenceCell, degree: int, values: np.ndarray) -
     low, high = centre + linear.min(axis=1) - slack, centre + linear.max(axis=1) + slack
     hull = values @ shape.to_bernstein(degree).T
     return (centre, radius), (np.maximum(low, hull.min(axis=1)), np.minimum(high, hull.max(axis=1)))
-
-
-def _is_expanded(node: Node) -> bool:
-    return node.degree is not None and (node.degree <= _EXPANDED_DEGREE or not node.operands)
 
 
 def _is_square(node: Node) -> bool:
@@ -140,15 +133,21 @@ class Encloser:
 
     def __init__(self, region: Region, roots: Sequence[Node]) -> None:
         self._region, self._roots = region, roots
-        nodes = ordered(roots, _is_expanded)
-        self._steps = [node for node in nodes if not _is_expanded(node)]
+
+        def is_expanded(node: Node) -> bool:
+            degree = common_degree([node], region.affine)
+            return degree is not None and (degree <= _EXPANDED_DEGREE or not node.operands)
+
+        nodes = ordered(roots, is_expanded)
+        self._steps = [node for node in nodes if not is_expanded(node)]
         by_degree: dict[int, list[Node]] = {}
-        for node in filter(_is_expanded, nodes):
-            by_degree.setdefault(node.degree or 0, []).append(node)
+        for node in filter(is_expanded, nodes):
+            by_degree.setdefault(common_degree([node], region.affine) or 0, []).append(node)
         self._polynomials = [(d, same, Evaluator(same)) for d, same in by_degree.items()]
 
     @np.errstate(all="ignore")
-    def __call__(self, pieces: Pieces) -> Enclosure:
+    def __call__(self, pieces: Pieces, snaps: bool = True) -> Enclosure:
+        """With `snaps`, a jump within round-off of a piece's boundary counts as on it."""
         shape = self._region.shape
         disc: dict[Node, discs.Disc] = {}
         span: dict[Node, intervals.Interval] = {}
@@ -164,13 +163,16 @@ class Encloser:
                     span[node] = np.maximum(span[node][0], 0), span[node][1]
 
         switch = np.zeros(pieces.corners.shape[:2])
+        skin = np.zeros(len(pieces))
         for node in self._steps:
             operands = [disc[operand] for operand in node.operands]
             spans = [span[operand] for operand in node.operands]
             is_switch = node.kind in ("positive", "atan2")
-            if is_switch and node.operands[0] in corner_values:
+            if snaps and is_switch and node.operands[0] in corner_values:
                 # A linear function that is not zero throughout vanishes on no volume.
                 low, high = intervals.snap_to_zero(spans[0])
+                cut_off = np.maximum(low - spans[0][0], spans[0][1] - high)
+                skin += np.where(cut_off > 0, shape.dim * cut_off / (high - low), 0)
                 spans[0] = np.where((low == 0) & (high > 0), np.finfo(float).tiny, low), high
             centre = OPERATIONS[node.kind](*(operand[0] for operand in operands))
             low, high = intervals.RULES[node.kind](*spans)
@@ -209,4 +211,5 @@ class Encloser:
             columns([span[root][1] for root in self._roots]),
             radius,
             switch,
+            skin,
         )

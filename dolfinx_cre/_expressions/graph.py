@@ -39,20 +39,26 @@ class Node:
 
     Attributes:
         degree: as a polynomial in the reference coordinates of each cell; None if it is not one.
+        affine_degree: the same on the affine cells alone.
     """
 
-    __slots__ = ("__weakref__", "degree", "kind", "operands", "payload")
+    __slots__ = ("__weakref__", "affine_degree", "degree", "kind", "operands", "payload")
 
-    def __init__(
-        self, kind: str, operands: tuple["Node", ...], payload: Any, degree: int | None
-    ) -> None:
-        self.kind, self.operands, self.payload, self.degree = kind, operands, payload, degree
+    def __init__(self, kind: str, operands: tuple["Node", ...], payload: Any) -> None:
+        self.kind, self.operands, self.payload = kind, operands, payload
+        self.degree: int | None = 0
+        self.affine_degree: int | None = 0
+        if kind == "leaf":
+            self.degree, self.affine_degree = payload.degree, payload.affine_degree
+        elif operands:
+            self.degree = _degree(kind, [operand.degree for operand in operands])
+            self.affine_degree = _degree(kind, [operand.affine_degree for operand in operands])
 
     def __add__(self, other: "Node | float") -> "Node":
         other = as_node(other)
         if self is ZERO or other is ZERO:
             return other if self is ZERO else self
-        if other is -self or self is -other:
+        if _is_negative_of(self, other) or _is_negative_of(other, self):
             return ZERO
         return apply("add", self, other)
 
@@ -93,14 +99,23 @@ class Node:
         return self + -as_node(other)
 
 
+def _is_negative_of(first: Node, second: Node) -> bool:
+    if first.kind != "multiply" or first.operands[0].kind != "number":
+        return False
+    factor, rest = first.operands
+    if second.kind == "multiply" and second.operands[1] is rest:
+        return second.operands[0].kind == "number" and second.operands[0].payload == -factor.payload
+    return rest is second and factor.payload == -1
+
+
 _known: "weakref.WeakValueDictionary[tuple, Node]" = weakref.WeakValueDictionary()
 
 
-def _intern(kind: str, operands: tuple[Node, ...], payload: Any, degree: int | None) -> Node:
+def _intern(kind: str, operands: tuple[Node, ...], payload: Any) -> Node:
     key = (kind, operands, payload)
     node = _known.get(key)
     if node is None:
-        node = _known[key] = Node(kind, operands, payload, degree)
+        node = _known[key] = Node(kind, operands, payload)
     return node
 
 
@@ -109,16 +124,16 @@ def as_node(value: Node | Leaf | float) -> Node:
     if isinstance(value, Node):
         return value
     if isinstance(value, Leaf):
-        return _intern("leaf", (), value, value.degree)
-    return _intern("number", (), float(value), 0)
+        return _intern("leaf", (), value)
+    return _intern("number", (), float(value))
 
 
 ZERO, ONE = as_node(0.0), as_node(1.0)
 
 
-def _degree(kind: str, operands: tuple[Node, ...]) -> int | None:
-    degrees = [operand.degree for operand in operands if operand.degree is not None]
-    if len(degrees) < len(operands):
+def _degree(kind: str, of_operands: list[int | None]) -> int | None:
+    degrees = [degree for degree in of_operands if degree is not None]
+    if len(degrees) < len(of_operands):
         return None
     if kind == "multiply":
         return sum(degrees)
@@ -132,7 +147,7 @@ def apply(kind: str, *operands: Node) -> Node:
     if all(operand.kind == "number" for operand in operands):
         with np.errstate(all="ignore"):
             return as_node(OPERATIONS[kind](*(operand.payload for operand in operands)))
-    return _intern(kind, operands, None, _degree(kind, operands))
+    return _intern(kind, operands, None)
 
 
 def where(condition: Node, yes: Node, no: Node) -> Node:
@@ -147,9 +162,9 @@ def total_of(nodes: Iterable[Node]) -> Node:
     return sum(nodes, ZERO)
 
 
-def common_degree(nodes: Iterable[Node]) -> int | None:
+def common_degree(nodes: Iterable[Node], affine: bool = False) -> int | None:
     """The least degree that holds all the nodes, or None if one is not a polynomial."""
-    return _degree("add", (ZERO, *nodes))
+    return _degree("add", [0, *(x.affine_degree if affine else x.degree for x in nodes)])
 
 
 def ordered(

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._runtime import batches
-from .graph import ONE, ZERO, Evaluator, Node, ordered, where
+from .graph import ONE, ZERO, Evaluator, Node, common_degree, ordered, where
 from .points import Region
 
 # Each varying node with its power.
@@ -70,8 +70,9 @@ def _expand(roots: Sequence[Node]) -> list[Expansion]:
     return [known[root] for root in roots]
 
 
-def _degree(monomial: Monomial) -> float:
-    return sum(np.inf if node.degree is None else node.degree * power for node, power in monomial)
+def _degree(monomial: Monomial, affine: bool) -> float:
+    degrees = [(common_degree([node], affine), power) for node, power in monomial]
+    return sum(np.inf if degree is None else degree * power for degree, power in degrees)
 
 
 def obeys(
@@ -83,7 +84,7 @@ def obeys(
     """
     expansions = _expand(entries)
     monomials = list({key: None for expansion in expansions for key in expansion})
-    monomials = [key for key in monomials if _degree(key) > up_to_degree]
+    monomials = [key for key in monomials if _degree(key, region.affine) > up_to_degree]
     proven = np.ones(region.count, dtype=bool)
     if not monomials:
         return proven

@@ -12,8 +12,8 @@ from .points import Leaf, Points
 
 
 class _Polynomial(Leaf):
-    def __init__(self, values: np.ndarray, degree: int) -> None:
-        self._values = values
+    def __init__(self, values: np.ndarray, degree: int, affine_degree: int) -> None:
+        self._values, self.affine_degree = values, affine_degree
         self.degree = self._nodal_degree = degree
 
     def at(self, points: Points) -> np.ndarray:
@@ -21,8 +21,13 @@ class _Polynomial(Leaf):
 
 
 class _Computed(Leaf):
-    def __init__(self, function: Callable[[Points], np.ndarray], degree: int | None) -> None:
-        self._function, self.degree = function, degree
+    def __init__(
+        self,
+        function: Callable[[Points], np.ndarray],
+        degree: int | None,
+        affine_degree: int | None,
+    ) -> None:
+        self._function, self.degree, self.affine_degree = function, degree, affine_degree
 
     def at(self, points: Points) -> np.ndarray:
         return self._function(points)
@@ -30,48 +35,61 @@ class _Computed(Leaf):
 
 def per_cell(values: np.ndarray) -> Node:
     """The node of a (cells,) array."""
-    return as_node(_Polynomial(values[:, None], 0))
+    return as_node(_Polynomial(values[:, None], 0, 0))
 
 
 def per_side(values: np.ndarray) -> Node:
     """The node of a (cells, facets) array."""
-    return as_node(_Computed(lambda points: values[points.cells, points.facets][:, None], 0))
+    return as_node(_Computed(lambda points: values[points.cells, points.facets][:, None], 0, 0))
 
 
 def from_neighbour(leaf: Leaf) -> Node:
     """A leaf's value on the other side of a facet."""
-    return as_node(_Computed(lambda points: leaf.at(points.across), leaf.degree))
+    return as_node(_Computed(lambda points: leaf.at(points.across), leaf.degree, leaf.degree))
 
 
 class Metric:
     """The geometry of the cells as nodes.
 
     Attributes:
-        inverse: [k][i] is ∂X_k/∂x_i.
+        cofactors: [k][i] is |det J| ∂X_k/∂x_i.
         scale: |det J|.
         normal: [i] is the outward unit normal.
         side_scale: dS / dŝ.
     """
 
     def __init__(self, mesh: Cells) -> None:
-        def node(function: Callable[[Points], Any], *index: int) -> Node:
-            degree = 0 if mesh.geometry.affine else None
-            return as_node(_Computed(lambda points: function(points)[..., *index], degree))
+        geometry, axes = mesh.geometry, range(mesh.dim)
 
-        axes = range(mesh.dim)
-        self.inverse = [[node(lambda p: p.metric[0], k, i) for i in axes] for k in axes]
-        self.scale = node(lambda p: p.metric[1])
-        vector = [node(lambda p: p.side_vector, i) for i in axes]
-        self.side_scale = node(lambda p: np.linalg.norm(p.side_vector, axis=-1))
+        def node(function: Callable[[Points], Any], degree: int, *index: int) -> Node:
+            degree = 0 if geometry.affine else degree
+            return as_node(_Computed(lambda points: function(points)[..., *index], degree, 0))
+
+        self.cofactors = [
+            [node(lambda p: p.cofactors[0], geometry.adjugate_degree, k, i) for i in axes]
+            for k in axes
+        ]
+        self.scale = node(lambda p: p.cofactors[1], geometry.determinant_degree)
+        vector = [node(lambda p: p.side_vector, geometry.side_vector_degree, i) for i in axes]
+        self.side_scale = total_of(component * component for component in vector) ** 0.5
         self.normal = [component / self.side_scale for component in vector]
 
 
 class Field:
     """A polynomial on each cell, from its (cells, nodes, components) values."""
 
-    def __init__(self, mesh: Cells, metric: Metric, values: np.ndarray, degree: int) -> None:
+    def __init__(
+        self,
+        mesh: Cells,
+        metric: Metric,
+        values: np.ndarray,
+        degree: int,
+        affine_degree: int | None = None,
+    ) -> None:
+        self._affine_degree = degree if affine_degree is None else affine_degree
         self.mesh, self.metric, self.values, self.degree = mesh, metric, values, degree
         self._nodes: dict[int, Node] = {}
+        self._gradients: dict[tuple[int, int], Node] = {}
         self._slopes: Field | None = None
 
     def node(self, component: int, directions: tuple[int, ...] = ()) -> Node:
@@ -82,7 +100,7 @@ class Field:
         dim = self.mesh.dim
         if not directions:
             if component not in self._nodes:
-                leaf = _Polynomial(self.values[:, :, component], self.degree)
+                leaf = _Polynomial(self.values[:, :, component], self.degree, self._affine_degree)
                 self._nodes[component] = as_node(leaf)
             return self._nodes[component]
         if self.degree == 0:
@@ -93,10 +111,13 @@ class Field:
         if self.mesh.geometry.affine:
             return self._slopes.node(directions[0] * stride + component, directions[1:])
         (axis,) = directions
-        return total_of(
-            self._slopes.node(k * stride + component) * self.metric.inverse[k][axis]
-            for k in range(dim)
-        )
+        if (component, axis) not in self._gradients:
+            numerator = total_of(
+                self._slopes.node(k * stride + component) * self.metric.cofactors[k][axis]
+                for k in range(dim)
+            )
+            self._gradients[component, axis] = numerator / self.metric.scale
+        return self._gradients[component, axis]
 
     def _differentiate(self) -> "Field":
         """The gradient, direction by direction: physical on affine cells, else the reference's."""

@@ -1,12 +1,13 @@
 """Where expressions are evaluated."""
 
 import abc
+import copy
 import functools
 
 import numpy as np
 
 from .._mesh.cells import Cells
-from .._mesh.geometry import Selection, invert
+from .._mesh.geometry import Selection, adjugate, invert
 
 
 class Points:
@@ -47,11 +48,22 @@ class Points:
         return inverse, np.abs(determinant)
 
     @functools.cached_property
+    def cofactors(self) -> tuple[np.ndarray, np.ndarray]:
+        """|det J| ∂X/∂x and |det J|, like `metric`. Both are polynomials."""
+        geometry = self.mesh.geometry
+        if geometry.affine:
+            inverse, scale = self.metric
+            return inverse * scale[..., None, None], scale
+        shared = self.coordinates[0] if len(self.coordinates) == 1 else self.coordinates
+        adjugates, determinants = adjugate(geometry.jacobians(self.cells, shared))
+        signs = geometry.orientation[self.cells, None]
+        return adjugates * signs[..., None, None], determinants * signs
+
+    @functools.cached_property
     def side_vector(self) -> np.ndarray:
         """(n, q, dim): n dS / dŝ. On affine cells q is 1."""
-        inverse, scale = self.metric
         normals = self.mesh.reference.facet_normals[self.facets]
-        return np.einsum("ck,cqki,cq->cqi", normals, inverse, scale)
+        return np.einsum("ck,cqki->cqi", normals, self.cofactors[0])
 
     @functools.cached_property
     def across(self) -> "Points":
@@ -76,9 +88,11 @@ class Leaf(abc.ABC):
 
     Attributes:
         degree: as a polynomial on each cell or side; None if it is not one.
+        affine_degree: the same on the affine cells alone.
     """
 
     degree: int | None
+    affine_degree: int | None
 
     @abc.abstractmethod
     def at(self, points: Points) -> np.ndarray:
@@ -90,11 +104,12 @@ class Region:
 
     Attributes:
         shape: the reference cell of its members.
+        affine: whether they are known to lie in affine cells, though others are bent.
     """
 
     def __init__(self, mesh: Cells, sides: np.ndarray | None = None) -> None:
         self.mesh = mesh
-        self.on_sides = sides is not None
+        self.on_sides, self.affine, self._is_whole = sides is not None, False, sides is None
         if sides is None:
             self.shape, self.count = mesh.reference, mesh.num_owned
             self.cells = np.arange(self.count)
@@ -106,11 +121,20 @@ class Region:
         """Points (n or 1, q, dim) on some members. A slice must have a stop within `count`."""
         if self.on_sides:
             return Points(self.mesh, self.cells[members], local, self.facets[members])
-        return Points(self.mesh, members, local)
+        return Points(self.mesh, members if self._is_whole else self.cells[members], local)
+
+    def select(self, members: np.ndarray, affine: bool) -> "Region":
+        """The part that a mask of the members selects."""
+        part = copy.copy(self)
+        part.cells, part.count = self.cells[members], int(members.sum())
+        part.affine, part._is_whole = affine, False
+        if self.on_sides:
+            part.facets = self.facets[members]
+        return part
 
     def scales(self) -> np.ndarray:
         """(members,): each one's measure over its reference cell's."""
         geometry = self.mesh.geometry
         if self.on_sides:
             return geometry.areas[self.cells, self.facets] / self.shape.volume
-        return geometry.volumes[self.mesh.owned] / self.shape.volume
+        return geometry.volumes[self.cells] / self.shape.volume

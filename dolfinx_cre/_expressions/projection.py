@@ -17,7 +17,7 @@ from .points import Region
 from .subdivision import subdivide
 
 _POINTS_PER_BATCH = 16384
-_HIGHEST_EXACT_RULE = 24
+HIGHEST_EXACT_RULE = 24
 
 
 @dataclass
@@ -31,6 +31,7 @@ class Projection:
             component f and any polynomial |φ| ≤ 1 of the degree; None if it is exact.
         unbounded: (n,): the sampled ∫ |f| over the pieces on which f has no proven bound.
         unbounded_share: those pieces' sampled ∫ f², in units of one member's at the mean size.
+        in_mean_square: (n,): 1 where `quadrature_error` needs only a mean of φ² of at most 1.
     """
 
     degree: int
@@ -39,6 +40,7 @@ class Projection:
     quadrature_error: np.ndarray | None = None
     unbounded: np.ndarray | None = None
     unbounded_share: float = 0.0
+    in_mean_square: np.ndarray | None = None
 
     @property
     def missed(self) -> np.ndarray | None:
@@ -49,14 +51,15 @@ class Projection:
 
 
 @functools.cache
-def _fit(shape: ReferenceCell, degree: int, rule: int) -> tuple[np.ndarray, np.ndarray]:
+def fit_matrices(shape: ReferenceCell, degree: int, rule: int) -> tuple[np.ndarray, np.ndarray]:
     """The matrices from a rule's samples to the projection's nodal values, and back."""
     points, weights = shape.rule(rule)
     table = shape.basis(degree, points)
     return np.linalg.solve(shape.mass(degree, degree), table.T * weights), table
 
 
-def _gram(weights: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def gram(weights: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """(n, k, k): a rule's ∫ f fᵀ, from (n, points, k) samples."""
     return (samples * weights[:, None]).transpose(0, 2, 1) @ samples
 
 
@@ -65,7 +68,7 @@ def project_by_rule(
 ) -> Projection:
     """Project with one fixed quadrature rule of at least twice the degree."""
     shape, evaluate, count = region.shape, Evaluator(nodes), len(nodes)
-    own_degree = common_degree(nodes)
+    own_degree = common_degree(nodes, region.affine)
     if own_degree is not None and own_degree <= degree:
         points = shape.nodes(own_degree)
         values = np.empty((region.count, len(points), count))
@@ -73,7 +76,7 @@ def project_by_rule(
             values[batch] = evaluate(region.points(batch, points[None]))
         return Projection(own_degree, values)
     points, weights = shape.rule(rule)
-    fit, table = _fit(shape, degree, rule)
+    fit, table = fit_matrices(shape, degree, rule)
     result = Projection(degree, np.empty((region.count, len(fit), count)))
     if remainder:
         result.remainder = np.empty((region.count, count, count))
@@ -82,24 +85,31 @@ def project_by_rule(
         with np.errstate(invalid="ignore"):
             result.values[batch] = fit @ samples
             if result.remainder is not None:
-                result.remainder[batch] = _gram(weights, samples - table @ result.values[batch])
+                result.remainder[batch] = gram(weights, samples - table @ result.values[batch])
     return result
 
 
-def project_by_two_rules(
-    region: Region, nodes: Sequence[Node], degree: int, rule: int
-) -> Projection:
-    """Project with a fixed rule. Its error is not bounded, only compared with a coarser rule's."""
-    result, coarser = (project_by_rule(region, nodes, degree, r) for r in (rule, rule - 4))
-    with np.errstate(invalid="ignore"):
-        change = along_nodes(region.shape.mass(degree, degree), result.values - coarser.values)
-    result.quadrature_error = 2 * np.abs(change).sum(axis=1).max(axis=1)
-    result.unbounded = np.zeros(region.count)
-    return result
+def merge(shape: ReferenceCell, parts: Sequence[tuple[np.ndarray, Projection]]) -> Projection:
+    """One projection from those on the parts of a region, each with the mask of its members."""
+    count, degree = len(parts[0][0]), max(part.degree for _, part in parts)
+    merged = Projection(degree, np.empty((count, shape.size(degree), parts[0][1].values.shape[2])))
+    for members, part in parts:
+        merged.values[members] = along_nodes(shape.embedding(degree, part.degree), part.values)
+        merged.unbounded_share += part.unbounded_share
+        for name in ("remainder", "quadrature_error", "unbounded", "in_mean_square"):
+            if (rows := getattr(part, name)) is not None:
+                if getattr(merged, name) is None:
+                    setattr(merged, name, np.zeros((count, *rows.shape[1:])))
+                getattr(merged, name)[members] = rows
+    return merged
 
 
 def project(
-    region: Region, nodes: Sequence[Node], degree: int, negligible: float = 0.0
+    region: Region,
+    nodes: Sequence[Node],
+    degree: int,
+    negligible: float = 0.0,
+    with_remainder: bool = True,
 ) -> Projection:
     """Project to round-off, or say how far off it may be. Collective.
 
@@ -108,9 +118,12 @@ def project(
         nodes: densities, which carry their member's scale.
         degree: the highest that the projection may have.
         negligible: a physical size of the expressions below which they count as round-off.
+        with_remainder: whether it is needed. Without it, a polynomial takes half the rule.
     """
-    own_degree = common_degree(nodes)
-    if own_degree is not None and (own_degree <= degree or 2 * own_degree <= _HIGHEST_EXACT_RULE):
+    own_degree = common_degree(nodes, region.affine)
+    if own_degree is not None and not with_remainder and own_degree + degree <= HIGHEST_EXACT_RULE:
+        return project_by_rule(region, nodes, degree, degree + max(degree, own_degree))
+    if own_degree is not None and (own_degree <= degree or 2 * own_degree <= HIGHEST_EXACT_RULE):
         return project_by_rule(region, nodes, degree, 2 * own_degree, remainder=True)
     with np.errstate(invalid="ignore", over="ignore"):
         return _project_adaptively(region, nodes, degree, negligible)
@@ -133,11 +146,11 @@ def _project_adaptively(
         ):
             pieces = accepted.pieces[batch]
             points, weights = shape.rule(accepted.rule)
-            fit, table = _fit(shape, degree, accepted.rule)
+            fit, table = fit_matrices(shape, degree, accepted.rule)
             samples = evaluate(region.points(pieces.members, pieces.local(shape, points)))
             values = fit @ samples
             share = pieces.fraction[:, None, None]
-            left_out = share * _gram(weights, samples - table @ values)
+            left_out = share * gram(weights, samples - table @ values)
             add_rows(remainder, pieces.members, left_out.reshape(len(pieces), -1))
             parents = shape.basis(degree, pieces.local(shape, shape.nodes(degree)))
             local = share * (parents.transpose(0, 2, 1) @ shape.mass(degree, degree) @ values)
@@ -165,8 +178,8 @@ def _project_adaptively(
         between = gap.transpose(0, 2, 1) @ shape.mass(degree, degree) @ gap
         between *= pieces.fraction[:, None, None]
         add_rows(remainder, pieces.members, between.reshape(len(pieces), -1))
-    gram = _widen(remainder.reshape(region.count, count, count), count * slack)
-    return Projection(degree, projected, gram, quadrature_error, unbounded, unbounded_share)
+    widened = _widen(remainder.reshape(region.count, count, count), count * slack)
+    return Projection(degree, projected, widened, quadrature_error, unbounded, unbounded_share)
 
 
 def _widen(gram: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -112,12 +112,12 @@ def subdivide(
     while comm.allreduce(len(pieces)):
         gaps = np.empty((2, len(rules), len(pieces)))
         switch = np.empty(pieces.corners.shape[:2])
-        magnitude = np.empty(len(pieces))
+        magnitude, skin = np.empty((2, len(pieces)))
         for batch in batches(len(pieces), 2048):
             bounds = enclose(pieces[batch])
             gaps[0, :, batch] = [bounds.distance_to_degree(rule - degree) for rule in rules]
             gaps[1, :, batch] = [bounds.distance_to_degree(rule // 2) for rule in rules]
-            switch[batch] = bounds.switch
+            switch[batch], skin[batch] = bounds.switch, bounds.skin
             magnitude[batch] = np.abs(bounds.centre).max(axis=1)
         broken = np.isnan(magnitude) & (pieces.fraction < 0.01)
         magnitude[~np.isfinite(magnitude)] = 0
@@ -142,6 +142,12 @@ def subdivide(
         # An unresolved piece takes the cheapest rule that comes near the best one.
         near_best = gaps[0] <= 2 * gaps[0, -1]
         choice = np.where(fits.any(axis=0), fits.argmax(axis=0), near_best.argmax(axis=0))
+        (skinned,) = np.nonzero(final & (skin > 0))
+        for batch in batches(len(skinned), 2048, quiet=True):
+            rows = skinned[batch]
+            whole = enclose(pieces[rows], snaps=False)
+            jumps = np.nan_to_num((whole.high - whole.low).max(axis=1), posinf=0)
+            gaps[:, :, rows] += (jumps * [skin[rows], np.sqrt(skin[rows])])[:, None]
         for index, rule in enumerate(rules):
             chosen = np.flatnonzero(final & (choice == index))
             yield Accepted(

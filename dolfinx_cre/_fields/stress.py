@@ -2,6 +2,8 @@
 
 import abc
 import functools
+import zlib
+from collections.abc import Callable
 
 import dolfinx
 import numpy as np
@@ -14,6 +16,9 @@ from .._problem.energy import strain_energies
 from .._problem.problem import Problem
 from .._problem.residual import stress_nodes
 from .._runtime import batches
+
+# Gives (n, cones, t, facet points, components, dim) for some cells, values of t and facet points.
+OnCones = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class CellStress(abc.ABC):
@@ -54,6 +59,11 @@ class CellStress(abc.ABC):
         """(owned cells,): ‖σ̂ - σ_h‖."""
         return self.measure(self.values)
 
+    @property
+    def model_distances(self) -> np.ndarray:
+        """The same in the energy that its cell solver minimises, which may be a simpler one."""
+        return self.distances
+
 
 def create_stress_function(
     msh: dolfinx.mesh.Mesh, components: int, degree: int, name: str
@@ -62,6 +72,17 @@ def create_stress_function(
     dim = msh.geometry.dim
     shape = (dim,) if components == 1 else (dim, dim)
     return discontinuous_function(msh, degree, shape, name)
+
+
+def remember_exact_values(function: dolfinx.fem.Function, on_cones: OnCones) -> None:
+    """Note that a Function is only the projection of a stress that is no polynomial."""
+    function._cre_exact = on_cones, zlib.crc32(function.x.array)
+
+
+def exact_values(function: dolfinx.fem.Function) -> OnCones | None:
+    """That stress, unless the Function's values have been changed since."""
+    on_cones, checksum = getattr(function, "_cre_exact", (None, None))
+    return on_cones if checksum == zlib.crc32(function.x.array) else None
 
 
 def stress_of(problem: Problem, values: np.ndarray, degree: int, name: str) -> dolfinx.fem.Function:
@@ -82,7 +103,10 @@ def stress_of(problem: Problem, values: np.ndarray, degree: int, name: str) -> d
 
 
 class DisplacementStress(CellStress):
-    """C ε(e) for a displacement e of a degree in each cell; `values` are its nodal values."""
+    """C ε(e) for a displacement e in each cell, as in the paper's equations (29) and (30).
+
+    `values` are the nodal values of e.
+    """
 
     shortfall = (
         "the local problems are solved for a displacement of higher degree, so the estimate "

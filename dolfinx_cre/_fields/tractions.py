@@ -14,6 +14,8 @@ from .._problem.residual import Residual
 class Tractions:
     """What each cell receives from its neighbours and supports. Given loads come on top.
 
+    They are the η_E F̂ of the paper's equation (9), stored as the projections b̂ of (15).
+
     Attributes:
         moments: (owned cells, facets, facet nodes, components): ∫ η_E F̂ φ_i (the paper's b̂).
     """
@@ -60,6 +62,8 @@ def jumps(problem: Problem, moments: np.ndarray, degree: int) -> np.ndarray:
 def averaged_tractions(residual: Residual, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The tractions that the cost functions aim at, and what each cell lacks with them.
 
+    Their moments are the b of the paper's equation (19).
+
     Returns:
         The moments of the mean of σ_h n (the paper's b), and (owned cells, nodes, components):
         the part of Q_E in the prolongation condition that they leave unmet.
@@ -83,3 +87,16 @@ def nodal_tractions(tractions: Tractions, residual: Residual) -> np.ndarray:
     densities = on_each_facet(np.linalg.inv(facet.mass(degree, degree)), moments)
     vectors = mesh.geometry.side_vectors(mesh.owned, facet.nodes(degree))
     return densities / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def matrices_on_traces(matrices: np.ndarray, traces: np.ndarray) -> np.ndarray:
+    """(n, components, components, nodes, nodes) from (n, side dofs, side dofs) facet stiffnesses.
+
+    `traces` takes the nodes of a continuous space to the side nodes.
+    """
+    m, nodes = matrices.shape[1] // len(traces), traces.shape[1]
+    unrolled = np.kron(traces, np.eye(m))
+    matrices = unrolled.T @ matrices @ unrolled
+    (inner,) = np.nonzero(~unrolled.any(axis=0))  # these have no trace, and would be singular
+    matrices[:, inner, inner] = matrices[:, :1, 0]
+    return np.ascontiguousarray(matrices.reshape(-1, nodes, m, nodes, m).transpose(0, 2, 4, 1, 3))

@@ -26,7 +26,7 @@ def pair_tables(products: np.ndarray) -> np.ndarray:
 
 
 @routine
-def _contract(table: np.ndarray, weights: np.ndarray, matrix: np.ndarray) -> None:
+def contract(table: np.ndarray, weights: np.ndarray, matrix: np.ndarray) -> None:
     """matrix[e] = Σ_k table[e, k] weights[k], six entries at a time to hide latency."""
     entries, terms = table.shape
     for start in range(0, entries if entries >= 6 else 0, 6):
@@ -132,7 +132,7 @@ def apply_inverse(inverses: np.ndarray, group: int, n: int, x: np.ndarray, y: np
 def _solve_groups(table: np.ndarray, weights: np.ndarray, x: np.ndarray, work: np.ndarray) -> None:
     n = x.shape[1]
     for group in range(len(x)):
-        _contract(table, weights[group], work)
+        contract(table, weights[group], work)
         _factorise(work, n)
         base = group * n
         for i in range(n):
@@ -167,7 +167,7 @@ def _invert_combinations(
     table: np.ndarray, weights: np.ndarray, n: int, skip: int, out: np.ndarray, work: np.ndarray
 ) -> None:
     for group in range(len(out)):
-        _contract(table, weights[group], work)
+        contract(table, weights[group], work)
         _factorise(work, n)
         _invert_corner(work, n, skip, out[group])
 

@@ -16,7 +16,7 @@ Selection = slice | np.ndarray
 
 
 @kernel
-def _invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _invert(matrices: np.ndarray, divides: bool) -> tuple[np.ndarray, np.ndarray]:
     inverses, determinants = np.empty_like(matrices), np.empty(len(matrices))
     for c in range(len(matrices)):
         a, b = matrices[c], inverses[c]
@@ -31,18 +31,27 @@ def _invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for j in range(len(a)):
             determinant += a[0, j] * b[j, 0]
         determinants[c] = determinant
-        scale = 1 / determinant
+        scale = 1 / determinant if divides else 1.0
         for i in range(len(a)):
             for j in range(len(a)):
                 b[i, j] *= scale
     return inverses, determinants
 
 
+def _adjugate(matrices: np.ndarray, divides: bool) -> tuple[np.ndarray, np.ndarray]:
+    flat = np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
+    inverses, determinants = _invert(flat, divides)
+    return inverses.reshape(matrices.shape), determinants.reshape(matrices.shape[:-2])
+
+
 def invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Inverses and determinants of (..., d, d) matrices with d = 2 or 3."""
-    flat = np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
-    inverses, determinants = _invert(flat)
-    return inverses.reshape(matrices.shape), determinants.reshape(matrices.shape[:-2])
+    return _adjugate(matrices, True)
+
+
+def adjugate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same, with each inverse times its determinant."""
+    return _adjugate(matrices, False)
 
 
 class Geometry:
@@ -50,11 +59,14 @@ class Geometry:
 
     Attributes:
         degree: the least degree that describes all cells, whatever the mesh declares.
-        affine: whether every cell is a straight simplex or a parallelepiped.
+        is_affine: (cells,): the straight simplices and parallelepipeds. The others are *bent*.
+        affine: whether all cells are, on all ranks.
         x: (cells, nodes of `degree`, dim).
         jacobian: (cells, dim, dim): ∂x_i/∂X_k at the centre.
         inverse: (cells, dim, dim): ∂X_k/∂x_i at the centre.
-        scale: (cells,): |det J| at the centre.
+        scale, orientation: (cells,): |det J| at the centre, and its sign.
+        adjugate_degree, determinant_degree, side_vector_degree: those of det J times J⁻¹, of
+            det J, and of n dS / dŝ on a facet.
     """
 
     def __init__(self, msh: dolfinx.mesh.Mesh, halo: Exchange) -> None:
@@ -81,11 +93,17 @@ class Geometry:
         self.x = x
         self.jacobian = self.jacobians(slice(None), reference.centre)[:, 0]
         self.inverse, determinant = invert(self.jacobian)
-        self.scale = np.abs(determinant)
-        self.affine = self.degree == 1
-        if self.affine and not reference.is_simplex:
-            flat = x[:, :1] + reference.vertices @ self.jacobian.transpose(0, 2, 1)
-            self.affine = not anywhere(comm, _differ(x, flat))
+        self.scale, self.orientation = np.abs(determinant), np.sign(determinant)
+        self.is_affine = np.ones(len(x), dtype=bool)
+        if self.degree > 1 or not reference.is_simplex:
+            flat = x[:, :1] + reference.nodes(self.degree) @ self.jacobian.transpose(0, 2, 1)
+            self.is_affine = ~_differ(x, flat)
+        self.affine = not anywhere(comm, ~self.is_affine)
+        dim, slope = reference.dim, reference.gradient_degree(self.degree)
+        self.adjugate_degree = (dim - 1) * slope
+        # On a box each column of J has one degree less along its own axis.
+        self.determinant_degree = dim * slope - (not reference.is_simplex)
+        self.side_vector_degree = (dim - 1) * slope - (not reference.is_simplex)
         self._refuse_bad_cells()
 
     def jacobians(self, cells: Selection, points: np.ndarray) -> np.ndarray:
@@ -183,8 +201,8 @@ class Geometry:
             self.refuse_cells(ratios.min(axis=1) < -1e-10, "folded: its Jacobian changes sign")
 
 
-def _differ(x: np.ndarray, ideal: np.ndarray) -> bool:
-    """Whether (cells, nodes, dim) coordinates differ by more than their round-off."""
+def _differ(x: np.ndarray, ideal: np.ndarray) -> np.ndarray:
+    """(cells,): whether their (nodes, dim) coordinates differ by more than their round-off."""
     extent = np.ptp(x, axis=1).max(axis=1, initial=0)
     noise = 1e-12 * extent + 1e-14 * np.abs(x).max(axis=(1, 2), initial=0)
-    return bool((np.abs(x - ideal).max(axis=(1, 2), initial=0) > noise).any())
+    return np.abs(x - ideal).max(axis=(1, 2), initial=0) > noise

@@ -32,7 +32,7 @@ class ReferenceCell:
         # Instances live for good, so their tables can be cached on them.
         for name in (
             "element nodes rule mass stiffness slopes embedding derivative facet_nodes "
-            "node_permutations to_bernstein"
+            "node_permutations to_bernstein to_monomials projection"
         ).split():
             setattr(self, name, functools.cache(getattr(self, name)))
 
@@ -113,7 +113,16 @@ class ReferenceCell:
 
     def raise_moments(self, target: int, source: int) -> np.ndarray:
         """Takes the moments of a polynomial of degree `source` to its moments of `target`."""
-        return np.linalg.solve(self.mass(source, source), self.mass(source, target)).T
+        return self.projection(source, target).T
+
+    def projection(self, target: int, source: int) -> np.ndarray:
+        """Takes nodal values of degree `source` to those of their L² projection on `target`."""
+        return np.linalg.solve(self.mass(target, target), self.mass(target, source))
+
+    def to_monomials(self, degree: int) -> np.ndarray:
+        """Takes nodal values to the factors of `powers` about the centre, scaled to at most 1."""
+        offsets = (self.nodes(degree) - self.centre) / np.abs(self.vertices - self.centre).max()
+        return np.linalg.inv((offsets[:, None] ** self.powers(degree)).prod(axis=2))
 
     def to_bernstein(self, degree: int) -> np.ndarray:
         """Takes nodal values to Bernstein coefficients, whose range holds the polynomial's."""

@@ -14,8 +14,9 @@ from .._errors import InputError, UnsupportedError
 from .._estimators import options
 from .._estimators.optimal import DEFAULT_TOLERANCE, Equilibrator
 from .._mesh.cell_data import create_cell_field
-from .._mesh.exchange import root_sum_square
+from .._mesh.exchange import largest, root_sum_square
 from .._problem.arguments import Arguments, NamedSupports, check_arguments, check_form
+from .._problem.energy import has_reference_tensors
 from .._problem.forms import Form, read_form
 from .._problem.integrand import NonLinearError
 from .._problem.integrand import lower as lower_integrand
@@ -148,7 +149,9 @@ def _bound_one(
         _work(residual, values),
     )
     below, above, shares = _interval(bound, adjoint)
-    quadrature_error = base_error + shift_error
+    # What little Q changes under a free motion makes Q(u) uncertain by as much.
+    drift = imbalance * problem.components**2 * largest(problem.comm, problem.solution.values)
+    quadrature_error = base_error + shift_error + drift
     lower, upper = base + shift + below - quadrature_error, base + shift + above + quadrature_error
     if not np.isfinite(upper - lower):
         raise breakdown(problem, "the interval is not finite")
@@ -185,6 +188,11 @@ def bound_output(
 
     Raises:
         CREError: on every rank, if the input lies outside the theory.
+
+    Example:
+        >>> v = ufl.TestFunction(uh.function_space)
+        >>> sag = cre.bound_output(v[1] * ufl.dx, a, L, uh, bcs)
+        >>> assert sag.lower <= sag.value <= sag.upper
     """
     arguments = check_arguments(a, L, uh, bcs, supports)
     tolerance = options.non_negative("tolerance", tolerance)
@@ -197,7 +205,9 @@ def bound_output(
         vetted = vet(arguments, residual, equilibrator.system)
         bound = equilibrator.bound(residual, problem.load, vetted.imbalance)[0]
         system = equilibrator.system
-        if system.degree != problem.degree or not problem.is_straight or problem.material.varies:
+        # Only then is the coarse matrix of the tractions that of a(u, v).
+        is_plain = has_reference_tensors(problem) and problem.reference.is_simplex
+        if system.degree != problem.degree or not is_plain:
             system = ContinuousSystem(problem, problem.degree, equilibrator.motions)
         primal = residual, bound, vetted.notes
         results = [_bound_one(equilibrator, system, output, primal) for output in outputs]

@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from .._expressions.graph import total_of
+from .._expressions.graph import ZERO, total_of
+from .._expressions.leaves import per_cell
 from .._expressions.points import Points, Region
 from .._expressions.projection import project
+from .._expressions.quotient import times
 from .._kernels.jit import kernel
+from .._mesh.bending import most_over_rule, reciprocal_error
+from .._mesh.exchange import largest
 from .._mesh.geometry import Selection
 from .._mesh.reference import along_nodes
 from .._runtime import batches
@@ -103,12 +107,13 @@ def stresses_from(problem: Problem, points: Points, strains: np.ndarray) -> np.n
 
 
 def strain_energies(
-    problem: Problem, values: np.ndarray, degree: int, first: int = 0
+    problem: Problem, values: np.ndarray, degree: int, first: int = 0, rule: int | None = None
 ) -> np.ndarray:
     """∫ C ε : ε of an (n, nodes, components) field, on the owned ones of n cells from `first`."""
-    rule = problem.stiffness_rule(degree)
     if has_reference_tensors(problem):
         rule = 2 * problem.reference.gradient_degree(degree)
+    elif rule is None:
+        rule = problem.stiffness_rule(degree)
     local, weights = problem.reference.rule(rule)
     energies = np.empty(min(len(values), problem.mesh.num_owned - first))
     for batch in batches(len(energies), 8192 / len(local), quiet=first > 0):
@@ -134,17 +139,39 @@ def energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
 
 
 def energies_at_most(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
-    """As `energies`, but with the quadrature error added on straight simplices. Collective."""
-    if not (problem.is_straight and problem.material.varies):
-        return energies(problem, values, degree)
-    field = problem.terminals.field(values, degree)
-    density = total_of(
-        node * field.node(test[0], test[1:]) * field.node(trial[0], trial[1:])
-        for (test, trial), node in problem.bilinear.cells.items()
-        if test is not None and trial is not None and test[1] >= 0
-    )
-    mean = project(Region(problem.mesh), [density * problem.terminals.metric.scale], 0)
-    strain = mean.values[:, 0, 0] * problem.reference.volume
-    if mean.missed is not None:
-        strain += mean.missed
+    """As `energies`, but with the proven error of quadrature added. Collective."""
+    if problem.material.varies:
+        strain = _varying_energies(problem, values, degree)
+    elif problem.mesh.geometry.affine:
+        strain = strain_energies(problem, values, degree)
+    else:
+        # The density is a polynomial that is not negative, over det J.
+        geometry, ratio = problem.mesh.geometry, problem.bending.ratio
+        worst = np.array([largest(problem.comm, ratio)])
+        spare = next((k for k in range(4) if reciprocal_error(worst, 1, k) < 5e-3), 4)
+        slopes = problem.reference.gradient_degree(degree) + geometry.side_vector_degree
+        rule = 2 * slopes + spare * geometry.determinant_degree
+        strain = strain_energies(problem, values, degree, rule=rule)
+        strain *= most_over_rule(ratio, 1, spare)
     return np.maximum(strain, 0) + lower_order_energies(problem, values, degree)
+
+
+def _varying_energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
+    field, scale = problem.terminals.field(values, degree), problem.terminals.metric.scale
+    slots = [(i, j) for i in range(problem.components) for j in range(problem.mesh.dim)]
+    gradient = [field.node(i, (j,)) for i, j in slots]
+    weight = scale
+    if not problem.mesh.geometry.affine:
+        # 1 / x lies below its chord, which gives a polynomial in place of the division by det J.
+        gradient, centre = times(gradient, scale), problem.mesh.geometry.scale[problem.mesh.owned]
+        least, most = problem.bending.least * centre, problem.bending.most * centre
+        weight = (per_cell(least + most) - scale) / per_cell(least * most)
+    slopes, terms = dict(zip(slots, gradient, strict=True)), problem.bilinear.cells
+    density = total_of(
+        slopes[test] * total_of(terms.get((test, trial), ZERO) * slopes[trial] for trial in slots)
+        for test in slots
+    )
+    mean = project(Region(problem.mesh), [density * weight], 0, with_remainder=False)
+    return mean.values[:, 0, 0] * problem.reference.volume + (
+        0 if mean.missed is None else mean.missed
+    )

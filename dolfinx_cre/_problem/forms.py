@@ -103,7 +103,9 @@ def read_form(
     if form is None:
         return result
     rank = None if unknown is not None else len(form.arguments())
-    one_sided = Differentiator(terminals, unknown)
+    one_sided = {
+        on_sides: Differentiator(terminals, unknown, on_sides) for on_sides in (False, True)
+    }
     for integral in form.integrals():
         kind = integral.integral_type()
         if kind not in _MEASURES:
@@ -113,9 +115,9 @@ def read_form(
             )
         integrand = lower(integral.integrand())
         if kind == "interior_facet":
-            views = [Differentiator(terminals, unknown, far).terms(integrand) for far in "-+"]
+            views = [Differentiator(terminals, unknown, True, far).terms(integrand) for far in "-+"]
         else:
-            views = [one_sided.terms(integrand)]
+            views = [one_sided[kind != "cell"].terms(integrand)]
         _check_terms(views[0], name, rank, on_sides=kind != "cell")
         if _is_under_integrated(integral, views[0], terminals, degree):
             result.notes.append(

@@ -59,17 +59,16 @@ def _greater(left: Node, right: Node) -> Node:
     return apply("positive", left - right)
 
 
-def _unequal(left: Node, right: Node) -> Node:
-    return _greater(left, right) + _greater(right, left)
-
-
+# Each from the nodes of a > b and of b > a.
+_COMPARISONS: dict[type, Callable[[Node, Node], Node]] = {
+    classes.GT: lambda above, below: above,
+    classes.LT: lambda above, below: below,
+    classes.GE: lambda above, below: ONE - below,
+    classes.LE: lambda above, below: ONE - above,
+    classes.NE: lambda above, below: above + below,
+    classes.EQ: lambda above, below: ONE - (above + below),
+}
 _FUNCTIONS: dict[type, Callable[..., Node]] = {
-    classes.GT: _greater,
-    classes.LT: lambda a, b: _greater(b, a),
-    classes.GE: lambda a, b: ONE - _greater(b, a),
-    classes.LE: lambda a, b: ONE - _greater(a, b),
-    classes.NE: _unequal,
-    classes.EQ: lambda a, b: ONE - _unequal(a, b),
     classes.NotCondition: lambda a: ONE - a,
     classes.AndCondition: lambda a, b: a * b,
     classes.OrCondition: lambda a, b: ONE - (ONE - a) * (ONE - b),
@@ -102,10 +101,18 @@ class Differentiator:
     Args:
         terminals: the source of values.
         unknown: a Function that stands for the trial function, as in a residual.
+        on_sides: whether the integrands are for facets.
         far_side: on an interior facet, the restriction ("+" or "-") that means the neighbour.
     """
 
-    def __init__(self, terminals: Terminals, unknown: Any, far_side: str | None = None) -> None:
+    def __init__(
+        self,
+        terminals: Terminals,
+        unknown: Any,
+        on_sides: bool = False,
+        far_side: str | None = None,
+    ) -> None:
+        self._on_sides = on_sides
         self._terminals, self._unknown, self._far_side = terminals, unknown, far_side
         self._known: dict[tuple, tuple[Any, Terms]] = {}
 
@@ -184,6 +191,13 @@ class Differentiator:
                 return _plain(as_node(float(expression[component])))
             case classes.Grad() | classes.Terminal():
                 return self._terminal(expression, component)
+        if type(expression) in _COMPARISONS:
+            a, b = value(0), value(1)
+            # Both may be equal on a whole facet, as in x >= 1, where round-off must not decide.
+            tie = self._terminals.round_off(a, b) if self._on_sides else 0.0
+            return _plain(
+                _COMPARISONS[type(expression)](_greater(a, b + tie), _greater(b, a + tie))
+            )
         if type(expression) in _FUNCTIONS:
             return _plain(_FUNCTIONS[type(expression)](*map(value, range(len(operands)))))
         if isinstance(expression, classes.MathFunction):

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import InputError
-from .._expressions.graph import ZERO, Evaluator, Node, common_degree, total_of
+from .._expressions.graph import ZERO, Evaluator, Node, total_of
 from .._expressions.points import Region
-from .._expressions.projection import Projection, project, project_by_rule, project_by_two_rules
+from .._expressions.projection import Projection, merge, project
+from .._expressions.quotient import is_divided, project_quotient, times
+from .._mesh.bending import Bending
 from .._mesh.cells import Cells
 from .._mesh.dofmap import DofMap, create_node_dofmap
 from .._mesh.exchange import largest
@@ -22,9 +24,6 @@ from .solution import read_solution
 from .supports import read_supports
 from .terminals import Terminals, nodal_values
 
-# Degrees that a fixed rule spends on data that is no polynomial.
-_EXTRA_RULE_DEGREE = 10
-
 
 class Problem:
     """Everything that an estimate needs, copied so that the user may go on changing theirs.
@@ -32,7 +31,6 @@ class Problem:
     Attributes:
         degree: that of uh.
         rigid_degree: the least degree whose space holds the rigid motions of every cell.
-        is_straight: whether the cells are straight simplices, as the guarantee needs.
         solution: uh with the prescribed values imposed exactly.
         mismatch: (cells, nodes, components): `solution` minus uh, or None if they are equal.
         dirichlet: (cells, facets, components): which sides are held.
@@ -50,7 +48,6 @@ class Problem:
         self.components = space.dofmap.index_map_bs
         self.degree = space.ufl_element().embedded_superdegree
         self.rigid_degree = 1 if self.components == 1 else mesh.geometry.degree
-        self.is_straight = mesh.geometry.affine and self.reference.is_simplex
         self._dofmaps: dict[int, DofMap] = {}
         self._lower_orders: dict[int, LowerOrder] = {}
         with phase("forms"):
@@ -117,28 +114,56 @@ class Problem:
             slots = [(i, VALUE) for i in range(self.components)]
             keys = [(test, trial) for test in slots for trial in slots]
             sides = Region(self.mesh, form.covered)
-            mass = [form.cells.get(key, ZERO) * metric.scale for key in keys]
-            robin = [form.sides.get(key, ZERO) * metric.side_scale for key in keys]
+            mass = times([form.cells.get(key, ZERO) for key in keys], metric.scale)
+            robin = times([form.sides.get(key, ZERO) for key in keys], metric.side_scale)
             self._lower_orders[degree] = LowerOrder(
                 sides,
                 degree,
-                self.project(Region(self.mesh), mass, 2 * degree),
-                self.project(sides, robin, 2 * degree),
+                self.project(Region(self.mesh), mass, (2 * degree,) * 2),
+                self.project(sides, robin, (2 * degree,) * 2),
             )
         return self._lower_orders[degree]
 
+    @functools.cached_property
+    def bending(self) -> Bending:
+        """Bounds of the cells' distance from affine ones."""
+        return Bending(self.mesh.geometry, self.mesh.num_owned)
+
     def project(
-        self, region: Region, densities: Sequence[Node], degree: int, negligible: float = 0.0
+        self,
+        region: Region,
+        densities: Sequence[Node],
+        degrees: tuple[int, int],
+        negligible: float = 0.0,
+        is_flux: bool = False,
     ) -> Projection | None:
-        """Project as exactly as the cells allow; None if all is zero. Collective."""
+        """Project with proven errors; None if all is zero. Collective.
+
+        Args:
+            region: cells or sides.
+            densities: per reference measure.
+            degrees: those to project on, in affine cells and in bent ones.
+            negligible: a physical size of the densities below which they are round-off.
+            is_flux: whether the remainder may miss being orthogonal to those degrees.
+        """
         if all(node is ZERO for node in densities):
             return None
-        if self.is_straight:
-            return project(region, densities, degree, negligible)
-        own = common_degree(densities)
-        if own is None:
-            return project_by_two_rules(region, densities, degree, 2 * degree + _EXTRA_RULE_DEGREE)
-        return project_by_rule(region, densities, degree, degree + max(degree, own))
+        geometry, scale = self.mesh.geometry, self.terminals.metric.scale
+        if geometry.affine:
+            return project(region, densities, degrees[0], negligible)
+        is_affine = geometry.is_affine[region.cells]
+        straight, bent = region.select(is_affine, True), region.select(~is_affine, False)
+        if is_flux and is_divided(densities, scale):
+            least, most = (
+                (x * geometry.scale[self.mesh.owned])[bent.cells]
+                for x in (self.bending.least, self.bending.most)
+            )
+            tests = min(self.degree + 1, degrees[1])
+            on_bent = project_quotient(bent, densities, scale, (least, most), (degrees[1], tests))
+        else:
+            on_bent = project(bent, densities, degrees[1], negligible)
+        on_straight = project(straight, densities, degrees[0], negligible)
+        return merge(region.shape, [(is_affine, on_straight), (~is_affine, on_bent)])
 
     def stiffness_rule(self, degree: int) -> int:
         """The quadrature degree for the strain energy of fields of up to this degree."""

@@ -1,4 +1,4 @@
-"""The residual R(v) = L(v) - a(uh, v), cell by cell.
+"""The residual R(v) = L(v) - a(uh, v) of the paper's equation (22), cell by cell.
 
 On the reference cell, R_E(v) = ∫ body · v - ∫ flux : grad v + Σ ∫ side · v. Mass and Robin terms
 are part of the loads, and a prestress is part of the flux. The three densities are projected
@@ -7,6 +7,7 @@ onto polynomials once, so every later stage sees exactly the same numbers.
 
 import functools
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .._expressions.graph import ZERO, Node, total_of, where
 from .._expressions.leaves import Field, per_side
 from .._expressions.points import Region
 from .._expressions.projection import Projection, project_by_rule
+from .._expressions.quotient import times
 from .._mesh.reference import ReferenceCell, along_nodes
 from .forms import Form
 from .integrand import VALUE, Terms
@@ -33,11 +35,35 @@ def _normal_flux(reference: ReferenceCell, degree: int, flux_degree: int) -> np.
     return matrix.reshape(-1, matrix.shape[2] * reference.dim)
 
 
+class Degrees(NamedTuple):
+    """Those that a residual's densities are projected on.
+
+    Attributes:
+        side: for the side loads and the flux of an affine cell.
+        body: for its body force.
+        bent_side, bent_body, bent_flux: the same for a bent cell.
+        flux_rule: integrate the flux with this fixed rule instead, to match a matrix that did.
+    """
+
+    side: int
+    body: int
+    bent_side: int
+    bent_body: int
+    bent_flux: int
+    flux_rule: int | None = None
+
+    @classmethod
+    def all(cls, degree: int, flux_rule: int | None = None) -> "Degrees":
+        """The same degree for everything."""
+        return cls(degree, degree, degree, degree, degree, flux_rule)
+
+
 @dataclass
 class Residual:
     """A sum of projected densities. Fluxes have their components in the order (dim, component)."""
 
     problem: Problem
+    degrees: Degrees
     bodies: list[Projection] = field(default_factory=list)
     fluxes: list[Projection] = field(default_factory=list)
     sides: list[tuple[Region, Projection]] = field(default_factory=list)
@@ -45,6 +71,7 @@ class Residual:
     def __add__(self, other: "Residual") -> "Residual":
         return Residual(
             self.problem,
+            self.degrees,
             self.bodies + other.bodies,
             self.fluxes + other.fluxes,
             self.sides + other.sides,
@@ -52,7 +79,7 @@ class Residual:
 
     def loads(self) -> "Residual":
         """The part without the flux."""
-        return Residual(self.problem, self.bodies, [], self.sides)
+        return Residual(self.problem, self.degrees, self.bodies, [], self.sides)
 
     def load_parts(self) -> list[tuple[np.ndarray, Projection]]:
         """The body and side densities, each with the cell of every row."""
@@ -78,7 +105,10 @@ class Residual:
         return found
 
     def work(self, degree: int, cells: slice | None = None) -> np.ndarray:
-        """(owned cells, nodes, components): R_E on the nodal basis of a degree."""
+        """(owned cells, nodes, components): R_E on the nodal basis of a degree.
+
+        Without side loads, this is −Q_E of the paper's equations (12) and (13).
+        """
         reference, (cells, count) = self.problem.reference, self._span(cells)
         work = np.zeros((count, reference.size(degree), self.problem.components))
         for body in self.bodies:
@@ -105,15 +135,16 @@ class Residual:
         return tractions
 
     def unbalanced_force(self, degree: int, cells: slice) -> np.ndarray | None:
-        """(n, nodes, components): the density of f + div σ_h at a degree that holds it, if any."""
+        """(n, nodes, components): f + div σ_h, if any, projected on a degree."""
         reference = self.problem.reference
         parts = [
-            along_nodes(reference.embedding(degree, body.degree), body.values[cells])
+            along_nodes(reference.projection(degree, body.degree), body.values[cells])
             for body in self.bodies
         ]
         for flux in self.fluxes:
             if flux.degree > 0:
-                table = reference.gradients(flux.degree, reference.nodes(degree)).swapaxes(1, 2)
+                fit = reference.projection(degree, reference.gradient_degree(flux.degree))
+                table = np.tensordot(fit, reference.derivative(flux.degree), 1).swapaxes(1, 2)
                 parts.append(
                     along_nodes(table.reshape(len(table), -1), self._flux_values(flux, cells))
                 )
@@ -164,43 +195,51 @@ def load_nodes(
     return body, side
 
 
+def _fluxes(
+    problem: Problem, load: Form | None, solution: Field | None, degrees: Degrees
+) -> list[Projection]:
+    cells, metric = Region(problem.mesh), problem.terminals.metric
+    # On bent cells the stress of u has a denominator. A prestress has none, and may be rough.
+    is_apart = degrees.flux_rule is None and not problem.mesh.geometry.affine
+    found = []
+    for sources in [(None, solution), (load, None)] if is_apart else [(load, solution)]:
+        flux = [
+            total_of(s * k for s, k in zip(row, cofactors, strict=True))
+            for cofactors in metric.cofactors
+            for row in stress_nodes(problem, *sources)
+        ]
+        if degrees.flux_rule is None:
+            projected = problem.project(
+                cells, flux, (degrees.side, degrees.bent_flux), is_flux=True
+            )
+        else:
+            projected = project_by_rule(cells, flux, degrees.side, degrees.flux_rule)
+        if projected is not None:
+            found.append(_finite(projected, cells, "prestress or material"))
+    return found
+
+
 def project_residual(
     problem: Problem,
     load: Form | None,
     solution: Field | None,
-    degree: int,
+    degrees: Degrees | int,
     *,
-    body_degree: int | None = None,
-    flux_rule: int | None = None,
     on_supports: bool = False,
 ) -> Residual:
-    """L(v) - a(u, v) for test functions up to a degree. Collective.
+    """L(v) - a(u, v), with its densities projected. Collective.
 
     Args:
         problem: gives the bilinear form.
         load: L, or None for zero.
         solution: u, or None for zero.
-        degree: the highest degree of the projections.
-        body_degree: a lower one for the body force.
-        flux_rule: integrate the flux with this rule, to match a matrix that did.
+        degrees: those of the projections, or one for all.
         on_supports: keep the loads on held facets, where they do no work on the error.
     """
     mesh, metric = problem.mesh, problem.terminals.metric
-    cells, residual = Region(mesh), Residual(problem)
-    stress = stress_nodes(problem, load, solution)
-    flux = [
-        total_of(s * k for s, k in zip(row, inverse, strict=True)) * metric.scale
-        for inverse in metric.inverse
-        for row in stress
-    ]
-    if flux_rule is None and not problem.is_straight:
-        flux_rule = problem.stiffness_rule(degree)
-    if flux_rule is None:
-        projected = problem.project(cells, flux, degree)
-    else:
-        projected = project_by_rule(cells, flux, degree, flux_rule)
-    if projected is not None:
-        residual.fluxes.append(_finite(projected, cells, "prestress or material"))
+    degrees = Degrees.all(degrees) if isinstance(degrees, int) else degrees
+    cells = Region(mesh)
+    residual = Residual(problem, degrees, fluxes=_fluxes(problem, load, solution, degrees))
 
     body, side = load_nodes(problem, load, solution)
     covered = problem.bilinear.covered | (False if load is None else load.covered)
@@ -211,14 +250,15 @@ def project_residual(
     level = 0.0 if is_polynomial else residual.stress_level
     projected = problem.project(
         cells,
-        [node * metric.scale for node in body],
-        degree if body_degree is None else body_degree,
+        times(body, metric.scale),
+        (degrees.body, degrees.bent_body),
         level and level / problem.diameter,
     )
     if projected is not None:
         residual.bodies.append(_finite(projected, cells, "body force"))
     sides = Region(mesh, covered)
-    projected = problem.project(sides, [node * metric.side_scale for node in side], degree, level)
+    side = times(side, metric.side_scale)
+    projected = problem.project(sides, side, (degrees.side, degrees.bent_side), level)
     if projected is not None:
         residual.sides.append((sides, _finite(projected, sides, "facet load")))
     return residual

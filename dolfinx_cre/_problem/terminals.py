@@ -9,9 +9,11 @@ import ufl
 
 from .. import _compat
 from .._errors import InputError, UnsupportedError, refuse_anywhere
-from .._expressions.graph import Node, apply, as_node, ordered
+from .._expressions.graph import Evaluator, Node, apply, as_node, ordered
 from .._expressions.leaves import Field, Metric, from_neighbour, per_side
+from .._expressions.points import Points
 from .._mesh.cells import Cells
+from .._mesh.exchange import largest
 from .._mesh.reference import along_nodes
 
 # Each is a polynomial of the geometry's nodes on every cell where DOLFINx can evaluate it.
@@ -76,7 +78,7 @@ class Terminals:
                 "Interpolate that term into a Function first."
             )
         if isinstance(terminal, ufl.JacobianInverse) and not directions:
-            return self.metric.inverse[component[0]][component[1]]
+            return self.metric.cofactors[component[0]][component[1]] / self.metric.scale
         if isinstance(terminal, ufl.FacetNormal) and not directions:
             return self.metric.normal[flat]
         if isinstance(terminal, ufl.FacetArea):
@@ -86,6 +88,18 @@ class Terminals:
         if key not in self._fields:
             self._fields[key] = self._read(terminal)
         return self._fields[key].node(flat, directions)
+
+    def round_off(self, *nodes: Node) -> float:
+        """A size beyond the round-off in evaluating these on facets; 0 if none varies there."""
+        if all(node.degree == 0 for node in nodes):
+            return 0.0
+        mesh = self.mesh
+        cells = np.arange(0, mesh.num_owned, mesh.num_owned // 1000 + 1).repeat(mesh.dim + 1)
+        facets = np.arange(len(cells)) % (mesh.dim + 1)
+        values = Evaluator(nodes)(Points(mesh, cells, mesh.reference.facet.centre[None], facets))
+        size = largest(mesh.comm, values[np.isfinite(values)])
+        # A power of two, so that the partition does not show in it.
+        return 2.0 ** (np.frexp(size)[1] - 48) if size else 0.0
 
     def across(self, root: Node) -> Node:
         """An expression's value on the other side of a facet."""
@@ -122,7 +136,7 @@ class Terminals:
     def _read(self, terminal: Any) -> Field:
         geometry = self.mesh.geometry
         if isinstance(terminal, ufl.SpatialCoordinate):
-            return self.field(geometry.x, geometry.degree)
+            return Field(self.mesh, self.metric, geometry.x, geometry.degree, affine_degree=1)
         if isinstance(terminal, _CELL_QUANTITIES):
             is_constant = terminal.is_cellwise_constant()
             return self._sample(terminal, 0 if is_constant else self.mesh.dim * geometry.degree)

@@ -4,7 +4,7 @@ It shares only the reading of the forms and of the mesh with the estimators. DOL
 and differentiates the stress, and the loads are the user's formulas, not their projections.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import dolfinx
@@ -15,12 +15,17 @@ from .. import _compat
 from .._errors import InputError, refuse_anywhere
 from .._expressions.graph import Evaluator
 from .._expressions.points import Points
+from .._fields.stress import OnCones, exact_values
 from .._mesh.cells import Cells
 from .._mesh.exchange import largest, offset
 from .._problem.arguments import NamedSupports, check_arguments
 from .._problem.problem import Problem
 from .._problem.residual import load_nodes
 from .._runtime import batches
+from .cone_defects import divergences, seam_jumps
+
+# For some cells: the stress at points of their facets, points inside, and the divergence there.
+_Sampler = Callable[[np.ndarray], tuple[np.ndarray, ...]]
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,8 @@ def _parents(problem: Problem, pieces: Cells) -> np.ndarray:
         return np.arange(count)
     start = offset(mesh.comm, count)
     parents = (pieces.msh.topology.original_cell_index[:count] - start) // (mesh.dim + 1)
-    fits = problem.is_straight and count == mesh.num_owned * (mesh.dim + 1)
+    fits = mesh.geometry.affine and mesh.reference.is_simplex
+    fits = fits and count == mesh.num_owned * (mesh.dim + 1)
     fits = fits and bool(((parents >= 0) & (parents < mesh.num_owned)).all())
     if fits:
         hats = mesh.reference.basis(1, _pull_back(mesh, parents, pieces.geometry.x[:count]))
@@ -82,6 +88,32 @@ def _side_loads(problem: Problem, pieces: Cells, parents: np.ndarray, local: np.
     return loads, held
 
 
+def _sampler(stress: dolfinx.fem.Function, pieces: Cells, local: np.ndarray) -> _Sampler:
+    """For a Function, which DOLFINx evaluates. Collective."""
+    reference, degree = pieces.reference, stress.ufl_element().embedded_superdegree
+    on_sides = reference.on_facets(np.arange(reference.num_facets), local[None])
+    inside = reference.rule(2 * degree + 2)[0]
+    values = _compat.create_expression(stress, on_sides.reshape(-1, pieces.dim), pieces.comm)
+    # UFL simplifies the divergence of a piecewise constant to a zero that has no mesh.
+    divergence = _compat.create_expression(ufl.div(stress), inside, pieces.comm) if degree else None
+
+    def sample(cells: np.ndarray) -> tuple[np.ndarray, ...]:
+        forces = np.zeros((len(cells), len(inside), *stress.ufl_shape[1:]))
+        if divergence is not None:
+            forces = divergence.eval(pieces.msh, cells)
+        return values.eval(pieces.msh, cells), inside, forces
+
+    return sample
+
+
+def _cone_sampler(stress: OnCones, mesh: Cells, local: np.ndarray) -> _Sampler:
+    """For a stress that is no polynomial."""
+    return lambda cells: (
+        stress(cells, np.ones(1), local),
+        *divergences(mesh.geometry, stress, cells),
+    )
+
+
 def check_admissibility(
     stress: dolfinx.fem.Function,
     a: ufl.Form,
@@ -94,11 +126,16 @@ def check_admissibility(
     """Measure how far a stress is from balancing the loads. Collective.
 
     For a guaranteed result with polynomial loads, all defects are round-off. Other loads leave
-    the part that the oscillation term covers. Mass and Robin forces are taken from uh.
+    the part that the oscillation term covers. Mass and Robin forces are taken from uh. Where
+    `result.stress` is only a projection, the stress that it stands for is checked.
 
     Args:
         stress: `result.stress`, or any stress Function on the mesh of uh.
         a, L, uh, bcs, supports: as for `estimate`.
+
+    Example:
+        >>> defects = cre.check_admissibility(result.stress, a, L, uh, bcs)
+        >>> assert max(defects.divergence, defects.jump, defects.boundary) < 1e-9
     """
     problem = Problem(check_arguments(a, L, uh, bcs, supports))
     mesh, reference, m = problem.mesh, problem.reference, problem.components
@@ -113,20 +150,16 @@ def check_admissibility(
     # Facet nodes drawn inwards: symmetric, so both sides share them, and off the edges.
     facet = reference.facet
     local = facet.centre + 0.9 * (facet.nodes(degree) - facet.centre)
-    on_sides = reference.on_facets(np.arange(reference.num_facets), local[None])
-    inside = reference.rule(2 * degree)[0]
-    values = _compat.create_expression(stress, on_sides.reshape(-1, mesh.dim), mesh.comm)
-    # UFL simplifies the divergence of a piecewise constant to a zero that has no mesh.
-    divergence = (
-        _compat.create_expression(ufl.div(stress), inside, mesh.comm) if degree > 1 else None
-    )
+    exact = exact_values(stress) if pieces is mesh else None
+    sample = _sampler(stress, pieces, local) if exact is None else _cone_sampler(exact, mesh, local)
     body = Evaluator(load_nodes(problem, problem.load, problem.solution)[0])
     excess, held = _side_loads(problem, pieces, parents, local)
 
-    peaks = np.zeros((3, count))
-    for batch in batches(count, 1024):
+    peaks = np.zeros((4, count))
+    for batch in batches(count, 1024 if exact is None else 16):
         cells = np.arange(batch.start, batch.stop, dtype=np.int32)
-        sigma = values.eval(msh, cells).reshape(len(cells), *on_sides.shape[:2], m, mesh.dim)
+        sigma, inside, divergence = sample(cells)
+        sigma = sigma.reshape(len(cells), reference.num_facets, len(local), m, mesh.dim)
         normals = pieces.geometry.side_vectors(batch, local)
         normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
         excess[batch] -= np.einsum("cfqak,cfqk->cfqa", sigma, normals)
@@ -135,17 +168,18 @@ def check_admissibility(
             physical = reference.basis(1, inside) @ pieces.geometry.x[batch]
             points = _pull_back(mesh, parents[batch], physical)
         force = body(Points(mesh, parents[batch], points))
-        if divergence is not None:
-            force = force + divergence.eval(msh, cells).reshape(force.shape)
+        force = force + divergence.reshape(force.shape)
         height = pieces.geometry.volumes[batch] / pieces.geometry.areas[batch].max(axis=1)
         peaks[0, batch] = np.abs(sigma).max(axis=(1, 2, 3, 4))
         peaks[1, batch] = np.abs(force).max(axis=(1, 2)) * height * mesh.dim
         if m > 1:
             peaks[2, batch] = np.abs(sigma - sigma.swapaxes(3, 4)).max(axis=(1, 2, 3, 4))
+        if exact is not None:
+            peaks[3, batch] = seam_jumps(mesh.geometry, exact, cells)
 
     excess *= ~held[:, :, None]
     is_outer = pieces.neighbour[pieces.owned] < 0
-    jump = pieces.sum_sides(excess, degree)[~is_outer]
+    jump = np.append(pieces.sum_sides(excess, degree)[~is_outer], peaks[3])
     size = largest(mesh.comm, peaks[0]) or 1.0
     defects = peaks[1], jump, excess[is_outer], peaks[2]
     return Admissibility(*(largest(mesh.comm, defect) / size for defect in defects))

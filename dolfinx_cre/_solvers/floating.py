@@ -118,14 +118,16 @@ class FreeMotions:
         loads, whole = residual.loads().work(degree), residual.work(degree)
         reach = np.abs(self._free_modes(cells, degree)).max(axis=(2, 3))
         sizes = np.einsum("cia,ci->c", np.abs(loads) + 1e-5 * np.abs(whole), reach)
-        allowed = _IMBALANCE * sizes
+        # Round-off is relative to what cancels: prestress and stress, or a load's ups and downs.
+        slack = np.full(len(cells), 1e-13 * problem.gross_sizes[0])
         for members, part in residual.load_parts():
+            squares = (part.values**2).sum(axis=2).max(axis=1)
+            if part.remainder is not None:
+                squares += np.abs(np.einsum("cii->c", part.remainder))
+            np.add.at(slack, members, 1e-13 * np.sqrt(squares))
             if part.quadrature_error is not None:
-                np.add.at(
-                    allowed,
-                    members,
-                    problem.components * part.quadrature_error * reach.max(1)[members],
-                )
+                np.add.at(slack, members, problem.components * part.quadrature_error)
+        allowed = _IMBALANCE * sizes + slack * reach.max(axis=1)
         forces = self._forces(whole)
         unbalanced = forces > self._sum(allowed, cells)
         share = forces / np.maximum(self._sum(sizes, cells), 1e-300)

@@ -53,7 +53,6 @@ class Corrected:
 def correct(
     system: ContinuousSystem,
     residual: Residual,
-    degrees: tuple[int, int],
     tolerance: float,
     imbalance: float,
 ) -> Corrected:
@@ -62,7 +61,6 @@ def correct(
     Args:
         system: a(u, v) on the space that the residual must vanish on.
         residual: that of uh.
-        degrees: those that the residual was projected to, in general and for the body force.
         tolerance: relative to the cells' forces, each weighed by the energy that it costs.
         imbalance: a force that no correction can remove, because it moves a free body.
     """
@@ -82,9 +80,7 @@ def correct(
             problem,
             None,
             problem.terminals.field(step, system.degree),
-            degrees[0],
-            body_degree=degrees[1],
-            flux_rule=system.rule,
+            residual.degrees._replace(flux_rule=system.rule),
         )
         result.orthogonal += change
         result.shifted += change.loads()

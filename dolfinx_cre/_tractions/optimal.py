@@ -125,7 +125,7 @@ class OptimalTractions:
                 )
             tractions = Tractions(self._cells.degree, moments)
             stress = self._cells.lift(residual, tractions)
-            distance = root_sum_square(comm, stress.distances)
+            distance = root_sum_square(comm, stress.model_distances)
             if best is None or distance < best[2]:
                 best = tractions, stress, distance
             if is_round_off or best[2] <= (1 + tolerance) * least:

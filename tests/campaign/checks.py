@@ -15,8 +15,8 @@ from truth import Solution, find_truth
 
 import dolfinx_cre as cre
 
-# The families that the package guarantees, which are also those drawn by default.
-GUARANTEED_FAMILIES = ("triangle", "tetrahedron")
+# Those drawn by default. The others cost several times as much a case.
+DEFAULT_FAMILIES = ("triangle", "tetrahedron")
 # For the forms that the package compiles, each of which runs once on a few cells.
 _QUICK_COMPILER = {"cffi_extra_compile_args": (["-O0", "-g0"], "")}
 
@@ -52,38 +52,45 @@ def false_claims(claims, truth):
     ]
 
 
-def _calls(recipe, posed):
+def _calls(recipe, posed, options):
     """Each call's name, and a function that gives its result and claims."""
 
     def estimate():
-        result = cre.estimate(*posed.case)
+        result = cre.estimate(*posed.case, **options)
         return result, {"error at most": result.error, "error at least": result.lower_bound}
 
     def bound_output():
-        result = cre.bound_output(posed.output, *posed.case)
+        result = cre.bound_output(posed.output, *posed.case, **options)
         return result, {"output at least": result.lower, "output at most": result.upper}
 
     def strict():
-        result = getattr(cre, recipe.strict)(*posed.case, cost=recipe.cost, strict=True).estimate()
+        result = getattr(cre, recipe.strict)(
+            *posed.case, cost=recipe.cost, strict=True, **options
+        ).estimate()
         return result, {"error at most": result.error}
 
     calls = {"estimate": estimate}
     if recipe.bounds_output:
         calls["bound_output"] = bound_output
-    if recipe.strict and recipe.family in GUARANTEED_FAMILIES:
+    if recipe.strict:
         calls[f"{recipe.strict}({recipe.cost})"] = strict
     return calls
 
 
 def _ask_package(recipe, posed, outcome):
     """The guaranteed claims, and the values of `estimate`. All else goes into the outcome."""
-    claims, bracket = [], {}
-    for name, call in _calls(recipe, posed).items():
+    claims, bracket, options = [], {}, {}
+    for name, call in _calls(recipe, posed, options).items():
         try:
             with warnings.catch_warnings(), mock.patch.dict(JIT_OPTIONS, _QUICK_COMPILER):
                 # Noisy solutions earn this warning, and keep their guarantee.
                 warnings.simplefilter("ignore", cre.CREWarning)
                 result, values = call()
+                if any("too coarse to tell" in note for note in result.notes):
+                    # The dofs fit several sets of faces, so do as the note says.
+                    outcome.unguaranteed.append("until the supports were named")
+                    options["supports"] = posed.supports()
+                    result, values = call()
         except cre.CREError as refusal:
             outcome.refusals.append(f"{name}: {refusal}")
             continue
@@ -100,12 +107,12 @@ def _ask_package(recipe, posed, outcome):
             continue
         reason = next((x for x in result.notes if "Not guaranteed" in x), "no reason is given")
         outcome.unguaranteed.append(f"{name}: {reason}")
-        if recipe.family in GUARANTEED_FAMILIES and not recipe.is_extreme:
+        if not recipe.is_extreme:
             outcome.violations.append(f"{name}: {reason}")
     return claims, bracket
 
 
-def check(seed, families=GUARANTEED_FAMILIES, comm=MPI.COMM_SELF):
+def check(seed, families=DEFAULT_FAMILIES, comm=MPI.COMM_SELF):
     """Collective. Each rank finds the truth by itself, on a serial copy of the mesh."""
     recipe = Recipe(seed, families)
     solution = Solution(recipe, create_mesh(recipe, MPI.COMM_SELF))

@@ -117,6 +117,14 @@ class Posed:
             L += ufl.inner(traction("+") + traction("-"), ufl.avg(v)) * ufl.dS
         return L
 
+    def supports(self):
+        """The held facets by component, as the case means them."""
+        held = {}
+        for support in self.recipe.supports:
+            for component in support.components:
+                held[component] = held.get(component, False) | support.facets
+        return {i: self._facets[where[self._rows].ravel()] for i, where in held.items()}
+
     def _bcs(self):
         recipe, groups = self.recipe, {}
         for index, support in enumerate(recipe.supports):

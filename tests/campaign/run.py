@@ -26,7 +26,7 @@ sys.path.append(str(Path(__file__).parents[1] / "helpers"))
 from mpi4py import MPI
 
 import numpy as np
-from checks import GUARANTEED_FAMILIES, JIT_OPTIONS, check
+from checks import DEFAULT_FAMILIES, JIT_OPTIONS, check
 from grids import FAMILIES
 
 PERCENTILES = (0, 5, 50, 95, 100)
@@ -106,7 +106,7 @@ def main(arguments=None):
         "--cells",
         nargs="+",
         choices=[*FAMILIES, "all"],
-        default=GUARANTEED_FAMILIES,
+        default=DEFAULT_FAMILIES,
         help="a final 2 means second-order geometry",
     )
     options = parser.parse_args(arguments)

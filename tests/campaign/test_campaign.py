@@ -37,6 +37,13 @@ def test_claims_hold(seed):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("family", ["quadrilateral", "hexahedron", "triangle2", "quadrilateral2"])
+def test_claims_hold_on_bent_cells(family, seed):
+    assert_sound(check(seed, [family]))
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize(("seed", "family"), list(enumerate(FAMILIES)))
 def test_truth_integrates_as_dolfinx_does(seed, family):
     """For a manufactured case, this also shows that the exact solution solves the posed forms."""

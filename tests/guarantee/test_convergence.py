@@ -94,10 +94,9 @@ def test_diffusion_beyond_straight_simplices(cell_type, n, degree, options):
 
 def check_estimates(case, error):
     sharp, *others = (run(*case) for run in ESTIMATORS.values())
-    assert 0.999 <= sharp.error / error <= 1.15
+    assert 1 <= sharp.error / error <= 1.15
     assert 0.8 <= sharp.lower_bound / error <= 1
-    assert not sharp.guaranteed
-    assert any("no exactly equilibrated stress is known" in note for note in sharp.notes)
+    assert sharp.guaranteed, sharp.notes
     for result in others:
         assert 0.999 <= result.error / error <= 12
         assert not result.guaranteed

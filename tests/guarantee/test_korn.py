@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from problems import mesh_from
 
-from dolfinx_cre._certify.oscillation import CONSTANTS
+from dolfinx_cre._certify.korn import CONSTANTS
 from dolfinx_cre._mesh.reference import simplex_children
 
 pytestmark = pytest.mark.serial

@@ -15,6 +15,7 @@ from problems import (
     integrate,
     mesh_from,
     on_plane,
+    shuffled,
     smooth_field,
     solve,
     tagged_ds,
@@ -27,21 +28,42 @@ import dolfinx_cre as cre
 
 dx, ds = ufl.dx(degree=8), ufl.ds(degree=8)
 each_cell = pytest.mark.parametrize(
-    "cell_type", ["triangle", pytest.param("quadrilateral", marks=pytest.mark.serial)]
+    "cell_type",
+    [
+        "triangle",
+        *(
+            pytest.param(name, marks=pytest.mark.serial)
+            for name in ("quadrilateral", "distorted quadrilateral", "curved triangle")
+        ),
+    ],
 )
 
 
 def check(case, error, sharpness=1.1, **options):
     sharp, *others = (run(*case, **options) for run in ESTIMATORS.values())
-    assert sharp.guaranteed == (case.uh.function_space.mesh.topology.cell_name() == "triangle")
+    assert sharp.guaranteed, sharp.notes
     assert 0.8 * error <= sharp.lower_bound <= error
-    assert (1 if sharp.guaranteed else 0.999) * error <= sharp.error <= sharpness * error
+    assert error <= sharp.error <= sharpness * error
     assert all(0.999 * error <= result.error <= 6 * sharpness * error for result in others)
     return sharp
 
 
 def setting(cell_type, degree=1, n=6):
-    msh = box(cell_type, n, shuffle=True)
+    """Every family of cells keeps its facets on x = ½, and the unit square's sides."""
+    points, cells = box_arrays(cell_type.split()[-1], n, 2 if "curved" in cell_type else 1)
+    if " " in cell_type:
+        y = points[:, 1]
+        y += (
+            (0.03 if "curved" in cell_type else 0.2)
+            / n
+            * np.sin(977 * points[:, 0] + 631 * y)
+            * (y % 1 > 0)
+        )
+    if "curved" in cell_type:
+        msh = mesh_from(points, cells, cell_type.split()[-1], degree=2)
+    else:
+        shuffle = shuffled(points, cells, cell_type.split()[-1], np.random.default_rng(0))
+        msh = mesh_from(*shuffle, cell_type.split()[-1])
     space = vector_space(msh, degree)
     return msh, space, ufl.TrialFunction(space), ufl.TestFunction(space), hooke(msh)
 

@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from problems import box, hold, hooke, integrate, on_plane, solve, vector_space
-from ufl import conditional, dot, dx, grad, inner
+from ufl import conditional, dot, ds, dx, grad, inner
 
 import dolfinx_cre as cre
 
@@ -129,3 +129,39 @@ def test_round_off_gets_no_note():
     one = (1 + x[0]) ** 3 - x[0] * (3 + x[0] * (3 + x[0]))
     case = solve(inner(hooke(msh)(u), grad(v)) * dx, one * v[1] * dx, [hold(V, on_plane(0, 0))])
     assert len(cre.estimate(*case).notes) == 1
+
+
+def exact_ramp(cell_type):
+    """u = x, which uh holds exactly; and the coordinate and the test function."""
+    msh = box(cell_type, 2)
+    V = fem.functionspace(msh, ("P", 1))
+    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    uh.interpolate(lambda x: x[0])
+    case = dot(grad(u), grad(v)) * dx, v.dx(0) * dx, uh, [hold(V, on_plane(0, 0))]
+    return case, ufl.SpatialCoordinate(msh), v
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron", "quadrilateral"])
+def test_a_condition_that_is_a_tie_on_whole_facets(cell_type):
+    (a, L, *rest), x, v = exact_ramp(cell_type)
+    for condition in (x[0] >= 1, ufl.eq(3 * x[0], 3), ufl.Not(x[0] + x[1] < 1 + x[1])):
+        on_end = conditional(condition, 1, 0) * v * ds
+        assert cre.estimate(a, on_end, *rest).error < 1e-9
+        assert cre.bound_output(on_end, a, L, *rest).value == pytest.approx(1, abs=1e-9)
+    assert abs(cre.bound_output(conditional(x[0] > 1, 1, 0) * v * ds, a, L, *rest).value) < 1e-9
+
+
+def test_a_skin_that_is_too_thin_to_cut_off():
+    case, x, v = exact_ramp("triangle")
+    inner_end = 1 - 1e-12
+    bound = cre.bound_output(conditional(x[0] > inner_end, 1 / (1 - inner_end), 0) * v * dx, *case)
+    assert bound.lower <= 1 <= bound.upper
+
+
+def test_an_output_that_is_only_nearly_blind_to_a_free_motion():
+    (a, L, uh, _), x, v = exact_ramp("triangle")
+    Q = (x[0] - 0.5 + 1e-9) * v * dx
+    near = cre.bound_output(Q, a, L, uh, [])
+    uh.x.array[:] += 1e6
+    far = cre.bound_output(Q, a, L, uh, [])
+    assert far.lower <= near.value <= far.upper

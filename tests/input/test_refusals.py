@@ -259,9 +259,3 @@ def test_supports_that_are_not_held():
     b = beam()
     with pytest.raises(cre.CREError, match="do not hold all its dofs"):
         cre.estimate(*b.but(), supports=tags_of(b.msh, 1, on_plane(0, 1)).indices)
-
-
-def test_strict_needs_simplices():
-    arguments = unsolved(box("quadrilateral", 2), ("P", 1))
-    with pytest.raises(cre.CREError, match="strict=True needs straight-sided"):
-        cre.EET(*arguments, strict=True).estimate()

@@ -42,13 +42,13 @@ def root_of(form):
     return np.sqrt(COMM.allreduce(fem.assemble_scalar(fem.form(form))))
 
 
-def check(a, L, uh, bcs, *, guaranteed, exact=None, sharpness=1.15):
+def check(a, L, uh, bcs, *, exact=None, sharpness=1.15):
     """Without the exact error, the reference error stands in for it, and is a little smaller."""
     error = cre.reference_error(a, L, uh, bcs).error if exact is None else exact
     result = cre.estimate(a, L, uh, bcs)
-    assert result.guaranteed == guaranteed
-    assert any("Not guaranteed" in note for note in result.notes) != guaranteed
-    assert (1 if guaranteed else 0.99) * error <= result.error <= sharpness * error
+    assert result.guaranteed
+    assert not any("Not guaranteed" in note for note in result.notes)
+    assert error <= result.error <= sharpness * error
     assert 0.8 * error <= result.lower_bound <= error * (1 + 1e-9)
     for method in (cre.EET, cre.EESPT, cre.SPET):
         result = method(a, L, uh, bcs).estimate()
@@ -115,7 +115,7 @@ def test_rotating_body_solved_by_multigrid():
     for created in (solver, A, b):
         created.destroy()
 
-    check(a, L, uh, [bc], guaranteed=True)
+    check(a, L, uh, [bc])
 
 
 def epsilon(u):
@@ -139,7 +139,7 @@ def test_clamped_hexahedral_beam_under_gravity():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ufl.inner(stress(u, 1.25, 1), epsilon(v)) * ufl.dx
     L = ufl.dot(f, v) * ufl.dx + ufl.dot(T, v) * ufl.Measure("ds", domain=domain)
-    check(a, L, solve(a, L, bcs), bcs, guaranteed=False)
+    check(a, L, solve(a, L, bcs), bcs)
 
 
 def test_componentwise_dirichlet_condition():
@@ -157,7 +157,7 @@ def test_componentwise_dirichlet_condition():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ufl.inner(stress(u, 1.25, 1), epsilon(v)) * ufl.dx
     L = ufl.dot(f, v) * ufl.dx + ufl.dot(T, v) * ufl.ds
-    check(a, L, solve(a, L, bcs), bcs, guaranteed=True)
+    check(a, L, solve(a, L, bcs), bcs)
 
 
 def test_robin_neumann_and_dirichlet_conditions():
@@ -190,7 +190,7 @@ def test_robin_neumann_and_dirichlet_conditions():
     uh = solve(a, L, bcs)
     e = u_ex(x) - uh
     exact = root_of(kappa * ufl.inner(ufl.grad(e), ufl.grad(e)) * ufl.dx + r * e**2 * ds(3))
-    check(a, L, uh, bcs, guaranteed=True, exact=exact)
+    check(a, L, uh, bcs, exact=exact)
 
 
 def test_subdomains_of_different_materials():
@@ -204,7 +204,7 @@ def test_subdomains_of_different_materials():
     L = fem.Constant(domain, default_scalar_type(1)) * v * ufl.dx
     dofs = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
     bcs = [fem.dirichletbc(default_scalar_type(1), dofs, V)]
-    check(a, L, solve(a, L, bcs), bcs, guaranteed=True)
+    check(a, L, solve(a, L, bcs), bcs)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -227,7 +227,7 @@ def test_cooks_membrane_on_quadrilaterals(degree):
     L = ufl.dot(ufl.as_vector([0, 1 / 16]), v) * ufl.ds(2, subdomain_data=tags)
     bcs = [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 1, tags.find(1)))]
     # The reference error falls well short at the singular corner.
-    check(a, L, solve(a, L, bcs), bcs, guaranteed=False, sharpness=1.25)
+    check(a, L, solve(a, L, bcs), bcs, sharpness=1.25)
 
 
 def test_linear_residual_solved_by_newton():
@@ -250,4 +250,4 @@ def test_linear_residual_solved_by_newton():
         NonlinearProblem(F, uh, bcs=bcs, petsc_options=options, petsc_options_prefix="n_").solve()
     e = u_ex - uh
     exact = root_of(ufl.inner(stress(e, 1.25, 1), epsilon(e)) * ufl.dx(degree=12))
-    check(F, 0, uh, bcs, guaranteed=True, exact=exact)
+    check(F, 0, uh, bcs, exact=exact)

@@ -19,6 +19,7 @@ NOTEBOOKS = [
     "bound_your_script",
     "compare_methods",
     "large_gmsh_model",
+    "local_problems_in_ufl",
     "refine_to_tolerance",
 ]
 

@@ -98,7 +98,7 @@ def test_cooks_membrane():
     assert refined.lower < overkill < refined.upper < 1.001 * refined.lower
 
     on_quadrilaterals = cre.bound_output(*cooks_membrane(cooks_mesh("quadrilateral", 8), 2))
-    assert not on_quadrilaterals.guaranteed
+    assert on_quadrilaterals.guaranteed
     assert on_quadrilaterals.lower < overkill < on_quadrilaterals.upper
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.linalg
 
 from ..._fields.stress import DisplacementStress
-from ..._fields.tractions import Tractions, work_matrix, work_of
+from ..._fields.tractions import Tractions, matrices_on_traces, work_matrix, work_of
 from ..._kernels.sets import add_rows
 from ..._mesh.geometry import Selection
 from ..._mesh.reference import along_nodes
 from ..._problem.energy import stiffness_matrices
 from ..._problem.problem import Problem
-from ..._problem.residual import Residual
+from ..._problem.residual import Degrees, Residual
 from ..._problem.strains import rigid_modes
 from ..._runtime import batches
 from .cell_problems import SLIVER, CellProblemStress, strain_rows
@@ -29,11 +29,14 @@ class DisplacementCells:
         displacement_degree: high enough to feel every traction.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, reason: str) -> None:
+        """`reason` says why no exact stress is built."""
+        self._reason = reason
         self.problem, reference = problem, problem.reference
         self.degree = max(problem.degree, problem.rigid_degree)
         is_hexahedron = reference.dim == 3 and not reference.is_simplex
         self.displacement_degree = self.degree + (2 if is_hexahedron else 3)
+        self.degrees = Degrees.all(self.displacement_degree)
         self._to_work = work_matrix(reference, self.displacement_degree, self.degree)
         coarse = reference.embedding(self.degree, problem.rigid_degree)
         self._traces = coarse[reference.facet_nodes(self.degree).ravel()]
@@ -102,13 +105,7 @@ class DisplacementCells:
         return np.ascontiguousarray(np.einsum("cfifj->cfij", split))
 
     def coarse_matrices(self, cells: Selection) -> np.ndarray:
-        m, nodes = self.problem.components, self._traces.shape[1]
-        traces = np.kron(self._traces, np.eye(m))
-        matrices = traces.T @ self._stiffness[cells] @ traces
-        (inner,) = np.nonzero(~traces.any(axis=0))  # these have no trace, and would be singular
-        matrices[:, inner, inner] = matrices[:, :1, 0]
-        matrices = matrices.reshape(-1, nodes, m, nodes, m)
-        return np.ascontiguousarray(matrices.transpose(0, 2, 4, 1, 3))
+        return matrices_on_traces(self._stiffness[cells], self._traces)
 
     def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:
         moments += self._times(along_nodes(self._traces, field[: len(moments)])).reshape(
@@ -136,7 +133,6 @@ class DisplacementCells:
             residual, tractions, self.displacement_degree, by_ufl=False, keep=True
         )
         stress.shortfall = (
-            "no exactly equilibrated stress is known on these cells. The estimate bounds only the "
-            "distance to a solution of higher degree."
+            f"{self._reason} The estimate bounds only the distance to a solution of higher degree."
         )
         return stress

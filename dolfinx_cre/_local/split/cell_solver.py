@@ -1,4 +1,4 @@
-"""The least-energy, exactly equilibrated stress in each straight simplex."""
+"""The least-energy, exactly equilibrated stress in each affine cell."""
 
 import functools
 from collections.abc import Iterator
@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import dolfinx
 import numpy as np
 
-from ..._expressions.graph import common_degree
 from ..._expressions.points import Points
 from ..._fields.stress import CellStress, create_stress_function
 from ..._fields.tractions import Tractions, on_each_facet
@@ -16,9 +15,8 @@ from ..._mesh.exchange import largest
 from ..._mesh.geometry import Selection
 from ..._mesh.reference import along_nodes
 from ..._problem.energy import reference_tensor_matrices, strains_at
-from ..._problem.forms import Form
 from ..._problem.problem import Problem
-from ..._problem.residual import Residual, load_nodes, stress_nodes
+from ..._problem.residual import Degrees, Residual
 from ..._problem.strains import strain_maps
 from ..._runtime import batches, phase
 from .element import split_element
@@ -29,20 +27,6 @@ from .split_mesh import create_split_mesh
 _COMPACT_FROM_CELLS = 10_000
 # A cell's condition number grows with the fourth power of its distortion.
 _SLIVER = 300.0
-
-
-def natural_stress_degree(problem: Problem, load: Form) -> int:
-    """The degree of uh if a stress of that degree carries all the loads exactly, else one more.
-
-    The extra degree makes the oscillation term two orders smaller than the error.
-    """
-    body, side = load_nodes(problem, load, problem.solution)
-    flux = [node for row in stress_nodes(problem, load, problem.solution) for node in row]
-    for nodes, most in ((body, problem.degree - 1), (side + flux, problem.degree)):
-        degree = common_degree(nodes)
-        if degree is None or degree > most:
-            return problem.degree + 1
-    return problem.degree
 
 
 def may_be_compact(problem: Problem, tolerance: float) -> bool:
@@ -60,16 +44,21 @@ def may_be_compact(problem: Problem, tolerance: float) -> bool:
 
 
 class SplitCells:
-    """The cell solver for stresses of one degree on the barycentric split."""
+    """The cell solver for exact stresses of one degree. By itself it serves straight simplices.
+
+    Attributes:
+        degrees: those that it needs the residual on.
+    """
 
     def __init__(self, problem: Problem, degree: int, compact: bool = False) -> None:
         """`compact` stores the facet stiffness in single precision; see `may_be_compact`."""
         self.problem, self.degree, self._compact = problem, degree, compact
-        self.element = element = split_element(problem.mesh.dim, problem.components, degree)
+        self.element = element = split_element(problem.reference, problem.components, degree)
         balance = np.ascontiguousarray(element.balance[:, : len(element.free)])
         self._tables = element.free, element.dependent, balance
         self._dofs = len(element.free) + len(element.dependent)
-        self.batch_size = max(2**17 / element.pieces.size, WIDTH)
+        self.batch_size = max(2**17 / len(element.basis), WIDTH)
+        self.degrees = Degrees.all(degree)._replace(body=element.body_degree)
 
     def _turn(self, matrices: np.ndarray, cells: slice, values: np.ndarray) -> np.ndarray:
         """(n, k × components): each vector of (n, ..., components) times its cell's matrix."""
@@ -128,7 +117,7 @@ class SplitCells:
     def _with_body_force(self, residual: Residual, cells: slice) -> tuple[np.ndarray, bool]:
         """Coefficients that are zero but for the body force, and whether there is one."""
         values = np.zeros((cells.stop - cells.start, self.element.basis.shape[1]))
-        force = residual.unbalanced_force(self.degree - 1, cells)
+        force = residual.unbalanced_force(self.element.body_degree, cells)
         if force is not None:
             inverse = self.problem.mesh.geometry.inverse
             values[:, self.element.unknowns :] = self._turn(inverse, cells, force)
@@ -141,7 +130,9 @@ class SplitCells:
         moments[:, element.free] = values[:, element.bubbles : element.unknowns]
         moments[:, element.dependent] = values[:, element.bubbles :] @ element.balance.T
         turned = self._turn(self.problem.mesh.geometry.jacobian, cells, moments)
-        return turned.reshape(len(values), self.problem.mesh.dim + 1, -1, self.problem.components)
+        return turned.reshape(
+            len(values), self.problem.reference.num_facets, -1, self.problem.components
+        )
 
     def measure(self, values: np.ndarray, cells: slice) -> np.ndarray:
         """(n,): the energy norms of stresses, with the cells' mean material."""
@@ -150,7 +141,13 @@ class SplitCells:
         return np.sqrt(np.einsum("cps,cps->c", weighted, weighted))
 
     def lift(self, residual: Residual, tractions: Tractions) -> "SplitStress":
-        """The stress with these tractions."""
+        """The stress with these tractions: it solves the paper's equations (21) exactly."""
+        return SplitStress(self, residual, self._coefficients(residual, tractions))
+
+    def _balance(self, moments: np.ndarray, values: np.ndarray, cells: slice) -> None:
+        """Make pulled-back moments balance the body force in `values`, as they do if affine."""
+
+    def _coefficients(self, residual: Residual, tractions: Tractions) -> np.ndarray:
         element, mesh = self.element, self.problem.mesh
         values = np.empty((mesh.num_owned, element.basis.shape[1]))
         change = mesh.reference.facet.raise_moments(self.degree, tractions.degree)
@@ -162,10 +159,11 @@ class SplitCells:
                 moments = moments - residual.side_tractions(self.degree, batch)
                 part = self._with_body_force(residual, batch)[0]
                 pulled = self._turn(mesh.geometry.inverse, batch, moments)
+                self._balance(pulled, part, batch)
                 part[:, element.bubbles : element.unknowns] = pulled[:, element.free]
                 self._minimise(part, batch, element.bubbles)
                 values[batch] = part
-        return SplitStress(self, residual, values)
+        return values
 
     def fixed_end_tractions(self, residual: Residual) -> tuple[np.ndarray, float]:
         """See `CellSolver`."""
@@ -287,7 +285,7 @@ class SplitStress(CellStress):
         hats = mesh.reference.basis(1, space.element.basix_element.points)
         points = hats @ barycentric_split(mesh.reference.vertices)
         table = np.array([element.pieces.values(*pair) for pair in enumerate(points)])
-        table = table.reshape(-1, table.shape[-1]) @ element.basis
+        table = table.reshape(-1, table.shape[-1]) @ element.coefficients
         points = points.reshape(-1, dim)
 
         dofs = space.dofmap.list[np.argsort(origin)].reshape(mesh.num_owned, len(points))

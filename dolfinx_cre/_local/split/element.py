@@ -1,8 +1,9 @@
-"""Exactly equilibrated stresses on the barycentric split of the reference simplex.
+"""Exactly equilibrated stresses on the reference cell.
 
-Symmetric stresses of degree r on the pieces, with continuous tractions, match any balanced
-traction of degree r and body force of degree r - 1. For r = 1 this is the Johnson–Mercier
-element. The map σ = J σ̂ Jᵀ / |det J| keeps symmetry and equilibrium, so this is computed once.
+On a simplex, symmetric stresses of degree r on the pieces of the barycentric split, with
+continuous tractions, match any balanced traction of degree r and body force of degree r - 1. For
+r = 1 this is the Johnson–Mercier element. A box's stresses match both loads of degree r. An affine
+map σ = J σ̂ Jᵀ / |det J| keeps symmetry and equilibrium, so this is computed once.
 """
 
 import functools
@@ -11,8 +12,9 @@ import numpy as np
 import scipy.linalg
 
 from ..._kernels.packed import pack, pair_tables
-from ..._mesh.reference import reference_simplex
+from ..._mesh.reference import ReferenceCell
 from ..._problem.strains import rigid_modes
+from .box import BoxStresses
 from .piecewise import PiecewiseStresses, barycentric_split
 
 
@@ -25,24 +27,34 @@ class SplitElement:
     Attributes:
         free, dependent: the numbers of those moments.
         balance: (dependent, free + body): gives the dependent moments.
-        basis: (orthonormal coefficients of `pieces`, coefficients).
+        coefficients: (coefficients of `pieces`, the element's).
+        basis: (orthonormal scalar functions × strains, coefficients).
         unknowns: how many bubbles and free moments there are.
     """
 
-    def __init__(self, dim: int, components: int, degree: int) -> None:
-        reference = reference_simplex(dim)
-        self.degree = degree
-        self.pieces = pieces = PiecewiseStresses(
-            barycentric_split(reference.vertices), degree, components
-        )
+    def __init__(self, reference: ReferenceCell, components: int, degree: int) -> None:
+        self.degree, self.body_degree = degree, reference.gradient_degree(degree)
+        self.pieces: PiecewiseStresses | BoxStresses
+        if reference.is_simplex:
+            pieces = self.pieces = PiecewiseStresses(
+                barycentric_split(reference.vertices), degree, components
+            )
+        else:
+            pieces = self.pieces = BoxStresses(reference, degree, components)
         facet = reference.facet
-        on_facets = reference.on_facets(np.arange(dim + 1), facet.nodes(degree)[None])
+        on_facets = reference.on_facets(np.arange(reference.num_facets), facet.nodes(degree)[None])
         traces = [
-            np.tensordot(facet.mass(degree, degree), pieces.traction(f, on_facets[f], normal), 1)
+            np.einsum(
+                "ij,jakc,k->iac",
+                facet.mass(degree, degree),
+                pieces.values(f, on_facets[f]),
+                normal,
+                optimize=True,
+            )
             for f, normal in enumerate(reference.facet_normals)
         ]
-        points, divergences = zip(*map(pieces.divergence, range(dim + 1)), strict=True)
-        seams = [table for _, table, sides in pieces.faces() if sides == 2]
+        points, divergences = zip(*map(pieces.divergence, range(pieces.num_pieces)), strict=True)
+        seams = pieces.seams()
         conditions = np.vstack(
             [x.reshape(-1, pieces.size) for x in (*traces, *divergences, *seams)]
         )
@@ -51,7 +63,9 @@ class SplitElement:
         on_moments = rigid_modes(on_facets, components)
         on_moments = on_moments.reshape(-1, on_moments.shape[-1]).T
         modes = rigid_modes(reference.vertices, components)
-        on_body = np.tensordot(reference.mass(degree - 1, 1), modes, 1).reshape(-1, len(on_moments))
+        on_body = np.tensordot(reference.mass(self.body_degree, 1), modes, 1).reshape(
+            -1, len(on_moments)
+        )
         order = scipy.linalg.qr(on_moments, pivoting=True)[2].astype(np.int64)
         self.dependent, self.free = order[: len(on_moments)], np.sort(order[len(on_moments) :])
         work = np.hstack([on_moments[:, self.free], on_body.T])
@@ -61,7 +75,7 @@ class SplitElement:
         data = np.zeros((len(conditions), work.shape[1]))
         data[self.free, :free] = np.eye(free)
         data[self.dependent] = self.balance
-        body = np.kron(reference.basis(degree - 1, np.vstack(points)), np.eye(components))
+        body = np.kron(reference.basis(self.body_degree, np.vstack(points)), np.eye(components))
         data[moments : moments + len(body), free:] = -body
 
         scale = 1 / np.linalg.norm(conditions, axis=1, keepdims=True)
@@ -70,12 +84,10 @@ class SplitElement:
         lifting = right[:rank].T / values[:rank] @ (left[:, :rank].T @ (data * scale))
         if np.abs((conditions @ lifting - data) * scale).max() > 1e-12 * np.abs(lifting).max():
             raise ArithmeticError("The split stresses do not match all balanced loads.")
-        self.bubbles = pieces.size - rank
+        self.coefficients, self._by_strain = pieces.stresses(right[rank:].T, lifting)
+        self.bubbles = self.coefficients.shape[1] - lifting.shape[1]
         self.unknowns = self.bubbles + free
-        self.basis = np.hstack([right[rank:].T, lifting])
-        self._by_strain = self.basis.reshape(
-            -1, dim * (dim + 1) // 2 if components > 1 else dim, self.basis.shape[1]
-        )
+        self.basis = self._by_strain.reshape(-1, self.coefficients.shape[1])
 
     def _products(self, rows: slice, columns: slice) -> np.ndarray:
         left, right = self._by_strain[..., rows], self._by_strain[..., columns]
@@ -95,6 +107,6 @@ class SplitElement:
 
 
 @functools.cache
-def split_element(dim: int, components: int, degree: int) -> SplitElement:
+def split_element(reference: ReferenceCell, components: int, degree: int) -> SplitElement:
     """The one instance for these sizes."""
-    return SplitElement(dim, components, degree)
+    return SplitElement(reference, components, degree)

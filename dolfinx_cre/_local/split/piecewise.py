@@ -22,7 +22,8 @@ class PiecewiseStresses:
     """
 
     def __init__(self, simplices: np.ndarray, degree: int, components: int) -> None:
-        self.simplices, self.degree = simplices, degree
+        self.simplices, self.degree, self.body_degree = simplices, degree, degree - 1
+        self.num_pieces = len(simplices)
         self.shape = reference_simplex(simplices.shape[2])
         self._strains = strain_basis(self.shape.dim, components)
         jacobians = (simplices[:, 1:] - simplices[:, :1]).swapaxes(1, 2)
@@ -55,6 +56,18 @@ class PiecewiseStresses:
         slopes = self._inverses[piece].T @ self.shape.gradients(self.degree, nodes) @ self._to_nodal
         table = self._place(piece, np.einsum("qkn,sak->qans", slopes, self._strains))
         return self.shape.basis(1, nodes) @ self.simplices[piece], table
+
+    def seams(self) -> list[np.ndarray]:
+        """The tractions' jumps between pieces."""
+        return [table for _, table, sides in self.faces() if sides == 2]
+
+    def stresses(self, bubbles: np.ndarray, lifting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients of the bubbles and the other stresses, and their values.
+
+        The values are (k, strains, stresses), in an orthonormal scalar basis.
+        """
+        coefficients = np.hstack([bubbles, lifting])
+        return coefficients, coefficients.reshape(-1, len(self._strains), coefficients.shape[1])
 
     def faces(self) -> list[tuple[np.ndarray, np.ndarray, int]]:
         """Each face's corners, the sum of its sides' tractions at its nodes, and their number."""

@@ -1,0 +1,109 @@
+"""The choice of a cell solver, and of its degrees, for a mesh and its loads."""
+
+from collections.abc import Sequence
+
+from .._expressions.graph import Node, common_degree
+from .._expressions.quotient import times
+from .._mesh.exchange import anywhere
+from .._problem.forms import Form
+from .._problem.problem import Problem
+from .._problem.residual import load_nodes, stress_nodes
+from .displacement.cell_solver import DisplacementCells
+from .split.bent_solver import BentCells
+from .split.cell_solver import SplitCells, may_be_compact
+
+# By the number of a cell's vertices and its dimension: the highest degree of a skew part that is
+# removed. The set-up for it takes seconds in 3D, and grows with the sixth power.
+_HIGHEST_SKEW_DEGREE = {(3, 2): 12, (4, 2): 12, (4, 3): 6, (8, 3): 5}
+
+
+def _exceeds(nodes: Sequence[Node], degree: int) -> bool:
+    own = common_degree(nodes, affine=True)
+    return own is None or own > degree
+
+
+def _least_degree(problem: Problem) -> int:
+    """That of uh, and of tractions that hold a rigid motion and a constant stress's."""
+    geometry = problem.mesh.geometry
+    if geometry.affine:
+        return problem.degree
+    return max(problem.degree, geometry.degree, geometry.side_vector_degree)
+
+
+def _is_rough(problem: Problem, load: Form, degree: int) -> bool:
+    """Whether a stress of a degree would leave out a part of the loads on an affine cell."""
+    body, side = load_nodes(problem, load, problem.solution)
+    flux = [node for row in stress_nodes(problem, load, problem.solution) for node in row]
+    return _exceeds(body, problem.reference.gradient_degree(degree)) or _exceeds(
+        side + flux, degree
+    )
+
+
+def _highest_degree(problem: Problem) -> int:
+    """The highest degree of the loads that a bent cell carries, and so of its tractions."""
+    reference = problem.reference
+    highest = _HIGHEST_SKEW_DEGREE[len(reference.vertices), reference.dim]
+    return highest - (problem.mesh.geometry.degree if problem.components > 1 else 0)
+
+
+def why_no_exact_stress(problem: Problem) -> str | None:
+    """The reason, with the way out, if these cells have no exactly equilibrated stress."""
+    mesh = problem.mesh
+    if mesh.geometry.affine and mesh.reference.is_simplex:
+        return None
+    if place := mesh.place_of_any(problem.bending.unproven):
+        return (
+            f"the Jacobian of the cell at {place} may vanish, as at a corner of 180° or a "
+            "quarter-point node. Mesh with cells whose corners are all convex."
+        )
+    if _least_degree(problem) > _highest_degree(problem):
+        return (
+            f"no exactly equilibrated stress is built for degree {problem.degree} on "
+            f"{mesh.reference.kind.name} cells of order {mesh.geometry.degree}. Lower either."
+        )
+    return None
+
+
+def exact_cell_solver(
+    problem: Problem,
+    loads: Sequence[Form],
+    extra_degree: int = 0,
+    least_degree: int = 1,
+    tolerance: float = 0.0,
+) -> SplitCells:
+    """A solver whose stresses are exactly in equilibrium. Collective.
+
+    Their degree is one more than it need be if that would leave out a part of the loads. This makes
+    the oscillation term two orders smaller than the error.
+
+    Args:
+        problem: one for which `why_no_exact_stress` is None.
+        loads: those that it will be used for.
+        extra_degree: raises the degree further, as far as the cells allow.
+        least_degree: raises it to at least this.
+        tolerance: how far from the optimum the tractions may be.
+    """
+    geometry, degree = problem.mesh.geometry, _least_degree(problem)
+    is_rough = any(_is_rough(problem, load, problem.degree) for load in loads)
+    wanted = max(degree, problem.degree + is_rough, least_degree) + extra_degree
+    if geometry.affine and problem.reference.is_simplex:
+        return SplitCells(problem, wanted, may_be_compact(problem, tolerance))
+    highest = _highest_degree(problem)
+    degree = load_degree = max(degree, min(wanted, highest - (not extra_degree)))
+    if anywhere(problem.comm, problem.bending.cells.size > 0):
+        # The constants of the oscillation are larger on bent cells, so they carry more.
+        scale = problem.terminals.metric.scale
+        body = [node for load in loads for node in load_nodes(problem, load, problem.solution)[0]]
+        exact = common_degree(times(body, scale))
+        most = max(degree + 1, geometry.determinant_degree)
+        load_degree = max(degree, min(most if is_rough or exact is None else exact, most, highest))
+    return BentCells(problem, degree, load_degree)
+
+
+def cell_solver(
+    problem: Problem, loads: Sequence[Form], extra_degree: int, tolerance: float
+) -> SplitCells | DisplacementCells:
+    """An exact solver if there is one, and else one of higher-degree displacements."""
+    if reason := why_no_exact_stress(problem):
+        return DisplacementCells(problem, reason)
+    return exact_cell_solver(problem, loads, extra_degree, tolerance=tolerance)

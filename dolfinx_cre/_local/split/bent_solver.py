@@ -1,0 +1,325 @@
+"""Exactly equilibrated stresses on quadrilaterals, hexahedra and curved cells.
+
+The tractions and the element's coefficients are optimised as if each cell were the affine one
+with its Jacobian J̄ at the centre. On a bent cell, a constant skew term then restores the balance
+of moments, the stress is carried over row by row, and `symmetry` removes its skew part. So
+bending costs a little sharpness, and no rigour.
+"""
+
+import functools
+
+import dolfinx
+import numpy as np
+
+from ..._fields.stress import CellStress, create_stress_function, remember_exact_values
+from ..._fields.tractions import Tractions, matrices_on_traces
+from ..._kernels.sets import add_rows
+from ..._mesh.geometry import Selection
+from ..._mesh.reference import along_nodes
+from ..._problem.problem import Problem
+from ..._problem.residual import Residual
+from ..._problem.strains import rigid_modes
+from ..._runtime import batches, phase
+from .bent_energy import BentEnergy
+from .carrier import carrier_change
+from .cell_solver import SplitCells, SplitStress
+from .cones import cone_points, cone_rule
+from .symmetry import axial_table, skew_space
+
+
+class BentCells(SplitCells):
+    """The cell solver for any mesh whose Jacobians are provably regular."""
+
+    def __init__(self, problem: Problem, degree: int, load_degree: int) -> None:
+        """`load_degree` is the one up to which bent cells carry their loads exactly."""
+        super().__init__(problem, degree)
+        reference, geometry, m = problem.reference, problem.mesh.geometry, problem.components
+        self.bent = problem.bending.cells
+        self._rows = np.full(problem.mesh.num_owned, -1)
+        self._rows[self.bent] = np.arange(len(self.bent))
+        # The flux must be orthogonal to the skew parts times J, or it would have a couple.
+        self.skew = skew_space(reference, load_degree + (geometry.degree if m > 1 else 1))
+        flux_degree = self.skew.degree + reference.gradient_degree(geometry.degree)
+        self.degrees = self.degrees._replace(
+            bent_side=load_degree + reference.is_simplex,
+            bent_body=load_degree,
+            bent_flux=flux_degree,
+        )
+        self._traces = reference.embedding(degree, problem.rigid_degree)[
+            reference.facet_nodes(degree).ravel()
+        ]
+        # (constant skew stresses, rows, dim), and their (side dofs, stresses) traction moments.
+        self.skew_terms = axial_table(reference.dim)[: (m > 1) * 3, :m]
+        weights = reference.facet.mass(degree, 0)[:, 0]
+        moments = np.einsum("i,sak,fk->fias", weights, self.skew_terms, reference.facet_normals)
+        self.skew_moments = moments.reshape(self._dofs, len(self.skew_terms))
+
+    @functools.cached_property
+    def energy(self) -> BentEnergy:
+        """Evaluates and measures the stresses."""
+        problem = self.problem
+        return BentEnergy(
+            problem.mesh.geometry,
+            problem.bending,
+            self.skew,
+            self.degrees.bent_flux,
+            problem.components,
+        )
+
+    def _rotations(self, degree: int) -> np.ndarray:
+        """(bent cells, nodes, components, rotations), about each cell's first vertex."""
+        x, m = self.problem.mesh.geometry.points(self.bent, degree), self.problem.components
+        return rigid_modes(x - x[:, :1], m)[..., m:]
+
+    @functools.cached_property
+    def _couples(self) -> tuple[np.ndarray, np.ndarray]:
+        """(bent cells, side dofs, rotations): the rotations, and skew tractions V dual to them."""
+        problem, count, m = self.problem, len(self.bent), self.problem.components
+        rotations = self._rotations(self.degree)[
+            :, problem.reference.facet_nodes(self.degree).ravel()
+        ]
+        rotations = rotations.reshape(count, *self.skew_moments.shape)
+        if m == 1:
+            return rotations, rotations
+        skew = self.skew_moments.reshape(-1, m, len(self.skew_terms))
+        skew = (problem.mesh.geometry.jacobian[self.bent, None] @ skew).reshape(rotations.shape)
+        return rotations, skew @ np.linalg.inv(rotations.swapaxes(1, 2) @ skew)
+
+    @functools.cached_property
+    def _update(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two (bent cells, side dofs, k) factors of what bending takes from the affine S_E.
+
+        S_E = (I − V Rᵀ) S̄ (I − R Vᵀ) does no work on the real cell's rotations R.
+        """
+        rotations, duals = self._couples
+        shape = self.problem.mesh.num_owned, self._dofs
+        rows = np.arange(np.prod(shape) // self.problem.components, dtype=np.int32)
+        rows = rows.reshape(shape[0], self._dofs // self.problem.components)
+        forces = np.empty_like(rotations)
+        for k in range(rotations.shape[2]):
+            x, y = np.zeros((2, *shape))
+            x[self.bent] = rotations[..., k]
+            flat = (z.reshape(-1, self.problem.components) for z in (x, y))
+            super().apply(next(flat), rows, next(flat), rows)
+            forces[..., k] = y[self.bent]
+        forces -= duals @ (rotations.swapaxes(1, 2) @ forces) / 2
+        return np.dstack([forces, duals]), np.dstack([duals, forces])
+
+    def release(self) -> None:
+        super().release()
+        for name in ("_update", "_couples"):
+            self.__dict__.pop(name, None)
+
+    def apply(self, x: np.ndarray, read: np.ndarray, y: np.ndarray, write: np.ndarray) -> None:
+        super().apply(x, read, y, write)
+        left, right = self._update
+        if left.size:
+            moved = x.take(read[self.bent], axis=0).reshape(len(left), 1, self._dofs)
+            change = left @ (moved @ right).swapaxes(1, 2)
+            add_rows(y, write[self.bent].ravel(), -change.reshape(-1, y.shape[1]))
+
+    def blocks(self, cells: Selection, whole: bool) -> np.ndarray:
+        blocks, rows = super().blocks(cells, whole), self._rows[cells]
+        shape = (rows >= 0).sum(), *blocks.shape[1:3], self._update[0].shape[2]
+        left, right = (x[rows[rows >= 0]].reshape(shape) for x in self._update)
+        blocks[rows >= 0] -= left @ right.swapaxes(2, 3)
+        return blocks
+
+    def coarse_matrices(self, cells: Selection) -> np.ndarray:
+        return matrices_on_traces(self.blocks(cells, whole=True)[:, 0], self._traces)
+
+    def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:
+        traces, m = along_nodes(self._traces, field[: len(moments)]), self.problem.components
+        rows = np.arange(traces.size // m, dtype=np.int32).reshape(traces.shape[:2])
+        self.apply(traces.reshape(-1, m), rows, moments.reshape(-1, m), rows)
+
+    def fixed_end_tractions(self, residual: Residual) -> tuple[np.ndarray, float]:
+        moments, energy = super().fixed_end_tractions(residual)
+        rotations, duals = self._couples
+        if rotations.size:
+            degree, flat = self.problem.rigid_degree, moments.reshape(len(moments), self._dofs)
+            couples = np.einsum(
+                "cia,ciak->ck", residual.work(degree)[self.bent], self._rotations(degree)
+            )
+            couples += np.einsum("ci,cik->ck", flat[self.bent], rotations)
+            flat[self.bent] -= np.einsum("cik,ck->ci", duals, couples)
+        return moments, energy
+
+    def _balance(self, moments: np.ndarray, values: np.ndarray, cells: slice) -> None:
+        """Take out the skew term, which is what the affine cell lacks for its balance."""
+        element, (rows,) = self.element, np.nonzero(self._rows[cells] >= 0)
+        if len(rows) and len(self.skew_terms):
+            free, body = np.split(element.balance, [len(element.free)], axis=1)
+            skew = self.skew_moments[element.dependent] - free @ self.skew_moments[element.free]
+            given = moments[rows]
+            lacking = given[:, element.dependent] - given[:, element.free] @ free.T
+            lacking -= values[rows, element.unknowns :] @ body.T
+            moments[rows] -= lacking @ np.linalg.pinv(skew).T @ self.skew_moments.T
+
+    def lift(self, residual: Residual, tractions: Tractions) -> "BentStress":
+        return BentStress(self, residual, self._coefficients(residual, tractions))
+
+    @functools.cached_property
+    def element_values(self) -> np.ndarray:
+        """(coefficients, rows × dim × nodes of `skew`): the element's polynomial part."""
+        pieces, skew = self.element.pieces, self.skew
+        tables = [pieces.values(k, skew.points[skew.cone == k]) for k in range(pieces.num_pieces)]
+        table = np.concatenate(tables) @ self.element.coefficients
+        return table.transpose(3, 1, 2, 0).reshape(table.shape[3], -1)
+
+
+class BentStress(SplitStress):
+    """`values` are the element's coefficients. Bent cells add what symmetry needs."""
+
+    _cells: BentCells
+
+    def _pulled(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(n, rows, k) from (n, ..., components) forces, pulled back by J̄."""
+        problem = self._cells.problem
+        rows = values.reshape(len(cells), -1, problem.components).swapaxes(1, 2)
+        return problem.mesh.geometry.inverse[cells] @ rows if problem.components > 1 else rows
+
+    def _flux(self, cells: np.ndarray) -> np.ndarray:
+        """(n, rows, nodes × dim): the residual's flux."""
+        problem, degree = self._cells.problem, self._cells.degrees.bent_flux
+        reference = problem.reference
+        flux = np.zeros((len(cells), reference.size(degree), reference.dim * problem.components))
+        for part in self._residual.fluxes:
+            flux += along_nodes(reference.embedding(degree, part.degree), part.values[cells])
+        return self._pulled(cells, flux)
+
+    def _carried(self, cells: np.ndarray) -> np.ndarray:
+        """(n, rows, nodes × dim): the change of the flux that carries what the element cannot."""
+        solver, reference = self._cells, self._cells.problem.reference
+        degree, own = solver.degrees.bent_body, (solver.element.body_degree, solver.degree)
+        of_flux, of_body, of_sides = carrier_change(
+            reference, own, degree, solver.degrees.bent_flux
+        )
+        change = self._flux(cells) @ of_flux.T
+        for body in self._residual.bodies:
+            force = along_nodes(reference.embedding(degree, body.degree), body.values[cells])
+            change += self._pulled(cells, force) @ of_body.T
+        degree = solver.degrees.bent_side
+        for region, side in self._residual.sides:
+            (members,) = np.nonzero(np.isin(region.cells, cells))
+            if len(members):
+                loads = np.zeros(
+                    (len(cells), *reference.facet_nodes(degree).shape, change.shape[1])
+                )
+                loads[np.searchsorted(cells, region.cells[members]), region.facets[members]] = (
+                    along_nodes(
+                        reference.facet.embedding(degree, side.degree), side.values[members]
+                    )
+                )
+                change += self._pulled(cells, loads) @ of_sides.T
+        return change
+
+    def _parts(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The `parts` of σ̂ − σ_h that `BentEnergy` takes, and then the amounts of skew terms."""
+        solver, problem = self._cells, self._cells.problem
+        reference, skew, shape = problem.reference, solver.skew, solver.skew_terms.shape[1:]
+        own = (self.values[cells] @ solver.element_values).reshape(len(cells), *shape, -1)
+        carried = self._carried(cells).reshape(len(cells), shape[0], -1, shape[1]).swapaxes(2, 3)
+        if problem.components == 1:
+            return own, carried, np.zeros((len(cells), 0)), np.zeros((len(cells), 0))
+
+        def axial(stress: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
+            products = np.einsum("cakq,cqik->caiq", stress, jacobians)
+            return axial_table(reference.dim).reshape(-1, reference.dim**2) @ products.reshape(
+                len(cells), reference.dim**2, -1
+            )
+
+        # Of the flux's own skew part, the projection leaves only a prestress's couple.
+        degree = solver.degrees.bent_flux + reference.gradient_degree(problem.mesh.geometry.degree)
+        raised = carried @ reference.embedding(degree, solver.degrees.bent_flux).T
+        couple = axial(raised, problem.bending.relative_jacobians(cells, reference.nodes(degree)))
+        couple = couple @ reference.projection(skew.degree, degree).T @ skew.from_cell.T
+        jacobians = problem.bending.relative_jacobians(cells, skew.points)
+        mean = np.tensordot(jacobians, skew.weights, (1, 0))
+        effects = np.einsum("mai,sak,cik->cms", solver.skew_terms, solver.skew_terms, mean)
+        amounts = -np.linalg.solve(
+            effects, ((couple + axial(own, jacobians)) @ skew.weights)[..., None]
+        )
+        own += np.tensordot(amounts[..., 0], solver.skew_terms, 1)[..., None]
+        return own, carried, couple + axial(own, jacobians), amounts[..., 0]
+
+    def _batches(self, cells: np.ndarray) -> list[np.ndarray]:
+        return [cells[x] for x in batches(len(cells), self._cells.energy.batch_size, quiet=True)]
+
+    def _norms(self, terms: list[tuple[float, "BentStress"]], straight: np.ndarray) -> np.ndarray:
+        solver, basis = self._cells, self._cells.problem.material.basis
+        with phase("bent cells"):
+            for batch in batches(len(solver.bent), 256):
+                cells = solver.bent[batch]
+                parts = [
+                    sum(x)
+                    for x in zip(*([k * y for y in s._parts(cells)] for k, s in terms), strict=True)
+                ]
+                roots = solver.compliance_root(cells).swapaxes(1, 2) @ basis.reshape(len(basis), -1)
+                for rows in batches(len(cells), solver.energy.batch_size, quiet=True):
+                    some = tuple(x[rows] for x in parts)
+                    straight[cells[rows]] = solver.energy.norms(cells[rows], some, roots[rows])
+        return straight
+
+    @functools.cached_property
+    def model_distances(self) -> np.ndarray:
+        return self.measure(self.values)
+
+    @functools.cached_property
+    def distances(self) -> np.ndarray:
+        return self._norms([(1.0, self)], self.model_distances.copy())
+
+    def combined_distances(
+        self, weight: float, other: CellStress, other_weight: float
+    ) -> np.ndarray:
+        assert isinstance(other, BentStress)
+        straight = super().combined_distances(weight, other, other_weight)
+        return self._norms([(weight, self), (other_weight, other)], straight)
+
+    def traction_moments(self) -> np.ndarray:
+        solver, moments = self._cells, super().traction_moments()
+        for batch in batches(len(solver.bent) if len(solver.skew_terms) else 0, 256):
+            cells = solver.bent[batch]
+            skew = (self._parts(cells)[3] @ solver.skew_moments.T).reshape(moments[cells].shape)
+            moments[cells] += skew @ solver.problem.mesh.geometry.jacobian[cells, None].swapaxes(
+                2, 3
+            )
+        return moments
+
+    def on_cones(self, cells: np.ndarray, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
+        """(n, cones, t, facet points, rows, dim): σ̂ itself, on a grid of `cone_points`."""
+        geometry, energy = self._cells.problem.mesh.geometry, self._cells.energy
+        found = []
+        for some in self._batches(cells):
+            own, carried, axial, _ = self._parts(some)
+            whole = carried + self._flux(some).reshape(carried.swapaxes(2, 3).shape).swapaxes(2, 3)
+            stress = energy.values(some, (own, whole, axial), t, on_facet)
+            jacobian = geometry.jacobian[some, None, None, None]
+            stress = stress @ (jacobian.swapaxes(4, 5) / geometry.scale[some].reshape(-1, *[1] * 5))
+            found.append(jacobian @ stress if stress.shape[4] > 1 else stress)
+        return np.concatenate(found)
+
+    def to_function(self) -> dolfinx.fem.Function:
+        problem, degree = self._cells.problem, self._cells.degree + 1
+        reference = problem.reference
+        function = create_stress_function(
+            problem.mesh.msh, problem.components, degree, "admissible_stress"
+        )
+        space = function.function_space
+        t, on_facet, weights = cone_rule(
+            reference, 2 * reference.total_degree(degree) + 2, 2 * degree + 2
+        )
+        points = cone_points(reference, t, on_facet)
+        moments = (reference.basis(degree, points) * weights[..., None]).reshape(
+            -1, reference.size(degree)
+        )
+        fit = reference.basis(degree, space.element.basix_element.points) @ np.linalg.solve(
+            reference.mass(degree, degree), moments.T
+        )
+        array = function.x.array.reshape(-1, space.dofmap.bs)
+        for batch in batches(problem.mesh.num_owned, 2**15 / len(moments)):
+            stress = self.on_cones(np.arange(batch.start, batch.stop), t, on_facet)
+            array[space.dofmap.list[batch]] = fit @ stress.reshape(len(stress), len(moments), -1)
+        function.x.scatter_forward()
+        remember_exact_values(function, self.on_cones)
+        return function

@@ -1,0 +1,152 @@
+"""Making an equilibrated stress symmetric, without changing its divergence or its tractions.
+
+Let s be the axial vector of the stress's skew part, per reference volume. If each component has
+zero mean, there are fields ŵ that vanish on the cell's boundary and have div ŵ = s. With
+W = J ŵ / det J, the row-wise curl of W in 2D, or of Wᵀ − ½ tr(W) I in 3D, has no divergence, no
+traction, and the axial vector −s / det J. docs/guarantee.md has the proof.
+"""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+
+from ..._mesh.reference import ReferenceCell
+from .cones import Cones, cone_points, cone_rule, cones
+from .piecewise import barycentric_split
+
+
+@functools.cache
+def axial_table(dim: int) -> np.ndarray:
+    """(components, dim, dim): takes a matrix A to its axial vector, such as A_xy − A_yx."""
+    pairs = [(0, 1)] if dim == 2 else [(1, 2), (2, 0), (0, 1)]
+    table = np.zeros((len(pairs), dim, dim))
+    for component, (i, j) in enumerate(pairs):
+        table[component, i, j], table[component, j, i] = 1, -1
+    return table
+
+
+@functools.cache
+def curl_table(dim: int) -> np.ndarray:
+    """(dim, dim, components, dim, dim): takes ∂W_mi/∂x_k to the correction of the stress."""
+    axial, identity = axial_table(dim), np.eye(dim)
+    if dim == 2:
+        return np.einsum("ai,mbk->abmik", identity, axial)
+    potential = np.einsum("lm,ai->almi", identity, identity)
+    potential -= np.einsum("al,mi->almi", identity, identity) / 2
+    return np.einsum("bkl,almi->abmik", axial, potential)
+
+
+class SkewSpace:
+    """The polynomials of a degree that s may be: piecewise on a simplex, and whole on a box.
+
+    Attributes:
+        points: (nodes, dim).
+        cone: (nodes,): the cone that each node belongs to; on a box, any.
+        weights: (nodes,): the integrals of the basis.
+    """
+
+    def __init__(self, reference: ReferenceCell, degree: int) -> None:
+        self.reference, self.degree = reference, degree
+        self._parts = reference.vertices[None]
+        if reference.is_simplex:
+            self._parts = barycentric_split(reference.vertices)
+        self.points = (reference.embedding(degree, 1) @ self._parts).reshape(-1, reference.dim)
+        self.cone = np.repeat(np.arange(len(self._parts)), reference.size(degree))
+        self.weights = np.tile(reference.mass(0, degree)[0], len(self._parts)) / len(self._parts)
+        # (nodes, nodes of the cell): a polynomial on the whole cell, in this space.
+        self.from_cell = reference.basis(degree, self.points)
+        self.cones = cones(reference, reference.total_degree(degree) + 1, degree + 1)
+
+    def basis(self, points: np.ndarray) -> np.ndarray:
+        """(nodes, cones, t, facet points): the basis at such a grid of `cone_points`."""
+        reference = self.reference
+        if not reference.is_simplex:
+            return np.moveaxis(reference.basis(self.degree, points), -1, 0)
+        table = np.zeros((len(self.points), *points.shape[:-1]))
+        for cone, corners in enumerate(self._parts):
+            local = (points[cone] - corners[0]) @ np.linalg.inv(corners[1:] - corners[0])
+            table[self.cone == cone, cone] = np.moveaxis(reference.basis(self.degree, local), -1, 0)
+        return table
+
+    @functools.cached_property
+    def right_inverse(self) -> np.ndarray:
+        """(nodes, dim, cones, t, facet nodes) on `cones`: for each basis function, less its mean,
+        the ŵ with the least gradient on the regular cell."""
+        reference, space = self.reference, self.cones
+        t, on_facet, weights = cone_rule(reference, 2 * space.radial - 2, 2 * space.lateral)
+        points, regular = cone_points(reference, t, on_facet), reference.to_regular
+        weights = np.broadcast_to(weights, points.shape[:-1])
+        mirrors = np.ones((1, reference.dim))
+        if not reference.is_simplex:  # within a class of parities, one corner speaks for all
+            mirrors = 1 - 2 * reference.vertices
+            weights = weights * np.heaviside((points - reference.centre).round(12), 0.5).prod(
+                axis=3
+            )
+        kept, roots = weights > 0, np.sqrt(weights[weights > 0])
+        images = [
+            self.basis(reference.centre + x * (points - reference.centre))[:, kept] for x in mirrors
+        ]
+        images = (np.array(images) - self.weights[:, None] / reference.volume) * roots
+        fields = np.zeros((len(self.points), reference.dim, space.points[..., 0].size))
+        for signs in mirrors:
+            wanted = np.tensordot(np.where(mirrors < 0, signs, 1).prod(axis=1), images, 1) / len(
+                mirrors
+            )
+            flips = signs * (1 - 2 * np.eye(reference.dim))
+            bubbles = [_bubbles(space, None if reference.is_simplex else x) for x in flips]
+            slopes = [space.at(space.gradient(x), t, on_facet)[:, :, kept] * roots for x in bubbles]
+            divergences = np.vstack([x[:, k] for k, x in enumerate(slopes)])
+            turned = [(np.linalg.inv(regular).T @ x).reshape(len(x), -1) for x in slopes]
+            metric = regular.T @ regular
+            energy = np.block(
+                [
+                    [
+                        metric[k, n] * x @ y.T if metric[k, n] else np.zeros((len(x), len(y)))
+                        for n, y in enumerate(turned)
+                    ]
+                    for k, x in enumerate(turned)
+                ]
+            )
+            values, modes = scipy.linalg.eigh(divergences @ divergences.T, energy)
+            modes = modes[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
+            amounts, left = np.zeros((len(wanted), len(modes))), wanted.copy()
+            for _ in range(3):  # the normal equations lose digits, which refinement regains
+                step = left @ divergences.T @ modes @ modes.T
+                amounts += step
+                left -= step @ divergences
+            if np.linalg.norm(left) > 1e-12 * np.linalg.norm(images[0]):
+                raise ArithmeticError("The bubbles' divergences do not span the skew parts.")
+            ends = np.cumsum([len(x) for x in bubbles])[:-1]
+            for k, part in enumerate(np.split(amounts, ends, axis=1)):
+                fields[:, k] += part @ bubbles[k].reshape(len(bubbles[k]), -1)
+        return fields.reshape(len(fields), reference.dim, *space.points.shape[:-1])
+
+
+def _bubbles(space: Cones, signs: np.ndarray | None) -> np.ndarray:
+    """(k, cones, t, facet nodes): continuous fields that vanish on the cell's boundary.
+
+    With `signs`, only those that are even (1) or odd (-1) under the mirror along each axis.
+    """
+    reference, t = space.reference, space.t
+    on_facets = reference.facet_nodes(space.lateral)
+    boundary, position = np.unique(on_facets, return_inverse=True)
+    shapes = np.eye(len(boundary))
+    if signs is not None:
+        offsets = (reference.nodes(space.lateral)[boundary] - reference.centre).round(12)
+        orbit = np.unique(np.abs(offsets), axis=0, return_inverse=True)[1].ravel()
+        parity = np.where(signs < 0, np.sign(offsets), 1).prod(axis=1)
+        shapes = (orbit == np.unique(orbit[parity != 0])[:, None]) * parity
+    radial = np.polynomial.legendre.legvander(2 * t - 1, space.radial - 2).T * t * (1 - t)
+    fields = np.einsum("it,sfn->isftn", radial, shapes[:, position.reshape(on_facets.shape)])
+    fields = fields.reshape(-1, *fields.shape[2:])
+    if signs is None or (signs > 0).all():
+        apex = np.broadcast_to((1 - t)[:, None], (1, *fields.shape[1:]))
+        fields = np.concatenate([fields, apex])
+    return fields
+
+
+@functools.cache
+def skew_space(reference: ReferenceCell, degree: int) -> SkewSpace:
+    """The one instance for this degree."""
+    return SkewSpace(reference, degree)

@@ -1,0 +1,127 @@
+"""Proven bounds of how far cells are from the affine ones with their Jacobian J̄ at the centre.
+
+They all come from Bernstein coefficients, whose convex hull holds a polynomial's values.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._runtime import batches
+from .geometry import Geometry, adjugate
+from .reference import ReferenceCell
+
+
+@functools.cache
+def _chebyshev_tables(power: int, degree: int) -> tuple[np.ndarray, ...]:
+    """ρ's nodes, the misfit's grid, the matrix between them, and that to the misfit's series."""
+    nodes, grid = (chebyshev.chebpts1(n + 1) for n in (degree, degree + power))
+    from_nodes = np.linalg.inv(chebyshev.chebvander(nodes, degree))
+    from_grid = np.linalg.inv(chebyshev.chebvander(grid, degree + power))
+    return nodes, grid, chebyshev.chebvander(grid, degree) @ from_nodes, from_grid
+
+
+def reciprocal_error(ratio: np.ndarray, power: int, degree: int) -> np.ndarray:
+    """η, such that |1 − xᵖ ρ(x)| ≤ η from x = 1 to `ratio` for a polynomial ρ of a degree.
+
+    So a rule with positive weights that integrates g ρ(det J) exactly misses ∫ g / (det J)ᵖ by
+    at most η times the sum of ∫ |g| / (det J)ᵖ and the rule's value for that.
+    """
+    width = ((ratio - 1) / (ratio + 1))[:, None]
+    nodes, grid, interpolate, to_coefficients = _chebyshev_tables(power, degree)
+    misfit = 1 - (1 + width * grid) ** power * ((1 + width * nodes) ** -power @ interpolate.T)
+    coefficients = misfit @ to_coefficients.T
+    constant = (ratio**power - 1) / (ratio**power + 1)
+    return np.minimum(np.abs(coefficients).sum(axis=1), constant)
+
+
+def most_over_rule(ratio: np.ndarray, power: int, degree: int) -> np.ndarray:
+    """How many times the rule's value that integral can be, if g is not negative."""
+    error = reciprocal_error(ratio, power, degree)
+    with np.errstate(divide="ignore"):
+        return np.minimum((1 + error) / np.maximum(1 - error, 0), ratio**power)
+
+
+@functools.cache
+def _descendant_nodes(reference: ReferenceCell, degree: int, halvings: int) -> np.ndarray:
+    """(pieces, nodes, dim)."""
+    corners = reference.vertices[None]
+    for _ in range(halvings):
+        corners = (reference.children @ corners[:, None]).reshape(-1, *reference.vertices.shape)
+    return reference.embedding(degree, 1) @ corners
+
+
+class Bending:
+    """Bounds of J' = J̄⁻¹ J on the owned cells.
+
+    Attributes:
+        cells: those that are not affine.
+        least, most: (owned cells,): the range of det J'.
+        unproven: the cells in which det J' may vanish, as at a corner of 180°. Their `least` is
+            only a sample's.
+    """
+
+    def __init__(self, geometry: Geometry, num_owned: int) -> None:
+        self._geometry = geometry
+        (self.cells,) = np.nonzero(~geometry.is_affine[:num_owned])
+        self.least, self.most = np.ones((2, num_owned))
+        self._halvings = np.zeros(num_owned, dtype=int)
+        poor = self.cells
+        for halvings in (0, 1, 3):
+            self._halvings[poor] = halvings
+            for cells, _, determinants in self._coefficients(poor, halvings, with_jacobians=False):
+                self.least[cells], self.most[cells] = determinants.min(1), determinants.max(1)
+            poor = poor[self.least[poor] < (0.1 if halvings else 0.3) * self.most[poor]]
+        self.unproven = poor[self.least[poor] < 1e-6]
+        if len(self.unproven):
+            samples = self.relative_jacobians(self.unproven, geometry.reference.rule(8)[0])
+            self.least[self.unproven] = np.maximum(adjugate(samples)[1].min(axis=1), 1e-6)
+
+    @property
+    def ratio(self) -> np.ndarray:
+        """(owned cells,): the most that det J varies by."""
+        return self.most / self.least
+
+    def relative_jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(n, q, dim, dim): J' at reference points."""
+        return self._geometry.inverse[cells, None] @ self._geometry.jacobians(cells, points)
+
+    def _coefficients(
+        self, cells: np.ndarray, halvings: int, with_jacobians: bool
+    ) -> Iterator[tuple[np.ndarray, list[np.ndarray], np.ndarray]]:
+        """Batches of cells, with the coefficients of J' and its adjugate, and of det J'."""
+        reference, degree = self._geometry.reference, max(self._geometry.determinant_degree, 1)
+        if with_jacobians:
+            degree = max(degree, self._geometry.adjugate_degree)
+        points, change = (
+            _descendant_nodes(reference, degree, halvings),
+            reference.to_bernstein(degree),
+        )
+        for batch in batches(len(cells), 2**15 / points[..., 0].size, quiet=True):
+            jacobians = self.relative_jacobians(cells[batch], points.reshape(-1, reference.dim))
+            adjugates, determinants = adjugate(jacobians)
+            shape = len(jacobians), *points.shape[:2]
+            determinants = (determinants.reshape(shape) @ change.T).reshape(len(jacobians), -1)
+            matrices = [
+                (change @ x.reshape(*shape, -1)).reshape(x.shape)
+                for x in ((jacobians, adjugates) if with_jacobians else ())
+            ]
+            yield cells[batch], matrices, determinants
+
+    @functools.cached_property
+    def stretches(self) -> np.ndarray:
+        """(2, owned cells): the largest norms of J' and of its inverse, on the regular cell."""
+        regular = self._geometry.reference.to_regular
+        stretches = np.ones((2, len(self.least)))
+        for halvings in np.unique(self._halvings[self.cells]):
+            group = self.cells[self._halvings[self.cells] == halvings]
+            for cells, matrices, determinants in self._coefficients(group, halvings, True):
+                turned = regular @ np.array(matrices) @ np.linalg.inv(regular)
+                norms = np.sqrt(np.linalg.eigvalsh(turned @ turned.swapaxes(3, 4))[..., -1])
+                stretches[:, cells] = norms.max(axis=2)
+                # A quotient of two polynomials lies below the largest of their coefficients'.
+                quotients = np.where(determinants > 0, norms[1] / determinants, np.inf).max(axis=1)
+                stretches[1, cells] = np.minimum(stretches[1, cells] / self.least[cells], quotients)
+        return stretches

@@ -1,0 +1,93 @@
+"""Take each term of the bounds away in turn, and fail if the tests do not notice.
+
+    python scripts/mutations.py [NAME ...]
+
+A change is made in memory, in a process of its own, as the package is imported.
+"""
+
+import subprocess
+import sys
+from importlib.machinery import SourceFileLoader
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+TERMS = "tests/guarantee/test_terms.py"
+SUPPORTS, PROOFS = "tests/guarantee/test_supports.py", "tests/guarantee/test_proofs.py"
+BENT = "tests/guarantee/test_bent_cells.py::test_indicators_are_just_above_the_norm_of_the_stress"
+
+# ruff: noqa: E501  (one mutation a line)
+# By name: the file, the text to replace, what replaces it, and the tests to run.
+MUTATIONS = {
+    "half of c_body": ("_certify/oscillation.py", "constants.body)", "constants.body / 2)", TERMS),
+    "side oscillation": ("_certify/oscillation.py", "constants.side)", "0)", TERMS),
+    "flux oscillation": ("_certify/oscillation.py", " + _of_fluxes(residual)", "", TERMS),
+    "Korn's constant": ("_certify/korn.py", "np.sqrt(3 + 2 * necas**2)", "1", TERMS),
+    "half of Poincaré's constant": ("_certify/korn.py", "return 0.5 /", "return 0.25 /", TERMS),
+    "κ": ("_certify/bound.py", " / self.coercivity", "", TERMS),
+    "m(w, w)": ("_certify/bound.py", "squares += lower", "lower", TERMS),
+    "unresolved loads": ("_certify/bound.py", "self.nonlocal_term += term", "pass", TERMS),
+    "unbalanced tractions": ("_certify/bound.py", "self.nonlocal_term += left", "pass", TERMS),
+    "outputs' oscillation": ("_certify/bound.py", "distances, remainder, correction)", "distances, 0, correction)", TERMS),
+    "outputs' unresolved loads": ("_outputs/interval.py", "np.sqrt(x)) + nonlocal_term", "np.sqrt(x))", TERMS),
+    "quadrature of Q(uh)": ("_outputs/interval.py", "= base_error + ", "= ", TERMS),
+    "quadrature of R(z_h)": ("_outputs/interval.py", " + shift_error", "", TERMS),
+    "drift of an output": ("_outputs/interval.py", " + drift", "", PROOFS),
+    "missed bcs in θ": ("_result.py", "if problem.mismatch is not None:", "if False:", TERMS),
+    "missed bcs in the lower bound": ("_result.py", " - self._mismatch", "", TERMS),
+    "quadrature of R(w)": ("_certify/lower_bound.py", "work -= problem", "problem", TERMS),
+    "quadrature of m(w, w)": ("_problem/energy.py", " + terms.missed_energies(values)", "", TERMS),
+    "quadrature of a bent cell's a(w, w)": ("_problem/energy.py", "most_over_rule(ratio, 1, spare)", "1", TERMS),
+    "quadrature of a bent cell's stress": ("_local/split/bent_energy.py", "most_plain + most_curl + 2 * np.minimum(mixed + error, product)", "plain + curl + 2 * mixed", TERMS),
+    "a bent cell's curl": ("_local/split/bent_energy.py", "most_plain + most_curl + 2 *", "most_plain + 2 *", BENT),
+    "least det J in a flux's remainder": ("_expressions/quotient.py", "remainder /= least", "remainder /= most", TERMS),
+    "skin of a jump": ("_expressions/subdivision.py", "final & (skin > 0)", "final & (skin < 0)", PROOFS),
+    "open facets are free in θ": ("_problem/problem.py", "self.supports.held", "self.supports.possibly_held", SUPPORTS),
+    "open facets are held in the lower bound": ("_certify/lower_bound.py", "supports.possibly_held", "supports.held", SUPPORTS),
+}  # fmt: skip
+
+
+def mutated(name: str) -> tuple[Path, str]:
+    """The file that a mutation changes, and its new source."""
+    file, old, new, _ = MUTATIONS[name]
+    path = ROOT / "dolfinx_cre" / file
+    source = path.read_text(encoding="utf-8")
+    if source.count(old) != 1:
+        raise SystemExit(f"{name}: {file} has {old!r} {source.count(old)} times, not once.")
+    return path, source.replace(old, new)
+
+
+def run_tests_with(name: str) -> int:
+    """Give pytest's exit code, with the mutation in place."""
+    import pytest
+
+    (path, source), original = mutated(name), SourceFileLoader.get_code
+
+    def get_code(loader: SourceFileLoader, module: str) -> object:
+        if Path(loader.path).resolve() == path:
+            return compile(source, loader.path, "exec")
+        return original(loader, module)
+
+    SourceFileLoader.get_code = get_code
+    return pytest.main(["-q", "-x", "-p", "no:cacheprovider", "--tb=line", MUTATIONS[name][3]])
+
+
+def main(names: list[str]) -> int:
+    """Give 1 if any mutation goes unnoticed."""
+    unnoticed = 0
+    for name in names:
+        mutated(name)
+        command = [sys.executable, __file__, "--one", name]
+        run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+        failed = [line for line in run.stdout.splitlines() if line.startswith("FAILED")]
+        is_noticed = run.returncode == 1 and bool(failed)
+        unnoticed += not is_noticed
+        verdict = failed[0].split("::")[1].split(" - ")[0] if is_noticed else "NOT NOTICED"
+        print(f"{name:42} {verdict}", flush=True)
+    print(f"{len(names) - unnoticed} noticed, {unnoticed} not")
+    return int(unnoticed > 0)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--one"]:
+        sys.exit(run_tests_with(sys.argv[2]))
+    sys.exit(main(sys.argv[1:] or list(MUTATIONS)))

@@ -1,0 +1,277 @@
+"""Each term of a bound decides one case here: without it, the bound would be false.
+
+`make mutations` takes the terms away one at a time, and checks that a test fails.
+"""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from dolfinx import fem
+from problems import (
+    box,
+    box_arrays,
+    hold,
+    hooke,
+    integrate,
+    mesh_from,
+    on_plane,
+    solve,
+    tagged_ds,
+    vector_space,
+)
+from ufl import conditional, dot, dx, grad, inner
+
+import dolfinx_cre as cre
+from dolfinx_cre._expressions import subdivision
+from dolfinx_cre._local.split import bent_energy
+from dolfinx_cre._problem.arguments import check_arguments
+from dolfinx_cre._problem.energy import energies_at_most
+from dolfinx_cre._problem.problem import Problem
+from dolfinx_cre._problem.residual import project_residual
+from dolfinx_cre._tractions import optimal
+
+pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore::dolfinx_cre.CREWarning")]
+
+# With this tolerance the stress keeps its degree, however large the oscillation.
+AS_IT_IS = {"tolerance": 1}
+CELLS = {
+    "triangle": [[0, 0], [1, 0], [1, 1]],
+    "quadrilateral": [[0, 0], [1, 0], [0, 1], [1, 1]],
+    "distorted quadrilateral": [[0, 0], [1, 0], [0, 1], [1.2, 1.1]],
+}
+
+
+def one_cell(name):
+    points = np.array(CELLS[name], dtype=float)
+    return mesh_from(points, np.arange(len(points))[None], name.split()[-1])
+
+
+def diffusion(msh, degree=1):
+    V = fem.functionspace(msh, ("P", degree))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return V, dot(grad(u), grad(v)) * dx, v
+
+
+def dense(form):
+    return fem.assemble_matrix(fem.form(form)).to_dense()
+
+
+def energy_of_solution(a, L):
+    """On a free body, from below."""
+    load = fem.assemble_vector(fem.form(L))
+    return load.array @ np.linalg.pinv(dense(a), 1e-11, hermitian=True) @ load.array
+
+
+def assert_bounds(case, energy, sharpness=np.inf):
+    """For uh = 0, whose error is u; and L(u) = a(u, u)."""
+    result, output = cre.estimate(*case, **AS_IT_IS), cre.bound_output(case[1], *case, **AS_IT_IS)
+    assert result.guaranteed and output.guaranteed
+    assert energy**0.5 * (1 - 1e-9) <= result.error <= sharpness * energy**0.5
+    assert energy * (1 - 1e-9) <= output.upper
+
+
+def test_body_oscillation_with_its_constant():
+    """The worst quadratic source that no linear field feels, on the constant's own cell."""
+    msh = one_cell("triangle")
+    _, a_rich, v_rich = diffusion(msh, 7)
+    W, _, w = diffusion(msh, 2)
+    V, a, v = diffusion(msh)
+    unseen = scipy.linalg.null_space(dense(ufl.TrialFunction(W) * v * dx))
+    loads = dense(ufl.TrialFunction(W) * v_rich * dx) @ unseen
+    energies = loads.T @ np.linalg.pinv(dense(a_rich), 1e-11) @ loads
+    values, vectors = scipy.linalg.eigh(
+        energies, unseen.T @ dense(ufl.TrialFunction(W) * w * dx) @ unseen
+    )
+    source = fem.Function(W)
+    source.x.array[:] = unseen @ vectors[:, -1]
+    assert_bounds((a, source * v * dx, fem.Function(V), []), values[-1], 1.6)
+
+
+def legendre(degree, x):
+    series = np.polynomial.Legendre.basis(degree, [0, 1]).convert(
+        kind=np.polynomial.Polynomial, domain=[-1, 1]
+    )
+    return sum(float(factor) * x**k for k, factor in enumerate(series.coef))
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_side_oscillation(name):
+    msh = one_cell(name)
+    flux = legendre(4, ufl.SpatialCoordinate(msh)[0])
+    edge = tagged_ds(msh, on_plane(1, 0))
+    (V, a, v), (_, a_rich, v_rich) = diffusion(msh), diffusion(msh, 7)
+    energy = energy_of_solution(a_rich, flux * v_rich * edge)
+    assert_bounds((a, flux * v * edge, fem.Function(V), []), energy, 3)
+
+
+def test_body_oscillation_on_a_quadrilateral():
+    msh = one_cell("quadrilateral")
+    source = legendre(3, ufl.SpatialCoordinate(msh)[0])
+    (V, a, v), (_, a_rich, v_rich) = diffusion(msh), diffusion(msh, 7)
+    energy = energy_of_solution(a_rich, source * v_rich * dx)
+    assert_bounds((a, source * v * dx, fem.Function(V), []), energy, 1.6)
+
+
+def test_korns_constant_on_a_quadrilateral():
+    """A shear load stores more energy than Poincaré's inequality alone allows for."""
+    msh = one_cell("quadrilateral")
+    shear = legendre(3, ufl.SpatialCoordinate(msh)[0])
+    forms = []
+    for degree in (1, 6):
+        V = vector_space(msh, degree)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        forms.append(
+            (inner(ufl.sym(grad(u)), grad(v)) * dx, shear * v[1] * dx, fem.Function(V), [])
+        )
+    assert_bounds(forms[0], energy_of_solution(*forms[1][:2]))
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_flux_oscillation(name):
+    msh = one_cell(name)
+    V, a, v = diffusion(msh)
+    slope = grad(ufl.sin(40 * ufl.SpatialCoordinate(msh)[0]))
+    energy = integrate(dot(slope, slope) * dx(degree=70))
+    assert_bounds((a, dot(slope, grad(v)) * dx, fem.Function(V), []), energy, 2)
+
+
+def test_least_stiffness_in_a_cell():
+    """(k u')' = 0 with a unit flux, so a(u, u) = ∫ 1 / k."""
+    msh = box("triangle", 1)
+    V, _, v = diffusion(msh)
+    a = (0.01 + ufl.SpatialCoordinate(msh)[0]) * dot(grad(ufl.TrialFunction(V)), grad(v)) * dx
+    L = v * tagged_ds(msh, on_plane(0, 1))
+    assert_bounds((a, L, fem.Function(V), [hold(V, on_plane(0, 0))]), np.log(101))
+
+
+def test_mass_of_the_correction():
+    """u = 1 has no flux."""
+    V, a, v = diffusion(box("triangle", 2))
+    assert_bounds(
+        (a + 3 * ufl.TrialFunction(V) * v * dx, 3 * v * dx, fem.Function(V), []), 3, 1.001
+    )
+
+
+def test_prescribed_values_that_are_missed():
+    """u = 1 + x. An offset on the support alone is an error, and one everywhere is none."""
+    msh = box("triangle", 4)
+    V, a, v = diffusion(msh)
+    uh = fem.Function(V)
+    case = a, v.dx(0) * dx, uh, [hold(V, on_plane(0, 0), value=1.0)]
+    uh.interpolate(lambda x: 1 + x[0] + 1e-4 * (x[0] < 0.1))
+    assert cre.estimate(*case).error == pytest.approx(2e-4, rel=1e-6)
+    uh.interpolate(lambda x: 1 + x[0] + 1e-4)
+    assert cre.estimate(*case).lower_bound < 1e-12
+
+
+def test_tractions_that_are_left_unbalanced(monkeypatch):
+    monkeypatch.setattr(optimal, "repair", lambda *_: None)
+    monkeypatch.setattr(optimal.OptimalTractions, "_iterate", lambda *_: 10**6)
+    msh = box("triangle", 4)
+    V, a, v = diffusion(msh)
+    L = v * tagged_ds(msh, on_plane(0, 1))
+    result = cre.estimate(a, L, fem.Function(V), [hold(V, on_plane(0, 0))])
+    assert result.error >= 1 and not result.guaranteed
+
+
+class Bar:
+    """100 squares in a row, held at x = 0, with a band near the end that no rule's points hit."""
+
+    START, WIDTH = 99, 0.08
+
+    def __init__(self):
+        points = np.indices((101, 2)).reshape(2, -1).T * 1.0
+        cells = 2 * np.arange(100)[:, None, None] + np.array([[0, 2, 3], [0, 1, 3]])
+        msh = mesh_from(points, cells.reshape(-1, 3))
+        self.V, self.a, self.v = diffusion(msh)
+        self.x = x = ufl.SpatialCoordinate(msh)[0]
+        self.band = conditional((x - self.START) * (self.START + self.WIDTH - x) > 0, 1.0, 0.0)
+        self.bcs, self.zero = [hold(self.V, on_plane(0, 0))], fem.Function(self.V)
+        self.moment = self.WIDTH * (self.START + self.WIDTH / 2)  # ∫ band x
+
+
+@pytest.fixture
+def bar(monkeypatch):
+    monkeypatch.setattr(subdivision, "_MOST_POINTS", -np.inf)  # no cell is split
+    return Bar()
+
+
+def test_unresolved_load(bar):
+    energy = bar.WIDTH**2 * (bar.START + bar.WIDTH / 3)
+    assert_bounds((bar.a, bar.band * bar.v * dx, bar.zero, bar.bcs), energy)
+
+
+def test_quadrature_of_an_output_and_of_its_correction(bar):
+    """By reciprocity both outputs are ∫ band x, and in each one of the two errors is zero."""
+    ramp = fem.Function(bar.V)
+    ramp.interpolate(lambda x: x[0])
+    rough, smooth = bar.band * bar.v * dx, bar.v.dx(0) * dx
+    for Q, L, uh in ((rough, smooth, ramp), (smooth, rough, bar.zero)):
+        bound = cre.bound_output(Q, bar.a, L, uh, bar.bcs)
+        assert bound.lower <= bar.moment <= bound.upper
+
+
+def test_quadrature_of_the_load_in_the_lower_bound(bar):
+    """The band cancels a source in the last square, but for a dipole."""
+    L = (conditional(bar.x > bar.START, bar.WIDTH, 0) - bar.band) * bar.v * dx
+    assert cre.estimate(bar.a, L, bar.zero, bar.bcs).lower_bound <= bar.WIDTH
+
+
+def test_quadrature_of_the_mass_in_the_lower_bound(bar):
+    """The band's mass pins the bar, so a unit flux at its end has one square to cross."""
+    a = bar.a + 1e6 * bar.band * ufl.TrialFunction(bar.V) * bar.v * dx
+    L = bar.v * tagged_ds(bar.V.mesh, on_plane(0, 100))
+    a += 1e-9 * ufl.TrialFunction(bar.V) * bar.v * dx
+    assert cre.estimate(a, L, bar.zero, bar.bcs).lower_bound <= 1
+
+
+def nearly_folded():
+    """det J varies thirtyfold in one of these cells."""
+    points, cells = box_arrays("quadrilateral", 2)
+    points[np.abs(points - 0.5).sum(axis=1) < 1e-9] = 0.258
+    msh = mesh_from(points, cells, "quadrilateral")
+    V, stress = vector_space(msh), hooke(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = inner(stress(u), grad(v)) * dx(degree=80)
+    return solve(a, v[1] * dx, [hold(V, on_plane(0, 0))]), stress
+
+
+def test_quadrature_of_a_bent_cells_stress(monkeypatch):
+    case, _ = nearly_folded()
+    monkeypatch.setattr(bent_energy, "_RULE_ERROR", 0)
+    fine = cre.estimate(*case)
+    monkeypatch.setattr(bent_energy, "_RULE_ERROR", np.inf)
+    assert cre.reference_error(*case, extra_degree=4).error <= fine.error
+    assert fine.error <= cre.estimate(*case).error
+
+
+def test_quadrature_of_a_bent_cells_energy_and_flux():
+    case, stress = nearly_folded()
+    problem = Problem(check_arguments(*case, None))
+    energy = integrate(ufl.action(ufl.action(case.a, case.uh), case.uh))
+    assert energy <= energies_at_most(problem, problem.solution.values, 1).sum() <= 1.5 * energy
+
+    (flux,) = project_residual(problem, None, problem.solution, 2).fluxes
+    points, weights = problem.reference.rule(80)
+    jacobian = ufl.Jacobian(case.uh.function_space.mesh)
+    piola = (stress(case.uh) * ufl.cofac(jacobian) * ufl.sign(ufl.det(jacobian))).T
+    exact = fem.Expression(piola, points).eval(
+        case.uh.function_space.mesh, np.arange(4, dtype=np.int32)
+    )
+    misfit = exact.reshape(4, len(points), -1) - problem.reference.basis(2, points) @ flux.values
+    assert (
+        np.einsum("cqi,q->ci", misfit**2, weights) <= np.einsum("cii->ci", flux.remainder)
+    ).all()
+    moments = np.einsum("cqi,qn,q->cin", misfit, problem.reference.basis(1, points), weights)
+    assert (np.abs(moments).max(axis=(1, 2)) <= flux.quadrature_error).all()
+
+
+def test_every_mutation_still_applies():
+    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "mutations.py"))
+    for name in script["MUTATIONS"]:
+        path, source = script["mutated"](name)
+        assert source != path.read_text(encoding="utf-8")
