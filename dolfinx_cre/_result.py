@@ -10,6 +10,7 @@ import dolfinx
 import numpy as np
 
 from ._certify.bound import Bound, breakdown
+from ._certify.faceting import energy_notes
 from ._certify.lower_bound import lower_bound
 from ._certify.vetting import Vetted
 from ._fields.stress import stress_of
@@ -93,7 +94,7 @@ class Result:
         if not np.isfinite(self.error):
             raise breakdown(problem, "θ is not finite")
         self.relative_error = self._relative(self.error)
-        self.notes = tuple(notes)
+        self.notes = tuple(notes + energy_notes(problem, self.error))
         self.indicators = create_cell_field(mesh.msh, np.sqrt(squares), "error_indicator")
         density = squares / mesh.geometry.volumes[mesh.owned]
         self.density = create_cell_field(mesh.msh, density, "error_density")

@@ -1,13 +1,14 @@
 """Bounds of linear outputs, from the errors of the problem and of its adjoint."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import dolfinx
 import numpy as np
 import ufl
 
 from .._certify.bound import Bound, breakdown
+from .._certify.faceting import output_shares
 from .._certify.lower_bound import missed_work
 from .._certify.vetting import vet
 from .._errors import InputError, UnsupportedError
@@ -54,6 +55,8 @@ class OutputBound:
     guaranteed: bool
     notes: tuple[str, ...]
     indicators: dolfinx.fem.Function
+    # For `adapt`: about how far the faceting of each owned cell moves the output.
+    _faceting: np.ndarray = field(repr=False, compare=False)
 
     def __str__(self) -> str:
         lines = [
@@ -158,13 +161,15 @@ def _bound_one(
     summed = problem.comm.allreduce(float(shares.sum()))
     indicators = np.sqrt(shares * ((upper - lower) / summed if summed else 0))
     own_notes = [f"For the output: {note}" for note in adjoint.notes if note not in bound.notes]
+    faceting, faceting_notes = output_shares(problem, values, (upper - lower) / 2)
     return OutputBound(
         float(lower),
         float(upper),
         float(lower + upper) / 2,
         bound.guaranteed and adjoint.guaranteed,
-        tuple(bound.notes + notes + own_notes),
+        tuple(bound.notes + notes + own_notes + faceting_notes),
         create_cell_field(problem.mesh.msh, indicators, "output_indicator"),
+        faceting,
     )
 
 
