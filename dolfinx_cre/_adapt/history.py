@@ -1,11 +1,13 @@
 """What an adaptive run hands back."""
 
 import os
+import textwrap
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from dolfinx import fem, mesh
 
+from .._certify.faceting import geometry_note
 from .._errors import InputError, refuse_anywhere
 from .._problem.arguments import NamedSupports
 
@@ -78,6 +80,8 @@ class Adaptation:
             lines.append(f"Converged: {self.stopped_by} is met.")
         else:
             lines.append(f"Not converged: stopped by {self.stopped_by}.")
+        if note := geometry_note(self.result.notes):
+            lines.append(textwrap.fill(note, 100))
         return "\n".join(lines)
 
     def plot(self, *, filename: str | os.PathLike[str] | None = None) -> None:

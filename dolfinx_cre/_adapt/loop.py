@@ -1,5 +1,6 @@
 """Solve, estimate, mark and refine, until the bound is small enough."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -8,14 +9,17 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from .. import _compat
-from .._errors import InputError, UnsupportedError
+from .._certify.faceting import geometry_note
+from .._errors import CREWarning, InputError, UnsupportedError
 from .._estimators.optimal import estimate
+from .._mesh.reference import reference_cell
 from .._mesh.transfer import ghost_mode
 from .._outputs.interval import bound_output
 from .._problem.arguments import NamedSupports
 from .._problem.supports import named_sides
 from .history import Adaptation, Reason, Step
-from .marking import check_fraction, mark
+from .marking import FacetingMarker, check_fraction, mark
+from .pile_up import pile_up_warning
 from .refinement import TaggedMesh, refine_cells
 from .snapping import Snap
 
@@ -39,12 +43,14 @@ def adapt(
     """Refine a mesh until the error bound meets a target, or a budget runs out.
 
     Give either `tolerance` or `output_width`. Each new mesh carries the tags, has the ghost mode of
-    `msh`, and is partitioned afresh. Collective; the arguments are left unchanged.
+    `msh`, and is partitioned afresh. Second-order cells keep their curved geometry.
+    Quadrilaterals and hexahedra are all split in every step, since DOLFINx has no hanging nodes.
+    Collective; the arguments are left unchanged.
 
     Args:
         solve: `solve(msh, cell_tags, facet_tags)` builds and solves the problem on the mesh that it
             is given. It returns `(a, L, uh, bcs)`, or `(Q, a, L, uh, bcs)` with `output_width`.
-        msh: The first mesh, of straight-sided triangles or tetrahedra.
+        msh: The first mesh, of first or second order.
         cell_tags: Tags on its cells.
         facet_tags: Tags on its facets, interior ones included.
         tolerance: Stop once the `relative_error` of `estimate` is at most this.
@@ -52,15 +58,30 @@ def adapt(
         max_cells: Stop rather than solve on a refined mesh with more cells than this.
         max_steps: Stop after this many refinements.
         fraction: The share of the squared indicators to refine in each step; see `mark`.
-        snap: Moves new vertices onto a curved geometry. A function from points of shape (3, n) to
-            moved points gets the new vertices of the whole boundary. A dictionary from facet tags
-            to such functions gives each the new vertices of its facets. Each bound is for the
-            domain as meshed in its step.
+        snap: Moves new nodes onto a curved geometry. A function from points of shape (3, n) to
+            moved points gets the new nodes of the whole boundary. A dictionary from facet tags to
+            such functions gives each the new nodes of its facets. Each bound is for the domain as
+            meshed in its step. For an output on second-order cells, the curved boundary is also
+            refined until its own error is probably a small part of the interval's width.
         supports: The held facets of `msh`, or a dictionary of them by component, as `estimate`
             takes them. They are carried to each new mesh, like the tags.
 
     Returns:
         The last solution with its mesh, tags and bound, the history, and why the run stopped.
+
+    Warns:
+        CREWarning: once, if refinement piles up at the corners of a faceted curve.
+
+    Example:
+        Refine a plate until the error is at most 1%, and keep its hole of radius 2 round::
+
+            def solve(msh, cell_tags, facet_tags):
+                ...  # the space, the forms, the bcs and the solve, on this mesh
+                return a, L, uh, bcs
+
+            snap = {HOLE: lambda x: 2 * x / np.hypot(x[0], x[1])}
+            run = cre.adapt(solve, msh, facet_tags=facet_tags, tolerance=0.01, snap=snap)
+            print(run.converged, run.result.relative_error)
     """
     current = TaggedMesh(msh, cell_tags, facet_tags, supports)
     if not callable(solve):
@@ -73,23 +94,31 @@ def adapt(
     check_fraction(fraction)
     goal, target = _read_target(tolerance, output_width)
     mode = ghost_mode(msh)
+    # With first-order cells, the boundary would need far more of them than the solution does.
+    follows_geometry = snap and goal == "output_width" and _compat.geometry_element(msh).degree > 1
+    faceting = FacetingMarker() if follows_geometry else None
 
     history: list[Step] = []
+    warning = None
     while True:
         uh, result, step = _solve_and_bound(solve, current, goal)
         history.append(step)
-        if (step.error if step.relative_error is None else step.relative_error) <= target:
-            reason = goal
+        if not warning and geometry_note(result.notes):
+            if warning := pile_up_warning(current.msh):
+                warnings.warn(warning, CREWarning, stacklevel=2)
+        is_met = (step.error if step.relative_error is None else step.relative_error) <= target
+        cells = None if faceting is None else faceting.mark(result)
+        if not is_met:
+            marked = mark(result.indicators, fraction)
+            cells = marked if cells is None else np.union1d(cells, marked)
+        if cells is None or len(history) > max_steps:
             break
-        if len(history) > max_steps:
-            reason = "max_steps"
-            break
-        refined = refine_cells(current, mark(result.indicators, fraction), mode, snap)
+        refined = refine_cells(current, cells, mode, snap)
         if _num_cells(refined.msh) > max_cells:
-            reason = "max_cells"
             break
         current = refined
-    return Adaptation(uh, *current, result, tuple(history), reason)
+    budget: Reason = "max_steps" if len(history) > max_steps else "max_cells"
+    return Adaptation(uh, *current, result, tuple(history), goal if is_met else budget)
 
 
 def _solve_and_bound(
@@ -149,15 +178,16 @@ def _check_mesh(current: TaggedMesh) -> None:
     msh = current.msh
     if not isinstance(msh, mesh.Mesh):
         raise InputError(f"msh must be a dolfinx.mesh.Mesh, not a {type(msh).__name__}.")
-    if msh.topology.cell_name() not in ("triangle", "tetrahedron"):
+    if msh.topology.cell_name() not in ("triangle", "tetrahedron", "quadrilateral", "hexahedron"):
         raise UnsupportedError(
-            f"DOLFINx cannot refine {msh.topology.cell_name()} cells locally. "
+            f"adapt cannot refine {msh.topology.cell_name()} cells. "
             "Mesh with triangles or tetrahedra."
         )
-    if _compat.geometry_element(msh).degree > 1:
+    element = _compat.geometry_element(msh)
+    if element.degree > 2 or element.dim != reference_cell(msh.basix_cell()).size(element.degree):
         raise UnsupportedError(
-            "DOLFINx cannot refine curved cells. Start from a first-order mesh, and pass snap to "
-            "follow the curved boundary."
+            "adapt refines Lagrange cells of first and second order only. Mesh with complete "
+            "second-order cells, and pass snap to follow the curved boundary."
         )
     tdim = msh.topology.dim
     for name, tags, dim in [

@@ -9,13 +9,16 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from .._errors import InputError, refuse_anywhere
-from .._mesh.cell_data import owned_cell_values
+from .._mesh.cell_data import create_cell_field, owned_cell_values
+from .._outputs.interval import OutputBound
 
 # Indicators this close, relatively, are tied. Symmetric meshes have many that differ by round-off
 # alone, and that round-off changes with the number of ranks.
 _TIE = 1e-6
 # A set whose share is the fraction exactly must not pass or fail by the order of a sum.
 _SUM_SLACK = 1e-11
+# The geometry's error is to stay below a quarter of the width, and may be twice its estimate.
+_FACETING_PER_WIDTH = 1 / 8
 
 
 def check_fraction(fraction: float) -> None:
@@ -41,6 +44,14 @@ def mark(indicators: fem.Function, fraction: float) -> npt.NDArray[np.int32]:
     Returns:
         The sorted local indices of the marked cells that this rank owns. A cell whose indicator is
         zero is never marked.
+
+    Example:
+        Refine the triangles that hold half of the squared error::
+
+            cells = cre.mark(result.indicators, 0.5)
+            msh.topology.create_connectivity(2, 1)
+            edges = dolfinx.mesh.compute_incident_entities(msh.topology, cells, 2, 1)
+            finer = dolfinx.mesh.refine(msh, edges)[0]
     """
     check_fraction(fraction)
     values = owned_cell_values(indicators, "indicators")
@@ -55,6 +66,26 @@ def mark(indicators: fem.Function, fraction: float) -> npt.NDArray[np.int32]:
     values = values / largest
     threshold = _threshold(comm, values, fraction)
     return np.flatnonzero(values >= threshold * (1 - _TIE)).astype(np.int32)
+
+
+class FacetingMarker:
+    """Chooses the boundary cells whose distance from the true geometry moves an output most.
+
+    The error indicators cannot see that distance, which shrinks no faster than the width.
+    """
+
+    def __init__(self) -> None:
+        self._last = np.inf
+
+    def mark(self, output: OutputBound) -> npt.NDArray[np.int32] | None:
+        """Give the owned cells, or None on all ranks if there is nothing to gain. Collective."""
+        msh = output.indicators.function_space.mesh
+        size = msh.comm.allreduce(float(output._faceting.sum()))
+        # If the last refinement did not help, snap does not reach the curve that matters.
+        if not _FACETING_PER_WIDTH * (output.upper - output.lower) < size < 0.75 * self._last:
+            return None
+        self._last = size
+        return mark(create_cell_field(msh, np.sqrt(output._faceting), "faceting"), 0.8)
 
 
 def _threshold(comm: MPI.Comm, values: np.ndarray, fraction: float) -> float:

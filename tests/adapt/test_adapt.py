@@ -127,7 +127,7 @@ def test_an_output_is_bracketed_to_the_width_asked_for():
         problem = linear_problem(a, L, bcs, options)
         return v * ufl.dx(0, subdomain_data=cell_tags), a, L, problem.solve(), bcs
 
-    msh, cell_tags, facet_tags = tags_by_position(mesh.create_unit_square(COMM, 2, 2))
+    msh, cell_tags, facet_tags, _ = tags_by_position(mesh.create_unit_square(COMM, 2, 2))
     msh.topology.create_connectivity(1, 2)
     run = adapt(solve, msh, cell_tags=cell_tags, facet_tags=facet_tags, output_width=1e-3)
     # u = x(2 - x), integrated over the left half
@@ -203,6 +203,5 @@ def test_refusals():
             adapt(solve_panel, msh, **{"facet_tags": facet_tags, "tolerance": 0.1, **options})
     with pytest.raises(CREError, match="on the mesh that it is given"):
         adapt(lambda *_: panel.solve_panel(other, other_tags), msh, tolerance=0.1)
-    squares = mesh.create_unit_square(COMM, 2, 2, mesh.CellType.quadrilateral)
     with pytest.raises(CREError, match="triangles or tetrahedra"):
-        adapt(solve_panel, squares, tolerance=0.1)
+        adapt(solve_panel, mesh.create_unit_interval(COMM, 6), tolerance=0.1)

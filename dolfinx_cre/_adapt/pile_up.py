@@ -1,0 +1,36 @@
+"""Noticing that refinement resolves the corners of a faceted curve, which the real part lacks."""
+
+import numpy as np
+from dolfinx import mesh
+
+from .._certify.faceting import faceted_curves, place_of_largest
+from .._mesh.cells import Cells
+from .._mesh.exchange import anywhere
+
+# Refinement has piled up at a kink where a facet is this many times smaller than its face, and
+# than the face's typical facet.
+_BELOW_FACE, _BELOW_TYPICAL = 7.5, 2.0
+
+
+def pile_up_warning(msh: mesh.Mesh) -> str | None:
+    """Say where cells crowd at a corner between the faces of a curve, if they do. Collective."""
+    facets = faceted_curves(Cells(msh))
+    if facets is None:
+        return None
+    boundary = facets.boundary
+    sizes = boundary.areas ** (1 / (msh.topology.dim - 1))
+    typical = facets.faces.sums(sizes * boundary.areas) / facets.faces.sums(boundary.areas)
+    widths = np.zeros(boundary.count)
+    widths[facets.sides] = facets.widths
+    ratios = (widths / sizes)[boundary.side[facets.kinks]]
+    is_crowded = (ratios > _BELOW_FACE) & (typical > _BELOW_TYPICAL * sizes)[
+        boundary.side[facets.kinks]
+    ]
+    if not anywhere(msh.comm, is_crowded):
+        return None
+    corners = boundary.ends(facets.kinks[is_crowded]).mean(axis=1)
+    return (
+        "Refinement piles up at the corners of a faceted curve, as at "
+        f"{place_of_largest(boundary, ratios[is_crowded], corners)}. If the real part is smooth "
+        f"there, the run converges to another part's solution and stresses. {facets.remedy()}"
+    )
