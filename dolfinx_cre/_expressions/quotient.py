@@ -74,28 +74,29 @@ def project_quotient(
     points, weights = shape.rule(2 * top)
     fit, table = fit_matrices(shape, degree, 2 * top)
     near_table = None if near is None else shape.basis(near.degree, points)
-    evaluate = Evaluator([*numerators, determinant])
+    evaluate = Evaluator([*numerators, determinant] if near is None else [determinant])
     values = np.empty((region.count, len(fit), len(nodes)))
     remainder = np.empty((region.count, len(nodes), len(nodes)))
     for batch in batches(region.count, 16384 / len(points)):
         samples, scale = np.split(evaluate(region.points(batch, points[None])), [-1], axis=2)
         with np.errstate(invalid="ignore"):
-            values[batch] = fit @ (samples / scale)
             if near is not None:
                 samples = near_table @ near.values[batch]
+            values[batch] = fit @ (samples / scale)
             remainder[batch] = gram(weights, samples - table @ values[batch] * scale)
-    if near is None:
-        spare = max(top - test_degree, 0) // max(determinant.degree, 1)
-        share = np.minimum(2 * reciprocal_error(most / least, 1, spare), 1) ** (
-            test_degree <= degree
-        )
-    else:
-        share = np.ones(region.count)
-        if near.remainder is not None:
-            remainder = 2 * (remainder + near.remainder)
-    remainder /= least[:, None, None] ** 2
-    sizes = np.sqrt(shape.volume * np.abs(np.diagonal(remainder, axis1=1, axis2=2)).max(axis=1))
-    result = Projection(degree, values, remainder, share * sizes)
+
+    def largest_norms(grams: np.ndarray) -> np.ndarray:
+        squares = np.abs(np.diagonal(grams, axis1=1, axis2=2)).max(axis=1)
+        return np.sqrt(shape.volume * squares) / least
+
+    missed = largest_norms(remainder)
+    if test_degree <= degree:
+        spare = (top - test_degree) // max(determinant.degree, 1)
+        missed *= np.minimum(2 * reciprocal_error(most / least, 1, spare), 1)
+    if near is not None and near.remainder is not None:
+        missed += largest_norms(near.remainder)
+        remainder = 2 * (remainder + near.remainder)
+    result = Projection(degree, values, remainder / least[:, None, None] ** 2, missed)
     result.in_mean_square = np.ones(region.count)
     if near is not None and near.unbounded is not None:
         result.unbounded, result.unbounded_share = near.unbounded / least, near.unbounded_share

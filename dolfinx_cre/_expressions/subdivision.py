@@ -109,6 +109,8 @@ def subdivide(
     sizes_of_rules = np.array([len(region.shape.rule(rule)[1]) for rule in rules])
     pieces = Pieces.whole(region, np.arange(region.count))
     scale, points_used = negligible, 0
+    # A piece costs the square of the polynomials' number.
+    affordable = np.clip(_MOST_PIECES * (12 / region.shape.size(degree)) ** 2, 2048, _MOST_PIECES)
     while comm.allreduce(len(pieces)):
         gaps = np.empty((2, len(rules), len(pieces)))
         switch = np.empty(pieces.corners.shape[:2])
@@ -136,7 +138,7 @@ def subdivide(
         smooth = ~crossed & ~final
         wanted = comm.allreduce(int(2 * crossed.sum() + 2**dim * smooth.sum()))
         points_used += comm.allreduce(int(sizes_of_rules[fits.argmax(axis=0)[final]].sum()))
-        if wanted > max(_MOST_PIECES, 2 * members) or points_used > _MOST_POINTS + 1e4 * members:
+        if wanted > max(affordable, 2 * members) or points_used > _MOST_POINTS + 1e4 * members:
             final[:], crossed[:], smooth[:] = True, False, False
 
         # An unresolved piece takes the cheapest rule that comes near the best one.

@@ -146,7 +146,8 @@ def test_a_condition_that_is_a_tie_on_whole_facets(cell_type):
     (a, L, *rest), x, v = exact_ramp(cell_type)
     for condition in (x[0] >= 1, ufl.eq(3 * x[0], 3), ufl.Not(x[0] + x[1] < 1 + x[1])):
         on_end = conditional(condition, 1, 0) * v * ds
-        assert cre.estimate(a, on_end, *rest).error < 1e-9
+        # The neighbouring facets have a skin of round-off width, which θ holds by its root.
+        assert cre.estimate(a, on_end, *rest).error < 1e-6
         assert cre.bound_output(on_end, a, L, *rest).value == pytest.approx(1, abs=1e-9)
     assert abs(cre.bound_output(conditional(x[0] > 1, 1, 0) * v * ds, a, L, *rest).value) < 1e-9
 
