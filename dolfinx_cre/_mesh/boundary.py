@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
+from .._kernels.sets import add_rows
 from .cells import Cells
-from .exchange import anywhere, offset
+from .exchange import Exchange, anywhere
 from .geometry import invert
 from .transfer import Route
 
@@ -23,6 +24,7 @@ class Boundary:
 
     Attributes:
         count: the number of owned sides.
+        starts: (ranks + 1,): each rank's first number, when sides are numbered rank after rank.
         cell, facet: (sides,).
         side, other: (ridges,): the owned side, and the one that it meets.
         angles: (ridges,): the angle between their normals, in the middle of the ridge.
@@ -32,11 +34,12 @@ class Boundary:
     def __init__(self, mesh: Cells) -> None:
         self.mesh, self.comm = mesh, mesh.comm
         cell, facet = np.nonzero(mesh.neighbour[mesh.owned] < 0)
-        self.count, self.first = len(cell), offset(mesh.comm, len(cell))
+        self.count, self.starts = len(cell), np.cumsum([0, *mesh.comm.allgather(len(cell))])
         # Only its owner can tell whether a halo cell's side is on the boundary.
         facets, sent = mesh.reference.num_facets, mesh.halo.sent
         numbers = np.searchsorted(cell * facets + facet, sent[:, None] * facets + np.arange(facets))
-        numbers = mesh.halo.send(np.where(mesh.neighbour[sent] < 0, self.first + numbers, -1))
+        numbers += self.starts[mesh.comm.rank]
+        numbers = mesh.halo.send(np.where(mesh.neighbour[sent] < 0, numbers, -1))
         far_cell, far_facet = np.nonzero(numbers >= 0)
         self._far_numbers = numbers[far_cell, far_facet]
         self.cell = np.concatenate([cell, mesh.num_owned + far_cell])
@@ -148,24 +151,31 @@ class Patches:
         is_near = other < count
         links = np.ones(np.count_nonzero(is_near), dtype=bool), (side[is_near], other[is_near])
         graph = scipy.sparse.csr_array(links, shape=(count, count))
-        size, self._piece = scipy.sparse.csgraph.connected_components(graph, directed=False)
+        piece = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
         # Each piece takes the least side's number in its patch, which moves on a rank per round.
-        labels = boundary.first + np.unique(self._piece, return_index=True)[1]
+        labels = boundary.starts[boundary.comm.rank] + np.unique(piece, return_index=True)[1]
         while True:
             last = labels.copy()
-            far = boundary.extend(labels[self._piece])[other[~is_near]]
-            np.minimum.at(labels, self._piece[side[~is_near]], far)
+            far = boundary.extend(labels[piece])[other[~is_near]]
+            np.minimum.at(labels, piece[side[~is_near]], far)
             if not anywhere(boundary.comm, labels != last):
                 break
-        self._size, self._route = size, Route(boundary.comm, count, labels)
+        # Each patch is summed at the side that it is named after.
+        labels, patch = np.unique(labels, return_inverse=True)
+        owners = np.searchsorted(boundary.starts, labels, side="right") - 1
+        rows = labels - boundary.starts[owners]
+        self._exchange = Exchange.for_ghosts(boundary.comm, count, owners, rows)
+        self._rows = count + patch[piece]
 
     def sums(self, values: np.ndarray, sides: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(owned sides, ...): the sum of (n, ...) values on n owned sides, over each's patch."""
-        columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
-        pieces = self._piece[sides]
-        owned = [self._route.sum_at_owners(np.bincount(pieces, x, self._size)) for x in columns]
-        summed = self._route.fetch(np.column_stack(owned))[self._piece]
-        return summed.reshape(len(summed), *values.shape[1:])
+        exchange = self._exchange
+        flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+        rows = np.zeros((exchange.size, flat.shape[1]))
+        add_rows(rows, self._rows[sides], np.ascontiguousarray(flat, dtype=np.float64))
+        exchange.accumulate(rows)
+        exchange.update(rows)
+        return rows[self._rows].reshape(len(self._rows), *values.shape[1:])
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
