@@ -39,7 +39,8 @@ output.mkdir(exist_ok=True)
 # %% [markdown]
 # ## A coarse first mesh
 #
-# It has only to capture the shape roughly. Its tags are carried to every later mesh.
+# Its cells are of second order, so that their edges can follow the hole. Its tags are carried to
+# every later mesh.
 
 # %%
 LENGTH, WIDTH, RADIUS = 10.0, 7.5, 2.5
@@ -59,6 +60,7 @@ if comm.rank == 0:
     for curve, tag in zip(curves, (BOTTOM, LOADED, TOP, LEFT, HOLE), strict=True):
         gmsh.model.addPhysicalGroup(1, [curve], tag)
     gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.setOrder(2)
 coarse, _, coarse_tags, *_ = model_to_mesh(gmsh.model, comm, rank=0, gdim=2)
 gmsh.finalize()
 
@@ -75,7 +77,7 @@ options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": 
 
 
 def solve(msh, cell_tags, facet_tags):
-    V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
+    V = fem.functionspace(msh, ("Lagrange", 2, (2,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     stress = 2 * mu * ufl.sym(ufl.grad(u)) + lmbda * ufl.div(u) * ufl.Identity(2)
     a = ufl.inner(stress, ufl.sym(ufl.grad(v))) * ufl.dx
@@ -92,9 +94,9 @@ def solve(msh, cell_tags, facet_tags):
 # %% [markdown]
 # ## Keep the hole round
 #
-# Refinement puts new vertices in the middle of straight edges. Left alone, the hole would stay the
-# polygon of the first mesh, and the loop would spend its cells on corners that the real part does
-# not have. `snap` moves the new vertices of a tag's facets onto the true boundary.
+# Refinement keeps the first mesh's geometry. Left alone, the hole would stay three parabolas, which
+# are close to the circle but come no closer. `snap` moves the new nodes of a tag's facets onto the
+# true boundary.
 
 
 # %%
@@ -110,7 +112,7 @@ def onto_hole(x):
 # domain as it is meshed in that step.
 
 # %%
-tolerance = 0.05 if os.environ.get("CRE_DEMO_SMALL") else 0.01
+tolerance = 0.002 if os.environ.get("CRE_DEMO_SMALL") else 0.0005
 run = cre.adapt(solve, coarse, facet_tags=coarse_tags, tolerance=tolerance, snap={HOLE: onto_hole})
 if comm.rank == 0:
     print(run)
@@ -119,8 +121,8 @@ if comm.rank == 0:
 # The run also stops at `max_cells` or `max_steps`, so a script should test `run.converged`.
 # `run.uh`, `run.msh`, `run.facet_tags` and `run.result` belong to the last step.
 #
-# With linear triangles, the best that any sequence of meshes can do is an error that falls as
-# $N^{-1/2}$ in the number of unknowns.
+# With quadratic triangles, the best that any sequence of meshes can do is an error that falls as
+# $N^{-1}$ in the number of unknowns.
 
 # %%
 run.plot(filename=output / "adapt_convergence.png")
@@ -134,4 +136,5 @@ cre.plot(run.result, filename=output / "adapt_indicators.png")
 cre.plot(run.result, "fe_stress", filename=output / "adapt_stress.png")
 
 # %% [markdown]
-# Try it without `snap`, and look at where the cells go.
+# Try it without `setOrder(2)` and `snap`. The hole is then a polygon, the cells crowd at corners
+# that the real part does not have, and `adapt` warns of it.

@@ -199,6 +199,7 @@ def test_the_smooth_parts_value_is_within_a_quarter_of_a_width(part, width):
         warnings.simplefilter("error", cre.CREWarning)
         run = cre.adapt(solve, msh, facet_tags=tags, snap=snap, output_width=width, max_cells=2000)
     assert run.converged and len(run.history) > 1
+    assert all(step.guaranteed for step in run.history)
     assert abs(run.result.value - exact) <= 0.75 * (run.result.upper - run.result.lower)
     assert "geometry's error" not in str(run)
 
@@ -222,4 +223,5 @@ def test_quadrilaterals_are_refined_uniformly_to_the_tolerance():
     run = cre.adapt(solve, box("quadrilateral", 2, jitter=0.2), tolerance=0.1)
     assert run.converged and len(run.history) > 2
     assert [step.cells for step in run.history] == [4 ** (i + 1) for i in range(len(errors))]
+    assert all(x.guaranteed and x.error >= e for x, e in zip(run.history, errors, strict=True))
     assert errors[-2] / errors[-1] == pytest.approx(2, rel=0.1)

@@ -136,12 +136,12 @@ def test_refine_to_tolerance(run_demo):
     run, radius = demo["run"], demo["RADIUS"]
     assert run.converged and run.result.guaranteed
     assert run.result.relative_error <= demo["tolerance"] < run.history[-2].relative_error
-    dofs, errors = np.log([(step.dofs, step.error) for step in run.history]).T
-    assert np.polyfit(dofs, errors, 1)[0] == pytest.approx(-0.5, abs=0.15)
+    dofs, errors = np.log([(step.dofs, step.error) for step in run.history[-4:]]).T
+    assert np.polyfit(dofs, errors, 1)[0] == pytest.approx(-1, abs=0.15)
 
     def vertices_on_hole(msh):
         distances = np.hypot(*msh.geometry.x[: msh.geometry.index_map().size_local, :2].T)
-        # With no snapping, new vertices would lie on chords, inside the circle.
+        # With no snapping, new nodes would lie on parabolas, inside the circle.
         assert COMM.allreduce(distances.min(initial=np.inf), MPI.MIN) == pytest.approx(radius)
         return COMM.allreduce(np.isclose(distances, radius).sum())
 
