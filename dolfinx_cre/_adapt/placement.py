@@ -100,7 +100,7 @@ def _on_parents(coarse: mesh.Mesh, children: Children) -> Nodes:
         origins = np.take_along_axis(x, weights.argmax(axis=2)[..., None], axis=1)
         offsets = x[:, None] - origins[:, :, None]
         points[dofmap.list[batch]] = origins + np.einsum("cnk,cnki->cni", weights, offsets)
-    return Nodes(index_map, dofmap.list, with_ghosts(fine.comm, index_map, points))
+    return Nodes(index_map, dofmap.list.copy(), with_ghosts(fine.comm, index_map, points))
 
 
 def _surfaces(

@@ -7,6 +7,7 @@ a curve, whose curvature K is the kinks spread over the faces.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,16 @@ _ZIGZAG = 0.233
 _SECOND_ORDER_GAP = 0.2
 
 _NOTE_START = "The geometry's error probably exceeds the bound"
+
+
+class _Kinks(NamedTuple):
+    """Ridges, what `Boundary.kinks` gives, and whether each is slight and between equal faces."""
+
+    ridges: np.ndarray
+    angles: np.ndarray
+    lengths: np.ndarray
+    conormals: np.ndarray
+    is_even: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -100,9 +111,8 @@ def faceted_curves(mesh: Cells) -> Facets | None:
     own, far = (np.sqrt(12 * np.einsum("rij,rij->r", known[x], across)) for x in (side, other))
     is_similar = (own < _WIDTH_RATIO * far) & (far < _WIDTH_RATIO * own)
     is_even = (own < 1.5 * far) & (far < 1.5 * own) & (np.abs(angles) < np.radians(35))
-    on_curve, is_strip = _on_curves(
-        boundary, faces, is_smooth, ridges[is_similar], is_even[is_similar], areas
-    )
+    similar = _Kinks(*(x[is_similar] for x in (ridges, angles, lengths, conormals, is_even)))
+    on_curve, is_strip = _on_curves(boundary, faces, areas, is_smooth, similar)
     is_curved = faces.sums(boundary.is_curved[: boundary.count]) > 0
     on_curve |= is_curved & (faces.sums(lengths, side) > 0)
     if not anywhere(mesh.comm, on_curve):
@@ -148,10 +158,9 @@ def _second_moments(boundary: Boundary, faces: Patches, areas: np.ndarray) -> np
 def _on_curves(
     boundary: Boundary,
     faces: Patches,
-    is_smooth: np.ndarray,
-    ridges: np.ndarray,
-    is_even: np.ndarray,
     areas: np.ndarray,
+    is_smooth: np.ndarray,
+    similar: _Kinks,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Flag the owned sides in runs of faces that no one would draw, and those in strips.
 
@@ -160,13 +169,12 @@ def _on_curves(
     Args:
         boundary: the boundary.
         faces: its faces.
-        is_smooth: (all ridges,): those inside faces.
-        ridges: (n,): the mild kinks between similar faces.
-        is_even: (n,): whether the kink is slight, and the two faces about equally wide.
         areas: (owned sides,): that of each one's face.
+        is_smooth: (ridges,): those inside faces.
+        similar: the mild kinks between similar faces.
     """
+    ridges, angles, lengths, conormals, is_even = similar
     side, other = boundary.side[ridges], boundary.other[ridges]
-    angles, lengths, conormals = boundary.kinks(ridges)
     columns = [np.ones(len(ridges)), angles, np.abs(angles), ~is_even]
     length, turn, gross_turn, uneven = faces.sums((lengths * columns).T, side).T
     pull = np.linalg.norm(faces.sums(lengths[:, None] * conormals, side), axis=1)

@@ -124,7 +124,7 @@ class Boundary:
         """
         own, other = (normals[ridges] for normals in self._normals)
         ends = self.ends(ridges)
-        outward = ends[:, 0] - self.corners[self.side[ridges]].mean(axis=1)
+        outward = ends[:, 0] - self.corners.mean(axis=1)[self.side[ridges]]
         if self.mesh.dim == 2:
             lengths, conormals = np.ones(len(own)), own[:, ::-1] * [1, -1]
         else:
