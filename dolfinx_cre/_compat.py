@@ -24,6 +24,8 @@ if VERSION < (0, 9):
 
 # FFCx rounds tabulated values within 1e-6 of 0 or ±1, which high degrees notice.
 EXACT_TABLES = {"table_rtol": 1e-13, "table_atol": 1e-13}
+# In this version alone, ds(tag) also integrates over one side of each interior facet with the tag.
+DS_COVERS_INTERIOR_FACETS = VERSION == (0, 10)
 
 
 def _unwrapped(wrapper: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import _compat
-from .._errors import InputError
+from .._errors import InputError, refuse_anywhere
 from .._mesh.cell_data import cell_entities
 from .._mesh.cells import Cells
 from .._mesh.transfer import sum_over_ranks
@@ -62,4 +62,10 @@ def side_counts(mesh: Cells, data: Any, tag: int | None, interior: bool) -> np.n
     links = topology.connectivity(mesh.dim - 1, mesh.dim)
     cells = links.array[links.offsets[facets]]
     counts = _count_sides(mesh, cells, (numbers[cells] == facets[:, None]).argmax(axis=1))
+    if _compat.DS_COVERS_INTERIOR_FACETS and not interior:
+        message = (
+            f"ds({tag}) has interior facets, which DOLFINx 0.10 integrates over and other versions "
+            "leave out. Give them a tag of their own, and use dS for them."
+        )
+        refuse_anywhere(mesh.comm, InputError, message if counts[~on_boundary].any() else None)
     return counts * (on_boundary != interior)

@@ -10,8 +10,9 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 from petsc4py import PETSc
-from problems import box, hold, on_plane, vector_space
+from problems import box, hold, integrate, on_plane, solve, tags_of, vector_space
 
 import dolfinx_cre as cre
 from dolfinx_cre import _compat
@@ -53,6 +54,18 @@ def test_the_main_branchs_bcs_have_a_python_space():
     for bc in hold(space, on_plane(0, 0), 1), SimpleNamespace(function_space=space.sub(1)):
         assert _compat.constrains(bc, space)
         assert not _compat.constrains(bc, other)
+
+
+def test_ds_with_interior_facets_is_refused_where_dolfinx_integrates_over_them(monkeypatch):
+    msh = box("triangle", 4)
+    space = dolfinx.fem.functionspace(msh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    ds = ufl.ds(1, domain=msh, subdomain_data=tags_of(msh, 1, lambda x: x[0] > 0.5))
+    assert (integrate(1 * ds) > 2.01) == _compat.DS_COVERS_INTERIOR_FACETS
+    case = solve(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ds, [hold(space, on_plane(0, 0))])
+    monkeypatch.setattr(_compat, "DS_COVERS_INTERIOR_FACETS", True)
+    with pytest.raises(cre.CREError, match="has interior facets"):
+        cre.estimate(*case)
 
 
 @pytest.mark.parametrize("has_coo", [True, False])
