@@ -1,6 +1,7 @@
 """The Numba decorators that every compiled loop uses."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -9,6 +10,7 @@ import numba
 from numba.core import event
 
 from .._runtime import say
+from .cache import KernelFiles
 
 # NaN and infinity must survive, so that the checks downstream can see them.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
@@ -38,10 +40,13 @@ event.register("numba:compile", compile_notice)
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop on first use, and cache it on disk if any cache folder can be written."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, AttributeError):
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        # Should Numba's private names change, no cache is better than one that goes stale.
+        if hasattr(compiled._cache, "_cache_file"):
+            compiled._cache._cache_file = KernelFiles(function, compiled._cache.cache_path)
+            return compiled
+    return numba.njit(**_OPTIONS)(function)
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,6 +1,7 @@
 """Numba's cache, the notice of a first call, and the command that compiles ahead."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -39,3 +40,51 @@ def python(code, folder, **variables):
 def test_the_command_compiles_every_kernel():
     """If this lists a new kernel, give `compile_kernels` a problem that needs it."""
     assert python(COMPILE_AND_LIST_THE_REST, ROOT).stdout.splitlines()[-1] == "True []"
+
+
+@pytest.fixture
+def release(tmp_path):
+    """A package of the real `_kernels`, and a kernel that uses another file's constant."""
+    package = tmp_path / "dolfinx_cre"
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "dolfinx_cre/_kernels", package / "_kernels", ignore=ignored)
+    files = {
+        "__init__.py": "",
+        "_runtime.py": "say = lambda message: print('notice:', message)",
+        "constant.py": "VALUE = 1",
+        "loop.py": "from ._kernels.jit import kernel\nfrom .constant import VALUE\n"
+        "@kernel\ndef value(x):\n    return VALUE",
+    }
+    for name, text in files.items():
+        (package / name).write_text(text)
+    return package
+
+
+def run(release, cache="", pin=""):
+    """The kernel's value, and the number of notices for its two signatures."""
+    variables = {"NUMBA_CACHE_DIR": str(cache), "DOLFINX_CRE_CACHE_KEY": pin}
+    code = "from dolfinx_cre.loop import value; value(0.0); print(value(0))"
+    printed = python(code, release.parent, PYTHONDONTWRITEBYTECODE="1", **variables).stdout
+    return int(printed.split()[-1]), printed.count("python -m dolfinx_cre compile")
+
+
+def test_the_cache_follows_the_contents_of_every_file(release, tmp_path):
+    assert run(release) == (1, 1)
+    # An image's layers change the files' times, and its user may have to write elsewhere.
+    os.utime(release / "loop.py", (1e9, 1e9))
+    assert run(release, cache=tmp_path / "elsewhere") == (1, 0)
+    (release / "constant.py").write_text("VALUE = 2")
+    assert run(release) == (2, 1)
+    files = list(release.rglob("*.nbc"))
+    assert len(files) == 2
+    files[0].write_bytes(files[0].read_bytes()[:100])
+    assert run(release) == (2, 1)
+
+
+def test_a_pinned_key_follows_only_the_kernels_own_file(release):
+    assert run(release, pin="editing") == (1, 1)
+    (release / "constant.py").write_text("VALUE = 2")
+    assert run(release, pin="editing") == (1, 0)
+    with (release / "loop.py").open("a") as file:
+        file.write(" + 1")
+    assert run(release, pin="editing") == (3, 1)
