@@ -39,8 +39,10 @@ enter_chroot() {
         mount --rbind "/$folder" "$chroot/$folder"
     done
     cp /etc/hosts "$chroot/etc/hosts"
+    # All ranks are on this machine, so Open MPI has no use for the network.
     exec chroot "$chroot" env --ignore-environment --chdir=/src/checkout \
         HOME=/root LANG=C.UTF-8 PATH=/usr/bin TERM="${TERM:-dumb}" \
+        OMPI_MCA_btl=self,sm \
         NUMBA_CACHE_DIR=/root/.cache/numba DOLFINX_CRE_VENV=/opt/venv "$@"
 }
 

@@ -37,6 +37,13 @@ def collect_garbage_together():
         gc.collect()
 
 
+@pytest.fixture(autouse=True)
+def start_without_earlier_options():
+    from problems import forget_earlier_options
+
+    forget_earlier_options()
+
+
 @pytest.fixture
 def shared_folder(tmp_path):
     """One temporary folder for all ranks."""

@@ -12,6 +12,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 import dolfinx_cre as cre
 from dolfinx_cre._compat import VERSION, cell_partitioner, create_mesh, geometry_dofmap
@@ -41,8 +42,17 @@ class Case(NamedTuple):
     bcs: list
 
 
+def forget_earlier_options():
+    """DOLFINx 0.9 leaves them under the problem's address, which one rank alone may reuse."""
+    database = PETSc.Options()
+    for key in database.getAll():
+        if key.startswith("dolfinx_solve_"):
+            del database[key]
+
+
 def linear_problem(a, L, bcs=(), options=DIRECT):
     """A `LinearProblem` in any version. DOLFINx 0.9 takes no prefix, and later ones need it."""
+    forget_earlier_options()
     prefix = {"petsc_options_prefix": "test_"} if VERSION >= (0, 10) else {}
     return fem.petsc.LinearProblem(a, L, bcs=list(bcs), petsc_options=options, **prefix)
 
