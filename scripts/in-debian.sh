@@ -9,6 +9,7 @@ source "$root/scripts/system.sh"
 chroot=${DOLFINX_CRE_CHROOT:-/var/cache/dolfinx-cre/debian-13}
 packages=(
     python3-dolfinx python3-venv python3-setuptools make git xvfb xauth libgl1-mesa-dri
+    libopenblas0-pthread # the reference BLAS takes minutes over one test
     python3-{numba,scipy,threadpoolctl}
     python3-{gmsh,ipykernel,jupytext,matplotlib,nbclient,pytest,pytest-xdist,pyvista}
 )
@@ -42,7 +43,7 @@ enter_chroot() {
     # All ranks are on this machine, so Open MPI has no use for the network.
     exec chroot "$chroot" env --ignore-environment --chdir=/src/checkout \
         HOME=/root LANG=C.UTF-8 PATH=/usr/bin TERM="${TERM:-dumb}" \
-        OMPI_MCA_btl=self,sm \
+        OMPI_MCA_btl=self,sm ${OPENBLAS_CORETYPE:+"OPENBLAS_CORETYPE=$OPENBLAS_CORETYPE"} \
         NUMBA_CACHE_DIR=/root/.cache/numba DOLFINX_CRE_VENV=/opt/venv "$@"
 }
 
