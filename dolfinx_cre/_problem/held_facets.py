@@ -149,17 +149,48 @@ class NearbyFacets:
         labels[members] = merged[labels[members]]
         return labels, count
 
+    def _rim(self, members: np.ndarray) -> np.ndarray:
+        """(facets, corners): the vertices at which members end on a smooth part of the boundary."""
+        facets, ridges, bend = self._hinges
+        ends = self.on_boundary[facets].all(axis=0) & (bend <= _CURVED)
+        ends = ends & members[facets] & ~members[facets[::-1]]
+        rim = np.zeros(self._vertices.shape, dtype=bool)
+        rim[facets[ends][:, None], self._ridges[ridges[ends]]] = True
+        return rim
+
+    def _in_patch_with(self, patches: tuple[np.ndarray, int], flags: np.ndarray) -> np.ndarray:
+        """(facets,): those in one patch with a flagged facet."""
+        labels, count = patches
+        found = np.zeros(count + 1, dtype=bool)
+        found[labels[flags & (labels >= 0) & self._is_owned]] = True
+        return total(self._mesh.comm, found, MPI.LOR)[labels]
+
     def _in_meant_patches(
-        self, members: np.ndarray, surfaces: np.ndarray, most_bend: float
+        self, members: np.ndarray, surfaces: np.ndarray, inner: np.ndarray, most_bend: float
     ) -> np.ndarray:
-        """(facets,): the members whose patch has a dof that no other patch's surfaces have."""
-        labels, count = self._patches(members, most_bend)
+        """(facets,): the members whose patch has a dof that no other patch's surfaces have.
+
+        A mere part of a face is no likelier than the `inner` facets, so they must not have it too.
+        """
+        labels, count = patches = self._patches(members, most_bend)
         least, most = np.full(self.num_nodes, count), np.full(self.num_nodes, -1)
         np.minimum.at(least, self.nodes[surfaces], labels[surfaces, None])
         np.maximum.at(most, self.nodes[surfaces], labels[surfaces, None])
-        is_meant = np.zeros(count + 1, dtype=bool)
-        is_meant[labels[surfaces & self._is_owned & (least == most)[self.nodes].any(axis=1)]] = True
-        return total(self._mesh.comm, is_meant, MPI.LOR)[labels]
+        is_partial = self._in_patch_with(patches, self._rim(members).any(axis=1))
+        is_contested = is_partial[:, None] & (self.uses(inner) > 0)[self.nodes]
+        is_own = (least == most)[self.nodes] & ~is_contested
+        return self._in_patch_with(patches, surfaces & is_own.any(axis=1))
+
+    def _last_steps(self, covered: np.ndarray, sheets: np.ndarray) -> np.ndarray:
+        """(facets,): linear ones that may be a gap between a support and the foot of a sheet."""
+        if self.nodes.shape != self._vertices.shape or not anywhere(self._mesh.comm, sheets):
+            return np.zeros_like(covered)
+        patches, rim = self._patches(covered, _FLAT), self._rim(covered)
+        is_foot = np.zeros(self.num_nodes, dtype=bool)
+        is_foot[self._vertices[rim]] = True
+        is_foot &= self.uses(self._in_patch_with(patches, sheets)) > 0
+        is_partial = self._in_patch_with(patches, rim.any(axis=1))
+        return self._agreed(is_partial & is_foot[self.nodes].any(axis=1))
 
     def _notches(self, members: np.ndarray) -> np.ndarray:
         """(facets,): linear triangles that may only fill an inner corner of a support's rim.
@@ -210,12 +241,15 @@ class NearbyFacets:
         if not anywhere(self._mesh.comm, left & ~held):
             return held
         surfaces = self._boundary_first(covered, is_held)
-        notches = self._notches(covered)
+        free_sides = self.partly_free_sides(is_held) * (covered & ~self.on_boundary)
+        sheets = surfaces & (free_sides == 2)
+        doubtful = self._notches(covered) | self._last_steps(covered, sheets)
         for most_bend in (_FLAT, _CURVED, _COARSE):
             # A plane goes on through a corner where boundary facets explain its dofs.
-            members = covered if most_bend == _FLAT else surfaces
-            patches = self._in_meant_patches(members, surfaces, most_bend)
-            held = held | (patches & left & ~notches)
+            # A bent surface beside a region that is all held may only be the side of a wedge.
+            members = covered if most_bend == _FLAT else sheets | (surfaces & self.on_boundary)
+            patches = self._in_meant_patches(members, surfaces, free_sides > 0, most_bend)
+            held = held | (patches & left & ~doubtful)
             left = covered & self.adds_dofs(held)
             if not anywhere(self._mesh.comm, left):
                 return held

@@ -79,7 +79,8 @@ def _calls(recipe, posed, options):
 
 def _ask_package(recipe, posed, outcome):
     """The guaranteed claims, and the values of `estimate`. All else goes into the outcome."""
-    claims, bracket, options = [], {}, {}
+    claims, bracket = [], {}
+    options = {"supports": posed.supports()} if recipe.hides_a_gap else {}
     for name, call in _calls(recipe, posed, options).items():
         try:
             with warnings.catch_warnings(), mock.patch.dict(JIT_OPTIONS, _QUICK_COMPILER):

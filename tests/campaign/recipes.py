@@ -206,6 +206,24 @@ class Recipe:
         return parts
 
     @property
+    def hides_a_gap(self):
+        """Whether part of a face is held, with the dofs of the whole. The manual excludes that."""
+
+        def vertices(facets):
+            return set(
+                map(tuple, self.grid.facet_corners[facets].reshape(-1, self.grid.dim).round(9))
+            )
+
+        return self.degree == 1 and any(
+            vertices(self.grid.facets_in(part.plane) & self.grid.boundary)
+            <= set().union(*(vertices(x.facets) for x in self.supports if i in x.components))
+            for part in self.supports
+            if part.kind == "partial face"
+            and (part.facets != self.grid.facets_in(part.plane) & self.grid.boundary).any()
+            for i in part.components
+        )
+
+    @property
     def is_extreme(self):
         """Whether round-off may cost the guarantee, as the manual allows."""
         return self.contrast * self.grid.stretch**2 > 1e4

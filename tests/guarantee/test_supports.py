@@ -144,6 +144,14 @@ def test_no_facet_is_held_that_was_not_meant(name, degree):
     assert left_open <= (4 if degree == 1 and ("L" in name or "neighbour" in name) else 0)
 
 
+@pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron"])
+def test_a_support_that_ends_one_facet_before_an_inner_one(cell_type):
+    msh = box(cell_type, 4, shuffle=True)
+    on_face = where(msh, lambda x: np.isclose(x[1], 0) & (x[0] < 0.51))
+    wrong, impossible, _ = read(msh, np.union1d(on_face, where(msh, on_plane(0, 0.75))))
+    assert wrong == impossible == 0
+
+
 @pytest.mark.parametrize("sides", [5, 8, 30])
 def test_a_coarse_hole_is_held_whole(sides):
     angle = 2 * np.pi * np.arange(sides) / sides
