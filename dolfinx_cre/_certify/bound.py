@@ -101,8 +101,9 @@ class Bound:
         distance = root_sum_square(problem.comm, self.stress.distances)
         if distance <= _SUSPECT * self._norm:
             return
+        degree = max(problem.degree + 1, self.corrected.shifted.degrees.bent_side)
         # The number of cells stands for the lever that a slender body gives its loads.
-        loads = problem.local_norm(self.corrected.shifted.work(problem.degree + 1))
+        loads = problem.local_norm(self.corrected.shifted.work(degree))
         explained = self._norm + loads * problem.mesh.num_global
         if not distance <= _BREAKDOWN * explained:
             raise breakdown(problem, f"θ came out as {distance:.2g}")
@@ -150,8 +151,9 @@ class Bound:
         error = self.local_part()
         left = SAFETY * energy_of_jumps(system, jumps(problem, moments, degree), degree)
         self.nonlocal_term += left
-        is_free = system.motions.exist
-        if left <= NEGLIGIBLE_SHARE * error + (_IMBALANCE if is_free else _ROUND_OFF) * self._norm:
+        allowed = (_IMBALANCE if system.motions.exist else _ROUND_OFF) * self._norm
+        # The stress may be what is left of a prestress and a strain that cancel.
+        if left <= NEGLIGIBLE_SHARE * error + allowed + 1e-13 * problem.gross_sizes[1]:
             return []
         return [
             f"round-off left traction jumps, which add about {left:.2g} to θ. "

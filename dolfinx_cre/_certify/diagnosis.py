@@ -107,12 +107,18 @@ def check_residual(
     # The net stress may be round-off, as in free thermal expansion or a rigid motion.
     elastic = project_residual(problem, None, problem.solution, problem.degree)
     level = max(level, largest(comm, elastic.work(problem.degree)), 1e-6 * problem.gross_sizes[0])
+    if system.degree > problem.degree:  # it would measure the discretisation error too
+        system = ContinuousSystem(problem, problem.degree, system.motions)
     energy = system.dual_norm(system.forces(residual)) if size > _CLEAN * level else 0.0
     is_large = size > _SUSPICIOUS * level or energy > _ANOTHER_PROBLEM * norm
     if not is_large and not (may_be_constrained and _is_on_a_surface(nodal, exact)):
         return Diagnosis()
 
-    assembled = nodal.as_assembled() * nodal.free
+    with_reactions = nodal.as_assembled()
+    assembled = with_reactions * nodal.free
+    # A load on the supports alone leaves a uh that is nothing but the solver's round-off.
+    if size <= 1e-12 * largest(comm, with_reactions):
+        return Diagnosis()
     left = root_sum_square(comm, assembled[: nodal.owned])
     if left <= 0.1 * root_sum_square(comm, exact[: nodal.owned]):
         note = "The quadrature of the solve misses part of the forms; the error includes that."
@@ -144,7 +150,7 @@ def check_residual(
 def _is_on_a_surface(nodal: NodalForces, forces: np.ndarray) -> bool:
     """Whether the forces act on a boundary or an interface alone, as no unfinished solve's do."""
     comm, mesh = nodal.problem.comm, nodal.problem.mesh
-    sizes = np.abs(forces).max(axis=1)
+    sizes = np.abs(forces).max(axis=1) * nodal.unsprung_share
     is_loaded, is_free = sizes > _QUIET * largest(comm, sizes), nodal.free.any(axis=1)
     in_cells = is_loaded[nodal.dofmap]
     touched = in_cells.any(axis=1)

@@ -72,6 +72,21 @@ class NodalForces:
         """(local dofs,): those that are not on the boundary."""
         return self.summed(self.boundary_dofs, np.ones((*self.boundary_dofs.shape, 1)))[:, 0] == 0
 
+    @functools.cached_property
+    def unsprung_share(self) -> np.ndarray | float:
+        """(local dofs,): about the cells' share of the stiffness, beside that of Robin terms.
+
+        Under a stiff spring, noise that is everywhere in uh causes forces on the boundary alone.
+        """
+        problem = self.problem
+        if not problem.bilinear.sides:
+            return 1.0
+        stiffness = 1 / problem.flexibility[problem.mesh.owned, None]
+        springs = problem.lower_order(problem.degree).spring_sizes()[:, None]
+        pairs = np.stack([stiffness, stiffness + springs], axis=2)
+        own, whole = self.summed(self.dofmap, np.repeat(pairs, self.dofmap.shape[1], axis=1)).T
+        return np.where(self.is_inner | (whole == 0), 1, own / np.where(whole, whole, 1))
+
     def as_assembled(self) -> np.ndarray:
         """With the user's own quadrature rules, so that only the solve can be at fault."""
         a, load, uh = self.arguments.a, self.arguments.L, self.arguments.uh

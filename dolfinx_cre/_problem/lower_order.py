@@ -112,6 +112,13 @@ class LowerOrder:
                 place = np.ix_(hit, axes, axes, nodes, nodes)
                 matrices[place] += blocks.reshape(len(hit), *[len(axes)] * 2, *[len(nodes)] * 2)
 
+    def spring_sizes(self) -> np.ndarray:
+        """(owned cells,): about the force of the Robin terms under a unit displacement."""
+        if self._robin is None:
+            return np.zeros(self._mesh.num_owned)
+        sizes = np.abs(self._robin.values).max(axis=(1, 2)) * self._mesh.reference.facet.volume
+        return np.bincount(self._cells, sizes, self._mesh.num_owned)
+
     def missed_energies(self, values: np.ndarray) -> np.ndarray:
         """(owned cells,): the most that quadrature can have missed of m(v, v), for nodal values."""
         mesh = self._mesh

@@ -67,6 +67,8 @@ def correct(
     problem = system.problem
     result = Corrected(residual, residual, None, system.degree)
     level = problem.local_norm(residual.work(system.degree))
+    # Where loads and stress cancel within a cell, their round-off remains.
+    level = max(level, 0.01 * problem.local_norm(residual.loads().work(system.degree)))
     lever = 100 * problem.mesh.num_global ** (1 / problem.mesh.dim)
     slack = lever * imbalance * largest(problem.comm, problem.flexibility) ** 0.5
     for _ in range(_MOST_ROUNDS):

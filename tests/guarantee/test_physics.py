@@ -153,7 +153,8 @@ def test_mass_and_robin_terms(cell_type, degree, term):
 @each_cell
 @pytest.mark.parametrize("pinned", [False, True])
 def test_floating_body(cell_type, pinned):
-    msh, V, u, v, stress = setting(cell_type)
+    # On curved cells a linear field cannot rotate freely, so its pins would carry a reaction.
+    msh, V, u, v, stress = setting(cell_type, 2 if "curved" in cell_type else 1)
     exact = smooth_field(msh)
     a, L = inner(stress(u), grad(v)) * ufl.dx, loads_for(stress(exact), v)
     pins = []
