@@ -108,6 +108,27 @@ def _enclose_polynomial(shape: ReferenceCell, degree: int, values: np.ndarray) -
     return (centre, radius), (np.maximum(low, hull.min(axis=1)), np.minimum(high, hull.max(axis=1)))
 
 
+def _linear_bound(shape: ReferenceCell, degree: int, values: np.ndarray) -> tuple:
+    """The (n, corners) values of a linear function below a polynomial or above it, and which.
+
+    It is a tenth of the interpolant, shifted as far as the Bernstein coefficients ask.
+    """
+    corners = 0.1 * values[:, : len(shape.vertices)]
+    gaps = (values - corners @ shape.embedding(degree, 1).T) @ shape.to_bernstein(degree).T
+    is_above = corners.sum(axis=1) > 0
+    shift = np.where(is_above, np.minimum(gaps.min(axis=1), 0), np.maximum(gaps.max(axis=1), 0))
+    return corners + shift[:, None], is_above
+
+
+def _snapped(span: intervals.Interval, dim: int) -> tuple[intervals.Interval, np.ndarray]:
+    """A linear function's range without round-off beyond zero, and the share that this cuts off."""
+    low, high = intervals.snap_to_zero(span)
+    cut_off = np.maximum(low - span[0], span[1] - high)
+    # A linear function that is not zero throughout vanishes on no volume.
+    snapped = np.where((low == 0) & (high > 0), np.finfo(float).tiny, low), high
+    return snapped, np.where(cut_off > 0, dim * cut_off / (high - low), 0)
+
+
 def _is_square(node: Node) -> bool:
     """Whether a node is a sum of squares with positive factors, which no range would show."""
     if node.kind == "number":
@@ -140,6 +161,7 @@ class Encloser:
 
         nodes = ordered(roots, is_expanded)
         self._steps = [node for node in nodes if not is_expanded(node)]
+        self._compared = {node.operands[0] for node in self._steps if node.kind == "positive"}
         by_degree: dict[int, list[Node]] = {}
         for node in filter(is_expanded, nodes):
             by_degree.setdefault(common_degree([node], region.affine) or 0, []).append(node)
@@ -152,6 +174,7 @@ class Encloser:
         disc: dict[Node, discs.Disc] = {}
         span: dict[Node, intervals.Interval] = {}
         corner_values: dict[Node, np.ndarray] = {}
+        curved: dict[Node, tuple[np.ndarray, np.ndarray]] = {}
         for degree, nodes, evaluate in self._polynomials:
             local = pieces.local(shape, shape.nodes(degree))
             values = evaluate(self._region.points(pieces.members, local))
@@ -159,6 +182,8 @@ class Encloser:
                 disc[node], span[node] = _enclose_polynomial(shape, degree, values[..., k])
                 if degree == 1:
                     corner_values[node] = values[..., k]
+                elif degree and node in self._compared:
+                    curved[node] = _linear_bound(shape, degree, values[..., k])
                 if _is_square(node):
                     span[node] = np.maximum(span[node][0], 0), span[node][1]
 
@@ -169,11 +194,18 @@ class Encloser:
             spans = [span[operand] for operand in node.operands]
             is_switch = node.kind in ("positive", "atan2")
             if snaps and is_switch and node.operands[0] in corner_values:
-                # A linear function that is not zero throughout vanishes on no volume.
-                low, high = intervals.snap_to_zero(spans[0])
-                cut_off = np.maximum(low - spans[0][0], spans[0][1] - high)
-                skin += np.where(cut_off > 0, shape.dim * cut_off / (high - low), 0)
-                spans[0] = np.where((low == 0) & (high > 0), np.finfo(float).tiny, low), high
+                spans[0], cut_off = _snapped(spans[0], shape.dim)
+                skin += cut_off
+            elif snaps and node.kind == "positive" and node.operands[0] in curved:
+                # Such as a curved cell with one facet on the plane that a condition names.
+                corners, is_above = curved[node.operands[0]]
+                (low, high), cut_off = _snapped((corners.min(1), corners.max(1)), shape.dim)
+                is_decided = np.where(is_above, low > 0, (high <= 0) & (low < 0))
+                spans[0] = (
+                    np.where(is_decided, low, spans[0][0]),
+                    np.where(is_decided, high, spans[0][1]),
+                )
+                skin += cut_off * is_decided
             centre = OPERATIONS[node.kind](*(operand[0] for operand in operands))
             low, high = intervals.RULES[node.kind](*spans)
             low, high = np.fmax(low, -np.inf), np.fmin(high, np.inf)

@@ -96,7 +96,8 @@ def project_quotient(
     if near is not None and near.remainder is not None:
         missed += largest_norms(near.remainder)
         remainder = 2 * (remainder + near.remainder)
-    result = Projection(degree, values, remainder / least[:, None, None] ** 2, missed)
+    remainder /= least[:, None, None] ** 2
+    result = Projection(degree, values, remainder, missed)
     result.in_mean_square = np.ones(region.count)
     if near is not None and near.unbounded is not None:
         result.unbounded, result.unbounded_share = near.unbounded / least, near.unbounded_share

@@ -13,14 +13,24 @@ from .._runtime import batches
 from .geometry import Geometry, adjugate
 from .reference import ReferenceCell
 
+# The logarithms of ratios at which `reciprocal_error` is tabulated. Others are rounded up.
+_LOG_RATIOS = np.concatenate([[0], np.geomspace(1e-12, 1e-2, 24), np.geomspace(0.01, 6, 160)[1:]])
+
 
 @functools.cache
-def _chebyshev_tables(power: int, degree: int) -> tuple[np.ndarray, ...]:
-    """ρ's nodes, the misfit's grid, the matrix between them, and that to the misfit's series."""
-    nodes, grid = (chebyshev.chebpts1(n + 1) for n in (degree, degree + power))
-    from_nodes = np.linalg.inv(chebyshev.chebvander(nodes, degree))
-    from_grid = np.linalg.inv(chebyshev.chebvander(grid, degree + power))
-    return nodes, grid, chebyshev.chebvander(grid, degree) @ from_nodes, from_grid
+def _reciprocal_errors(power: int, degree: int) -> np.ndarray:
+    """η is the sum of the misfit's Chebyshev series, for the better of two choices of ρ."""
+    widths = np.tanh(_LOG_RATIOS / 2)[:, None, None]
+    grid, nodes = chebyshev.chebpts1(degree + power + 1), chebyshev.chebpts1(degree + 1)
+    series = chebyshev.chebvander(grid, degree + power)
+    products = (1 + widths * grid[:, None]) ** power * series[:, : degree + 1]
+    # Interpolation is best for the first power, and least squares near best for the others.
+    at_nodes = (1 + widths * nodes[:, None]) ** -power
+    interpolant = np.linalg.solve(chebyshev.chebvander(nodes, degree), at_nodes)
+    orthogonal, triangle = np.linalg.qr(products)
+    fit = np.linalg.solve(triangle, orthogonal.sum(axis=1)[..., None])
+    misfits = np.linalg.solve(series, 1 - products @ np.dstack([interpolant, fit]))
+    return np.append(np.abs(misfits).sum(axis=1).min(axis=1), 1.0)
 
 
 def reciprocal_error(ratio: np.ndarray, power: int, degree: int) -> np.ndarray:
@@ -29,12 +39,8 @@ def reciprocal_error(ratio: np.ndarray, power: int, degree: int) -> np.ndarray:
     So a rule with positive weights that integrates g ρ(det J) exactly misses ∫ g / (det J)ᵖ by
     at most η times the sum of ∫ |g| / (det J)ᵖ and the rule's value for that.
     """
-    width = ((ratio - 1) / (ratio + 1))[:, None]
-    nodes, grid, interpolate, to_coefficients = _chebyshev_tables(power, degree)
-    misfit = 1 - (1 + width * grid) ** power * ((1 + width * nodes) ** -power @ interpolate.T)
-    coefficients = misfit @ to_coefficients.T
-    constant = (ratio**power - 1) / (ratio**power + 1)
-    return np.minimum(np.abs(coefficients).sum(axis=1), constant)
+    fitted = _reciprocal_errors(power, degree)[np.searchsorted(_LOG_RATIOS, np.log(ratio))]
+    return np.minimum(fitted, (ratio**power - 1) / (ratio**power + 1))
 
 
 def most_over_rule(ratio: np.ndarray, power: int, degree: int) -> np.ndarray:
@@ -84,9 +90,16 @@ class Bending:
         """(owned cells,): the most that det J varies by."""
         return self.most / self.least
 
+    def jacobian_entries(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(n, dim, dim, q): J' at reference points."""
+        geometry, dim = self._geometry, self._geometry.reference.dim
+        x = geometry.inverse[cells] @ (geometry.x[cells] - geometry.x[cells, :1]).swapaxes(1, 2)
+        table = geometry.reference.gradients(geometry.degree, points).T.reshape(x.shape[2], -1)
+        return (x.reshape(-1, len(table)) @ table).reshape(len(x), dim, dim, len(points))
+
     def relative_jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(n, q, dim, dim): J' at reference points."""
-        return self._geometry.inverse[cells, None] @ self._geometry.jacobians(cells, points)
+        """(n, q, dim, dim): the same as matrices."""
+        return np.ascontiguousarray(np.moveaxis(self.jacobian_entries(cells, points), 3, 1))
 
     def _coefficients(
         self, cells: np.ndarray, halvings: int, with_jacobians: bool

@@ -227,7 +227,10 @@ def along_nodes(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     count, nodes, *rest = values.shape
     width = int(np.prod(rest))
     if nodes * len(matrix) * width**2 <= 4096:
-        flat = values.reshape(count, nodes * width) @ np.kron(matrix, np.eye(width)).T
+        spread = matrix.T[:, None, :, None] * np.eye(width)[:, None]  # faster than np.kron
+        flat = values.reshape(count, nodes * width) @ spread.reshape(
+            nodes * width, len(matrix) * width
+        )
     else:
         flat = matrix @ values.reshape(count, nodes, width)
     return flat.reshape(count, len(matrix), *rest)

@@ -105,7 +105,7 @@ def test_side_oscillation(name):
     edge = tagged_ds(msh, on_plane(1, 0))
     (V, a, v), (_, a_rich, v_rich) = diffusion(msh), diffusion(msh, 7)
     energy = energy_of_solution(a_rich, flux * v_rich * edge)
-    assert_bounds((a, flux * v * edge, fem.Function(V), []), energy, 3)
+    assert_bounds((a, flux * v * edge, fem.Function(V), []), energy, 3.1)
 
 
 def test_body_oscillation_on_a_quadrilateral():

@@ -60,11 +60,13 @@ class BentEnergy:
         )
 
         points = self._cones.points
-        self._tables = [skew.basis(points).reshape(len(skew.points), -1)]
-        self._tables.append(reference.basis(flux_degree, points.reshape(-1, dim)).T.copy())
+        carried = reference.basis(flux_degree, points.reshape(-1, dim)).T
+        self._flux_table = np.vstack([skew.basis(points).reshape(len(skew.points), -1), carried])
+        slopes = reference.gradients(geometry.determinant_degree, points.reshape(-1, dim)).T
+        self._determinant_slopes = slopes.reshape(len(slopes), -1)
         table = curl_table(dim).reshape(dim * dim, -1) * (rows > 1)
         self._curl_entries = *map(np.ascontiguousarray, np.nonzero(table)), table[table != 0]
-        self.batch_size = max(2**14 / points[..., 0].size, 1)
+        self.batch_size = max(2**15 / points[..., 0].size, 1)
 
     @functools.cached_property
     def _right_inverse(self) -> np.ndarray:
@@ -72,25 +74,21 @@ class BentEnergy:
         fields = self._skew.cones.at(self._skew.right_inverse, space.t, nodes)
         return fields.reshape(len(fields), -1)
 
-    def _fields(self, cells: np.ndarray, parts: tuple) -> tuple[np.ndarray, np.ndarray]:
-        """(n × cones, fields, t, facet nodes) for the kernel, and det J at the same nodes."""
+    def _fields(self, cells: np.ndarray, parts: tuple) -> tuple[list[np.ndarray], np.ndarray]:
+        """The kernel's (n, fields, cones, t, facet nodes) in groups, and det J at its nodes."""
         space, dim, count = self._cones, self._reference.dim, len(cells)
         grid = space.points.shape[:-1]
-        jacobians = self._bending.relative_jacobians(cells, space.points.reshape(-1, dim))
-        determinants = adjugate(jacobians)[1].reshape(count, *grid)
-        jacobians = np.ascontiguousarray(np.moveaxis(jacobians, 1, -1))
-        flux = sum(
-            x.reshape(-1, len(table)) @ table for x, table in zip(parts, self._tables, strict=False)
-        )
-        fields = [jacobians, flux]
+        jacobians = self._bending.jacobian_entries(cells, space.points.reshape(-1, dim))
+        nodes = self._reference.nodes(int(self._determinant[1]))
+        determinants = adjugate(self._bending.relative_jacobians(cells, nodes))[1]
+        flux = np.concatenate(parts[:2], axis=3).reshape(-1, len(self._flux_table))
+        fields = [jacobians, flux @ self._flux_table]
         if self._counts[1]:
             bubbles = parts[2].reshape(-1, len(self._right_inverse)) @ self._right_inverse
             bubbles = bubbles.reshape(count, -1, dim, jacobians.shape[-1])
             y = np.einsum("cikq,cmkq->cmiq", jacobians, bubbles).reshape(count, -1, *grid)
-            fields += [space.gradient(determinants), y, space.gradient(y)]
-        stacked = [x.reshape(count, -1, *grid).swapaxes(1, 2) for x in fields]
-        stacked = np.concatenate(stacked, axis=2)
-        return stacked.reshape(-1, *stacked.shape[2:]), determinants.reshape(-1, *grid[1:])
+            fields += [determinants @ self._determinant_slopes, y, space.gradient(y)]
+        return [x.reshape(count, -1, *grid) for x in fields], determinants
 
     @functools.cache  # noqa: B019  (a few small tables)
     def _rule(self, spare: int) -> tuple[tuple[np.ndarray, ...], list[int]]:
@@ -109,44 +107,58 @@ class BentEnergy:
         return along, across, np.pad(weights, ((0, 0), (0, padding)))
 
     def _integrate(
-        self, fields: np.ndarray, grid: tuple, roots: np.ndarray, samples: np.ndarray | None = None
+        self,
+        fields: list[np.ndarray],
+        chosen: np.ndarray,
+        grid: tuple,
+        roots: np.ndarray,
+        samples: np.ndarray | None = None,
     ) -> np.ndarray:
-        """(3, cones)."""
-        (along, across, weights), (count, size, nodes, _) = grid, fields.shape
+        """(3, chosen cones), which are numbered cell by cell."""
+        (along, across, weights), (*_, num_cones, nodes, _) = grid, fields[0].shape
+        size, (cells, cones) = sum(x.shape[1] for x in fields), np.divmod(chosen, num_cones)
         scratch = empty_lanes(nodes), empty_lanes(size, len(along)), empty_lanes(5, 27)
-        sums, axes = empty_lanes(count, 3), tuple(range(self._reference.dim))
-        for batch in batches(count, 2**16 / (size * nodes * across.shape[1]), quiet=True):
-            on_rays = fields[batch].reshape(-1, len(across)) @ across
+        sums, axes = empty_lanes(len(chosen), 3), tuple(range(self._reference.dim))
+        for batch in batches(len(chosen), 2**16 / (size * nodes * across.shape[1]), quiet=True):
+            stacked = np.concatenate([x[cells[batch], :, cones[batch]] for x in fields], axis=1)
+            on_rays = stacked.reshape(-1, len(across)) @ across
             integrate_cones(
                 axes,
                 self._counts,
                 self._curl_entries,
                 on_rays.reshape(-1, size, nodes, across.shape[1]),
                 (along, weights),
-                roots[batch],
+                roots[cells[batch]],
                 sums[batch],
                 np.empty((0, 0, 0, 0)) if samples is None else samples[batch],
                 scratch,
             )
         return sums.sum(axis=2).T
 
+    @functools.cached_property
+    def _to_bernstein(self) -> np.ndarray:
+        """Takes the nodal values of det J to its Bernstein coefficients in each cone."""
+        space, line, reference = self._cones, reference_simplex(1), self._reference
+        along = line.to_bernstein(space.radial) @ space.radial_basis(line.nodes(space.radial)[:, 0])
+        basis = np.moveaxis(reference.basis(int(self._determinant[1]), space.points), -1, 0)
+        return (along @ basis @ reference.facet.to_bernstein(space.lateral).T).reshape(
+            len(basis), -1
+        )
+
     def _ratios(self, cells: np.ndarray, determinants: np.ndarray) -> np.ndarray:
         """(n × cones,): the most that det J varies by in each cone."""
-        space, line = self._cones, reference_simplex(1)
-        along = line.to_bernstein(space.radial) @ space.radial_basis(line.nodes(space.radial)[:, 0])
-        hull = along @ determinants @ self._reference.facet.to_bernstein(space.lateral).T
+        hull = (determinants @ self._to_bernstein).reshape(
+            len(cells) * self._reference.num_facets, -1
+        )
         cells = np.repeat(cells, self._reference.num_facets)
-        least = np.maximum(hull.min(axis=(1, 2)), self._bending.least[cells])
-        return np.maximum(np.minimum(hull.max(axis=(1, 2)), self._bending.most[cells]) / least, 1)
+        least = np.maximum(hull.min(axis=1), self._bending.least[cells])
+        return np.maximum(np.minimum(hull.max(axis=1), self._bending.most[cells]) / least, 1)
 
     def norms(self, cells: np.ndarray, parts: tuple, roots: np.ndarray) -> np.ndarray:
         """(n,): no less than the energy norms, with (n, strains, rows × dim) `roots`."""
         fields, determinants = self._fields(cells, parts)
-        ratios, roots = (
-            self._ratios(cells, determinants),
-            np.repeat(roots, len(fields) // len(cells), 0),
-        )
-        squares, waiting = np.empty(len(fields)), np.arange(len(fields))
+        ratios = self._ratios(cells, determinants)
+        squares, waiting = np.empty(len(ratios)), np.arange(len(ratios))
         power, allowed = (5, _RULE_ERROR) if self._counts[1] else (1, _RULE_ERROR / 100)
         for spare in range(13):
             grid, left = self._rule(spare)
@@ -154,7 +166,7 @@ class BentEnergy:
             is_done |= spare == 12 or grid[2].size > _MOST_POINTS
             now, waiting = waiting[is_done], waiting[~is_done]
             if len(now):
-                plain, mixed, curl = self._integrate(fields[now], grid, roots[now])
+                plain, mixed, curl = self._integrate(fields, now, grid, roots)
                 most_plain = plain * most_over_rule(ratios[now], 1, left[0])
                 most_curl = curl * most_over_rule(ratios[now], 5, left[2])
                 product = np.sqrt(most_plain * most_curl)
@@ -172,8 +184,9 @@ class BentEnergy:
         """(n, cones, t, facet points, rows, dim): the stress on a grid of `cone_points`."""
         fields, entries = self._fields(cells, parts)[0], self._counts[0] * self._reference.dim
         grid = self._grid(t, on_facet, np.zeros((len(t), len(on_facet))))
-        samples = np.empty((len(fields), len(t), entries, grid[1].shape[1]))
-        self._integrate(fields, grid, np.zeros((len(fields), 1, entries)), samples)
+        every = np.arange(len(cells) * self._reference.num_facets)
+        samples = np.empty((len(every), len(t), entries, grid[1].shape[1]))
+        self._integrate(fields, every, grid, np.zeros((len(cells), 1, entries)), samples)
         samples = samples[..., : len(on_facet)].swapaxes(2, 3)
         return samples.reshape(
             len(cells), -1, len(t), len(on_facet), self._counts[0], entries // self._counts[0]

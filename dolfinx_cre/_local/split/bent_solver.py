@@ -173,6 +173,10 @@ class BentStress(SplitStress):
 
     _cells: BentCells
 
+    @functools.cached_property
+    def _skew_amounts(self) -> np.ndarray:
+        return np.zeros((len(self.values), len(self._cells.skew_terms)))
+
     def _pulled(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(n, rows, k) from (n, ..., components) forces, pulled back by J̄."""
         problem = self._cells.problem
@@ -195,10 +199,10 @@ class BentStress(SplitStress):
         of_flux, of_body, of_sides = carrier_change(
             reference, own, degree, solver.degrees.bent_flux
         )
-        change = self._flux(cells) @ of_flux.T
+        change = np.tensordot(self._flux(cells), of_flux, (2, 1))
         for body in self._residual.bodies:
             force = along_nodes(reference.embedding(degree, body.degree), body.values[cells])
-            change += self._pulled(cells, force) @ of_body.T
+            change += np.tensordot(self._pulled(cells, force), of_body, (2, 1))
         degree = solver.degrees.bent_side
         for region, side in self._residual.sides:
             (members,) = np.nonzero(np.isin(region.cells, cells))
@@ -211,37 +215,45 @@ class BentStress(SplitStress):
                         reference.facet.embedding(degree, side.degree), side.values[members]
                     )
                 )
-                change += self._pulled(cells, loads) @ of_sides.T
+                change += np.tensordot(self._pulled(cells, loads), of_sides, (2, 1))
         return change
 
     def _parts(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The `parts` of σ̂ − σ_h that `BentEnergy` takes, and then the amounts of skew terms."""
+        """The `parts` of σ̂ − σ_h that `BentEnergy` takes. This also fills `_skew_amounts`."""
         solver, problem = self._cells, self._cells.problem
         reference, skew, shape = problem.reference, solver.skew, solver.skew_terms.shape[1:]
         own = (self.values[cells] @ solver.element_values).reshape(len(cells), *shape, -1)
         carried = self._carried(cells).reshape(len(cells), shape[0], -1, shape[1]).swapaxes(2, 3)
         if problem.components == 1:
-            return own, carried, np.zeros((len(cells), 0)), np.zeros((len(cells), 0))
+            return own, carried, np.zeros((len(cells), 0))
 
         def axial(stress: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
-            products = np.einsum("cakq,cqik->caiq", stress, jacobians)
-            return axial_table(reference.dim).reshape(-1, reference.dim**2) @ products.reshape(
-                len(cells), reference.dim**2, -1
-            )
+            found = np.zeros((len(cells), len(solver.skew_terms), stress.shape[3]))
+            for m, a, i in zip(*np.nonzero(solver.skew_terms), strict=True):
+                product = np.einsum("ckq,ckq->cq", stress[:, a], jacobians[:, i])
+                found[:, m] += solver.skew_terms[m, a, i] * product
+            return found
 
         # Of the flux's own skew part, the projection leaves only a prestress's couple.
         degree = solver.degrees.bent_flux + reference.gradient_degree(problem.mesh.geometry.degree)
-        raised = carried @ reference.embedding(degree, solver.degrees.bent_flux).T
-        couple = axial(raised, problem.bending.relative_jacobians(cells, reference.nodes(degree)))
-        couple = couple @ reference.projection(skew.degree, degree).T @ skew.from_cell.T
-        jacobians = problem.bending.relative_jacobians(cells, skew.points)
-        mean = np.tensordot(jacobians, skew.weights, (1, 0))
-        effects = np.einsum("mai,sak,cik->cms", solver.skew_terms, solver.skew_terms, mean)
+        raised = (
+            carried.reshape(-1, carried.shape[3])
+            @ reference.embedding(degree, solver.degrees.bent_flux).T
+        )
+        raised = raised.reshape(*carried.shape[:3], -1)
+        couple = axial(raised, problem.bending.jacobian_entries(cells, reference.nodes(degree)))
+        couple = np.tensordot(
+            couple, skew.from_cell @ reference.projection(skew.degree, degree), (2, 1)
+        )
+        jacobians = problem.bending.jacobian_entries(cells, skew.points)
+        mean = np.tensordot(jacobians, skew.weights, 1)
+        effects = np.tensordot(mean, np.einsum("mai,sak->ikms", *[solver.skew_terms] * 2))
         amounts = -np.linalg.solve(
-            effects, ((couple + axial(own, jacobians)) @ skew.weights)[..., None]
+            effects, np.tensordot(couple + axial(own, jacobians), skew.weights, 1)[..., None]
         )
         own += np.tensordot(amounts[..., 0], solver.skew_terms, 1)[..., None]
-        return own, carried, couple + axial(own, jacobians), amounts[..., 0]
+        self._skew_amounts[cells] = amounts[..., 0]
+        return own, carried, couple + axial(own, jacobians)
 
     def _batches(self, cells: np.ndarray) -> list[np.ndarray]:
         return [cells[x] for x in batches(len(cells), self._cells.energy.batch_size, quiet=True)]
@@ -249,10 +261,10 @@ class BentStress(SplitStress):
     def _norms(self, terms: list[tuple[float, "BentStress"]], straight: np.ndarray) -> np.ndarray:
         solver, basis = self._cells, self._cells.problem.material.basis
         with phase("bent cells"):
-            for batch in batches(len(solver.bent), 256):
+            for batch in batches(len(solver.bent), 2**14 / len(solver.skew.points)):
                 cells = solver.bent[batch]
                 parts = [
-                    sum(x)
+                    sum(x[1:], x[0])
                     for x in zip(*([k * y for y in s._parts(cells)] for k, s in terms), strict=True)
                 ]
                 roots = solver.compliance_root(cells).swapaxes(1, 2) @ basis.reshape(len(basis), -1)
@@ -277,13 +289,13 @@ class BentStress(SplitStress):
         return self._norms([(weight, self), (other_weight, other)], straight)
 
     def traction_moments(self) -> np.ndarray:
-        solver, moments = self._cells, super().traction_moments()
-        for batch in batches(len(solver.bent) if len(solver.skew_terms) else 0, 256):
-            cells = solver.bent[batch]
-            skew = (self._parts(cells)[3] @ solver.skew_moments.T).reshape(moments[cells].shape)
-            moments[cells] += skew @ solver.problem.mesh.geometry.jacobian[cells, None].swapaxes(
-                2, 3
-            )
+        solver, moments, bent = self._cells, super().traction_moments(), self._cells.bent
+        if len(solver.skew_terms):
+            _ = self.distances  # which finds the amounts
+            by_node = solver.skew_moments.reshape(-1, moments.shape[3], len(solver.skew_terms))
+            skew = np.tensordot(self._skew_amounts[bent], by_node, (1, 2))
+            turned = skew @ solver.problem.mesh.geometry.jacobian[bent].swapaxes(1, 2)
+            moments[bent] += turned.reshape(len(bent), *moments.shape[1:])
         return moments
 
     def on_cones(self, cells: np.ndarray, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
@@ -291,7 +303,7 @@ class BentStress(SplitStress):
         geometry, energy = self._cells.problem.mesh.geometry, self._cells.energy
         found = []
         for some in self._batches(cells):
-            own, carried, axial, _ = self._parts(some)
+            own, carried, axial = self._parts(some)
             whole = carried + self._flux(some).reshape(carried.swapaxes(2, 3).shape).swapaxes(2, 3)
             stress = energy.values(some, (own, whole, axial), t, on_facet)
             jacobian = geometry.jacobian[some, None, None, None]

@@ -95,6 +95,6 @@ class BoxStresses:
         samples = np.vstack(
             [(x * np.sqrt(weights)).reshape(-1, functions[0][0].size) for x in functions]
         )
-        amounts = np.vstack([x.reshape(-1, len(strains) * nodal.shape[3]) for x in amounts])
+        stacked = np.vstack([x.reshape(-1, len(strains) * nodal.shape[3]) for x in amounts])
         root = np.linalg.qr(samples.T, mode="r")
-        return (root @ amounts).reshape(len(root), len(strains), -1)
+        return (root @ stacked).reshape(len(root), len(strains), -1)

@@ -58,7 +58,7 @@ class Cones:
         frames[..., 0] = cone_points(reference, np.ones(1), nodes)[:, 0] - reference.centre
         frames[..., 1:] = (corners[:, 1 : reference.dim] - corners[:, :1]).swapaxes(1, 2)[:, None]
         inverses = np.linalg.inv(frames)
-        self._t_gradient = inverses[:, 0, 0].T[:, :, None, None]
+        self._t_gradient = inverses[:, 0, 0].T
         along_facet = reference.facet.gradients(lateral, nodes)
         self._lateral_slopes = np.einsum("fnik,nij->kfjn", inverses[:, :, 1:], along_facet).copy()
 
@@ -72,9 +72,17 @@ class Cones:
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """(..., dim, cones, t, nodes): ∂/∂X of fields that have one value at the apex."""
-        slopes = (values / self.t[:, None])[..., None, :, :, :] @ self._lateral_slopes
-        slopes += (self._radial_slopes @ values)[..., None, :, :, :] * self._t_gradient
-        return slopes
+        *leading, count, along, across = values.shape
+        flat = values.reshape(-1, count, along, across)
+        slopes = np.empty((len(flat), self.reference.dim, count, along, across))
+        radial = self._radial_slopes @ flat
+        for cone in range(count):
+            rays = (flat[:, cone] / self.t[:, None]).reshape(-1, across)
+            for k, table in enumerate(self._lateral_slopes[:, cone]):
+                slopes[:, k, cone] = (rays @ table).reshape(-1, along, across)
+                if factor := self._t_gradient[k, cone]:
+                    slopes[:, k, cone] += factor * radial[:, cone]
+        return slopes.reshape(*leading, *slopes.shape[1:])
 
 
 @functools.cache

@@ -34,13 +34,11 @@ class SplitElement:
 
     def __init__(self, reference: ReferenceCell, components: int, degree: int) -> None:
         self.degree, self.body_degree = degree, reference.gradient_degree(degree)
-        self.pieces: PiecewiseStresses | BoxStresses
-        if reference.is_simplex:
-            pieces = self.pieces = PiecewiseStresses(
-                barycentric_split(reference.vertices), degree, components
-            )
-        else:
-            pieces = self.pieces = BoxStresses(reference, degree, components)
+        self.pieces = pieces = (
+            PiecewiseStresses(barycentric_split(reference.vertices), degree, components)
+            if reference.is_simplex
+            else BoxStresses(reference, degree, components)
+        )
         facet = reference.facet
         on_facets = reference.on_facets(np.arange(reference.num_facets), facet.nodes(degree)[None])
         traces = [
