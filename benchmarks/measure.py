@@ -89,7 +89,7 @@ def run(name, refinement, degree, methods, comm):
             with measured(comm) as found[method]:
                 solve(*cases.create_problem(name, msh, tags, degree + 1))
         elif method == "lower bound":
-            result = cre.estimate(a, L, uh, bcs)
+            result = cre.EET(a, L, uh, bcs).estimate()  # it computes none ahead
             with measured(comm) as found[method]:
                 found[method]["error"] = result.lower_bound
             del result

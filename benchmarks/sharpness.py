@@ -5,7 +5,7 @@ import sys
 
 import cases
 
-sys.path.insert(0, str(cases.ROOT / "tests"))
+sys.path.insert(0, str(cases.ROOT / "tests" / "helpers"))
 
 import panel
 import problems

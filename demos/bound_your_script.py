@@ -77,8 +77,8 @@ uh = problem.solve()
 result = cre.estimate(a, L, uh, bcs)
 
 # %% [markdown]
-# A lower bound shows how little $\theta$ gives away. It is computed on first use, as `stress` and
-# `fe_stress` are, and that is collective: under MPI, read them on **all** ranks, outside any
+# A lower bound shows how little $\theta$ gives away. It may be computed on first use, as `stress`
+# and `fe_stress` are, and that is collective: under MPI, read them on **all** ranks, outside any
 # `if comm.rank == 0`.
 
 # %%

@@ -103,8 +103,8 @@ result = cre.estimate(a, L, uh, bcs)
 show(f"Bounded in {result.seconds:.1f} s")
 
 # %% [markdown]
-# The lower bound costs a rough solve of one degree more, so it is computed only when it is asked
-# for. All ranks must ask.
+# Where the lower bound would be costly, as on thin walls, it is computed only when it is asked
+# for. So all ranks must ask.
 
 # %%
 lower_bound = result.lower_bound

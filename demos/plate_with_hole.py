@@ -46,7 +46,7 @@ msh = uh.function_space.mesh
 show(f"\nPlate with a hole: {msh.topology.index_map(3).size_global:,} linear tetrahedra\n")
 
 result = cre.estimate(a, L, uh, bcs)
-# The lower bound is computed on first use, by all ranks together. The report then includes it.
+# The lower bound may be computed on first use, so all ranks read it together.
 lower_bound = result.lower_bound
 show(result)
 

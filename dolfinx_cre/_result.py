@@ -57,7 +57,8 @@ def format_report(lines: list[str], notes: tuple[str, ...]) -> str:
 class Result:
     """An error estimate. It keeps the values that it was computed from.
 
-    `lower_bound`, `stress` and `fe_stress` are computed on first use, which is collective.
+    `stress` and `fe_stress` are computed on first use, which is collective. So is `lower_bound`
+    for the paper's estimators, and on thin walls or nearly incompressible materials.
     Everything else, printing included, may be used on one rank alone.
 
     Attributes:
@@ -73,7 +74,12 @@ class Result:
     """
 
     def __init__(
-        self, method: str, bound: Bound, vetted: Vetted, tractions: Tractions | None
+        self,
+        method: str,
+        bound: Bound,
+        vetted: Vetted,
+        tractions: Tractions | None,
+        lower: float | None = None,
     ) -> None:
         problem, mesh = bound.problem, bound.problem.mesh
         self._bound, self._norm, self._tractions = bound, vetted.norm, tractions
@@ -98,6 +104,16 @@ class Result:
         self.indicators = create_cell_field(mesh.msh, np.sqrt(squares), "error_indicator")
         density = squares / mesh.geometry.volumes[mesh.owned]
         self.density = create_cell_field(mesh.msh, density, "error_density")
+        if lower is not None:
+            self.lower_bound = self._checked(lower)
+
+    def _checked(self, lower: float) -> float:
+        """The lower bound for uh, from that for the solution with its prescribed values imposed."""
+        lower = max(lower - self._mismatch, 0.0)
+        if not lower <= self.error * (1 + _CONTRADICTION) + _CONTRADICTION**2 * self._norm:
+            symptom = f"the lower bound {lower:.6g} is above θ = {self.error:.6g}"
+            raise breakdown(self._bound.problem, symptom)
+        return lower
 
     def _relative(self, error: float) -> float:
         return error / self._norm if self._norm else float("inf") if error else 0.0
@@ -107,11 +123,7 @@ class Result:
         """A lower bound of the true error, from a rough solve of one degree more."""
         problem = self._bound.problem
         with running(problem.comm, "Result.lower_bound"):
-            lower = max(lower_bound(problem, self._norm) - self._mismatch, 0.0)
-            if not lower <= self.error * (1 + _CONTRADICTION) + _CONTRADICTION**2 * self._norm:
-                symptom = f"the lower bound {lower:.6g} is above θ = {self.error:.6g}"
-                raise breakdown(problem, symptom)
-        return lower
+            return self._checked(lower_bound(problem, self._norm))
 
     @functools.cached_property
     def stress(self) -> dolfinx.fem.Function:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._mesh.exchange import largest
 from .._mesh.reference import ReferenceCell, along_nodes
 from .._problem.energy import energies_at_most
 from .._problem.problem import Problem
@@ -9,9 +10,13 @@ from .._problem.residual import Residual, project_residual
 from .._runtime import phase
 from .._solvers.continuous import ContinuousSystem
 from .._solvers.floating import FreeMotions
+from .._solvers.matrix_free import MatrixFreeSystem
 
 # The bound is stationary at the exact w, so a rough solve loses next to nothing.
 _TOLERANCE = 3e-3
+# Where distortion times anisotropy is above this, Jacobi stalls in a way that looks like
+# convergence. That does little harm while such cells hold only this share of θ².
+_HARD, _HARD_SHARE = 6.0, 0.05
 
 
 def _mean_slopes(reference: ReferenceCell, values: np.ndarray, degree: int) -> np.ndarray:
@@ -40,21 +45,56 @@ def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
     return missed
 
 
+def _richer_space(problem: Problem, motions: FreeMotions) -> tuple[ContinuousSystem, Residual]:
+    degree = problem.degree + 1
+    system = ContinuousSystem(problem, degree, motions, held_sides=problem.supports.possibly_held)
+    return system, project_residual(problem, problem.load, problem.solution, degree)
+
+
+def _quotient(
+    system: ContinuousSystem, residual: Residual, forces: np.ndarray, field: np.ndarray, norm: float
+) -> float:
+    """|R(w)| / ‖w‖, rounded down."""
+    problem, values = system.problem, system.dofmap.distribute(field)
+    work = abs(problem.comm.allreduce(float(np.vdot(forces, field))))
+    work -= problem.comm.allreduce(missed_work(residual, values, system.degree))
+    # A free body's load is balanced only to round-off, which must do no work on its drift.
+    drift = problem.components**2 * largest(problem.comm, field)
+    work -= drift * system.motions.largest_force(residual)
+    energy = problem.comm.allreduce(float(energies_at_most(problem, values, system.degree).sum()))
+    # Round-off in the residual is no error of uh.
+    return max(float(work / np.sqrt(energy)) - 1e-13 * norm, 0.0) if energy > 0 else 0.0
+
+
 def lower_bound(problem: Problem, norm: float) -> float:
     """For the solution with its prescribed values imposed, whose energy norm is given. Collective.
 
     w is the error's approximation in the continuous space of one degree more.
     """
     with phase("lower bound"):
-        degree = problem.degree + 1
-        residual = project_residual(problem, problem.load, problem.solution, degree)
-        held_sides = problem.supports.possibly_held
-        system = ContinuousSystem(problem, degree, FreeMotions(problem), held_sides=held_sides)
+        system, residual = _richer_space(problem, FreeMotions(problem))
         forces = system.forces(residual)
-        field = system.solve(forces, _TOLERANCE)
-        values = system.dofmap.distribute(field)
-        work = abs(problem.comm.allreduce(float(np.vdot(forces, field))))
-        work -= problem.comm.allreduce(missed_work(residual, values, degree))
-        energy = problem.comm.allreduce(float(energies_at_most(problem, values, degree).sum()))
-        # Round-off in the residual is no error of uh.
-        return max(float(work / np.sqrt(energy)) - 1e-13 * norm, 0.0) if energy > 0 else 0.0
+        return _quotient(system, residual, forces, system.solve(forces, _TOLERANCE), norm)
+
+
+def quick_lower_bound(
+    coarse: ContinuousSystem, squares: np.ndarray, norm: float, tolerance: float
+) -> float | None:
+    """The same by a few steps without a matrix, or None where those do not reach it. Collective.
+
+    Args:
+        coarse: a(u, v) on a space of low degree, whose solver is set up already.
+        squares: (owned cells,): θ_E².
+        norm: the solution's energy norm.
+        tolerance: about the share of the bound that may be lost.
+    """
+    problem, mesh = coarse.problem, coarse.problem.mesh
+    is_hard = (mesh.geometry.distortion * problem.material.anisotropy)[mesh.owned] > _HARD
+    in_hard, in_all = mesh.comm.allreduce(np.array([squares @ is_hard, squares.sum()]))
+    if in_hard > _HARD_SHARE * in_all:
+        return None
+    with phase("lower bound"):
+        system, residual = _richer_space(problem, coarse.motions)
+        forces = system.forces(residual)
+        field = MatrixFreeSystem(system, coarse).solve(forces, max(tolerance, 1e-3))
+        return None if field is None else _quotient(system, residual, forces, field, norm)

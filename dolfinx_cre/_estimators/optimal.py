@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from .._certify.bound import Bound
+from .._certify.lower_bound import quick_lower_bound
 from .._certify.vetting import vet
 from .._expressions.leaves import Field
 from .._fields.tractions import Tractions
@@ -81,9 +82,9 @@ class Equilibrator:
 
 
 def _sharpen(
-    bound: Bound, tractions: Tractions, tolerance: float, imbalance: float
+    bound: Bound, tractions: Tractions, lower: float | None, tolerance: float, imbalance: float
 ) -> tuple[Bound, Tractions]:
-    """On a coarse mesh, raise the stress's degree for as long as that shrinks the oscillation."""
+    """On a coarse mesh, raise the stress's degree while the oscillation or the bracket is wide."""
     problem, previous = bound.problem, np.inf
     mesh, comm = problem.mesh, problem.comm
     for extra_degree in (1, 2):
@@ -92,7 +93,11 @@ def _sharpen(
         work = (
             mesh.num_global * (mesh.reference.size(tractions.degree + 1) * problem.components) ** 2
         )
-        is_worth_it = max(3 * tolerance, 0.03) * error < remainder < previous / 2
+        oscillates = max(3 * tolerance, 0.03) * error < remainder < previous / 2
+        # In 3D the set-up of a richer element alone takes seconds.
+        is_cheap = mesh.dim == 2 and extra_degree == 1 and work < _MOST_SHARPENING_WORK / 10
+        is_wide = lower is not None and tolerance < 0.1 and 0 < 1.3 * lower < error
+        is_worth_it = oscillates or (is_wide and is_cheap)
         if not is_worth_it or work > _MOST_SHARPENING_WORK or tractions.degree >= 8 - mesh.dim:
             break
         previous = remainder
@@ -148,10 +153,13 @@ def estimate(
         vetted = vet(arguments, residual, equilibrator.system)
         bound, tractions = equilibrator.bound(residual, problem.load, vetted.imbalance)
         equilibrator.release()
+        coarse = equilibrator.system
         del equilibrator
-        bound, tractions = _sharpen(bound, tractions, tolerance, vetted.imbalance)
+        lower = quick_lower_bound(coarse, bound.squares(), vetted.norm, tolerance)
+        del coarse
+        bound, tractions = _sharpen(bound, tractions, lower, tolerance, vetted.imbalance)
         with phase("result"):
             details = "" if tolerance == DEFAULT_TOLERANCE else f" (tolerance {tolerance:g})"
-            result = Result(f"optimal tractions{details}", bound, vetted, tractions)
+            result = Result(f"optimal tractions{details}", bound, vetted, tractions, lower)
     result.seconds = time.perf_counter() - start
     return result

@@ -57,21 +57,30 @@ def reference_tensor_matrices(problem: Problem, cells: Selection, degree: int) -
     return products.reshape(*weights.shape[:3], *table.shape[2:])
 
 
+def pulled_back_tensors(
+    problem: Problem, cells: Selection, local: np.ndarray, weights: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """(n, points, components, components, dim, dim): C for reference gradients and volumes."""
+    points = Points(problem.mesh, cells, local[None])
+    (count, size), dim, components = points.shape, problem.mesh.dim, problem.components
+    inverse, scale = points.metric
+    tensors = problem.material.as_tensor(problem.material.at(points))
+    if tensors.shape[:2] != (1, 1):
+        tensors = np.broadcast_to(tensors, (count, size, *tensors.shape[2:]))
+    return _pull_back(
+        np.array(tensors.reshape(-1, *tensors.shape[2:]), order="C"),
+        np.array(np.broadcast_to(inverse, (count, size, dim, dim)).reshape(-1, dim, dim)),
+        np.array(np.broadcast_to(scale * weights, (count, size))).ravel(),
+    ).reshape(count, size, components, components, dim, dim)
+
+
 def stiffness_matrices(problem: Problem, cells: Selection, degree: int, rule: int) -> np.ndarray:
     """(n, components, components, nodes, nodes): ∫ C grad u : grad v on some cells."""
     if has_reference_tensors(problem):
         return reference_tensor_matrices(problem, cells, degree)
     local, weights = problem.reference.rule(rule)
-    points = Points(problem.mesh, cells, local[None])
-    (count, size), dim, components = points.shape, problem.mesh.dim, problem.components
-    inverse, scale = points.metric
-    tensors = problem.material.as_tensor(problem.material.at(points))
-    tensors = np.broadcast_to(tensors, (count, size, *tensors.shape[2:]))
-    pulled = _pull_back(
-        np.array(tensors.reshape(-1, *tensors.shape[2:]), order="C"),
-        np.array(np.broadcast_to(inverse, (count, size, dim, dim)).reshape(-1, dim, dim)),
-        (scale * weights).ravel(),
-    ).reshape(count, size, components, components, dim, dim)
+    pulled = pulled_back_tensors(problem, cells, local, weights)
+    (count, size), dim, components = pulled.shape[:2], problem.mesh.dim, problem.components
     reference, nodes = problem.reference, problem.reference.size(degree)
     by_axes = dim == 3 and not reference.is_simplex and degree > 2
     gradients = np.empty(0) if by_axes else reference.gradients(degree, local)

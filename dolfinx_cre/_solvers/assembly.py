@@ -129,14 +129,18 @@ def assemble_matrix(
 
 
 def interpolation_matrix(
-    mesh: Cells, degree: int, fine: DofMap, coarse: DofMap, held: tuple[np.ndarray, ...]
+    mesh: Cells,
+    degrees: tuple[int, int],
+    fine: DofMap,
+    coarse: DofMap,
+    held: tuple[np.ndarray, ...],
 ) -> PETSc.Mat:
-    """From degree 1 to a higher degree. `held` has the held dofs of both, which it leaves out."""
+    """From a coarse space to a fine one, without their `held` dofs. The fine one comes first."""
     m = held[0].shape[1]
     offsets, entries = fine.patches
     cells, nodes = np.divmod(entries[offsets[:-1]], fine.list.shape[1])
-    weights = mesh.reference.embedding(degree, 1)[nodes]
-    row, corner = np.nonzero(weights > 1e-12)
+    weights = mesh.reference.embedding(*degrees)[nodes]
+    row, corner = np.nonzero(np.abs(weights) > 1e-12)
     column = coarse.list[cells[row], corner]
     values = weights[row, corner, None] * ~(held[0][row] | held[1][column])
     rows, columns = (x[:, None] * m + np.arange(m) for x in (row, coarse.global_index[column]))

@@ -103,7 +103,7 @@ class ContinuousSystem:
                 return self._linear_solver(matrix)
             vertices, held = problem.nodes(1), problem.dirichlet_dofs(1, self._held_sides)
             interpolation = interpolation_matrix(
-                problem.mesh, self.degree, self.dofmap, vertices, (self.held, held)
+                problem.mesh, (self.degree, 1), self.dofmap, vertices, (self.held, held)
             )
             coarse = matrix.ptap(interpolation)
             diagonal = coarse.getDiagonal()

@@ -3,7 +3,8 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -116,6 +117,51 @@ def two_level(matrix: PETSc.Mat, interpolation: PETSc.Mat, coarse: PETSc.KSP) ->
     }
     with _options(ksp, options):
         ksp.setUp()
+    return ksp
+
+
+class Operator(Protocol):
+    """A symmetric matrix and its preconditioner, which act on arrays of the owned entries."""
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y = A x."""
+
+    def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y ≈ A⁻¹ x."""
+
+
+def _entries(vector: PETSc.Vec) -> np.ndarray:
+    """A locked vector's entries, marked writable only so that Numba needs no second signature."""
+    entries = vector.array_r
+    interface = entries.__array_interface__ | {"data": (entries.ctypes.data, False)}
+    return (
+        np.asarray(SimpleNamespace(__array_interface__=interface)) if len(entries) else np.empty(0)
+    )
+
+
+class _Shell:
+    """What PETSc calls, as a matrix and as a preconditioner."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._operator.multiply(_entries(x), y.array_w)
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._operator.precondition(_entries(x), y.array_w)
+
+
+def shell_solver(comm: MPI.Comm, num_owned: int, operator: Operator) -> PETSc.KSP:
+    """CG without a matrix. The caller destroys it."""
+    sizes = [(num_owned, comm.allreduce(num_owned))] * 2
+    require_indices(comm, sizes[0][1])
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(PETSc.Mat().createPython(sizes, _Shell(operator), comm=comm))
+    ksp.setType("cg")
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(_Shell(operator))
     return ksp
 
 

@@ -1,6 +1,5 @@
 """The SPD system for the facet displacements, which are the optimal tractions' multipliers."""
 
-from types import SimpleNamespace
 from typing import Protocol
 
 import numpy as np
@@ -140,14 +139,7 @@ class FacetSystem:
 
     def create_solver(self) -> PETSc.KSP:
         """Conjugate gradients. The caller destroys it."""
-        sizes = [(self._facets.num_owned * self._block, self.dofs)] * 2
-        ksp = PETSc.KSP().create(self._mesh.comm)
-        ksp.setOperators(PETSc.Mat().createPython(sizes, _Shell(self), comm=self._mesh.comm))
-        ksp.setType("cg")
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(_Shell(self))
-        return ksp
+        return petsc.shell_solver(self._mesh.comm, self._facets.num_owned * self._block, self)
 
     def _with_ghosts(self, x: np.ndarray) -> np.ndarray:
         """(local facet nodes, components) from the owned dofs."""
@@ -216,25 +208,3 @@ def _transfer(
                     fine[row, a] += weight * coarse[column, a]
                 else:
                     coarse[column, a] += weight * fine[row, a]
-
-
-def _entries(vector: PETSc.Vec) -> np.ndarray:
-    """A locked vector's entries, marked writable only so that Numba needs no second signature."""
-    entries = vector.array_r
-    interface = entries.__array_interface__ | {"data": (entries.ctypes.data, False)}
-    return (
-        np.asarray(SimpleNamespace(__array_interface__=interface)) if len(entries) else np.empty(0)
-    )
-
-
-class _Shell:
-    """What PETSc calls, as a matrix and as a preconditioner."""
-
-    def __init__(self, system: FacetSystem) -> None:
-        self._system = system
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._system.multiply(_entries(x), y.array_w)
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._system.precondition(_entries(x), y.array_w)

@@ -14,6 +14,8 @@ from recipes import Recipe
 from truth import Solution, find_truth
 
 SHARED_SEEDS, SERIAL_SEEDS = range(8), range(8, 100)
+# Rare kinds: single cells, solutions that are zero, noise under stiff springs, crowded supports.
+RARE_SEEDS = [219, 619, 796, 1060, 1110, 1270, 1430, 1552, 1651, 1736, 1781, 1891]
 
 
 def assert_sound(outcome):
@@ -31,7 +33,7 @@ def test_claims_hold_on_any_number_of_ranks(seed):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("seed", SERIAL_SEEDS)
+@pytest.mark.parametrize("seed", [*SERIAL_SEEDS, *RARE_SEEDS])
 def test_claims_hold(seed):
     assert_sound(check(seed))
 

@@ -109,7 +109,7 @@ def test_a_call_works_off_the_main_thread():
 @in_parallel
 @pytest.mark.parametrize("member", LAZY_MEMBERS)
 def test_a_rank_that_waits_says_why(member, monkeypatch):
-    result, said = cre.estimate(*cantilever()), []
+    result, said = cre.EET(*cantilever()).estimate(), []
 
     def release_the_others(message):
         said.append(message)
@@ -130,7 +130,7 @@ def test_a_rank_that_waits_says_why(member, monkeypatch):
 @pytest.mark.parametrize("member", LAZY_MEMBERS)
 def test_ranks_that_meet_in_different_calls_are_refused(member):
     case = cantilever()
-    result = cre.estimate(*case)
+    result = cre.EET(*case).estimate()
     with pytest.raises(cre.CREError, match=f"Only some ranks have read Result.{member}"):
         if COMM.rank == 0:
             getattr(result, member)
