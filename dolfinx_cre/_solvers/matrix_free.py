@@ -130,6 +130,11 @@ class MatrixFreeSystem:
         self._lower_order = self._assemble_lower_order() if problem.has_lower_order else None
 
         blocks = sum((x.diagonal for x in self._groups), np.zeros((dofmap.size, m * m)))
+        # Without these springs, round-off in the load would drive a free body far away.
+        self._anchors = [
+            (dofmap.list[cell], blocks[dofmap.list[cell]].max(axis=1).min() * projector)
+            for cell, projector in fine.motions.anchors(fine.degree).items()
+        ]
         blocks = dofmap.exchange.accumulate(blocks)
         if self._lower_order is not None:
             blocks[:, :: m + 1] += self._lower_order.getDiagonal().array_r.reshape(-1, m)
@@ -159,6 +164,8 @@ class MatrixFreeSystem:
         exchange.update(given)
         for group in self._groups:
             group.apply(given, found)
+        for nodes, spring in self._anchors:
+            found[nodes] += np.einsum("abij,jb->ia", spring, given[nodes])
         y[:] = exchange.accumulate(found).ravel()
         if self._lower_order is not None:
             y += petsc.apply_to_array(self._lower_order.mult, self._lower_order.createVecs(), x)

@@ -15,7 +15,7 @@ from truth import Solution, find_truth
 
 SHARED_SEEDS, SERIAL_SEEDS = range(8), range(8, 100)
 # Rare kinds: single cells, solutions that are zero, noise under stiff springs, crowded supports.
-RARE_SEEDS = [219, 619, 796, 1060, 1110, 1270, 1430, 1552, 1651, 1736, 1781, 1891]
+RARE_SEEDS = [219, 619, 796, 1060, 1110, 1270, 1400, 1430, 1552, 1651, 1736, 1781, 1891]
 
 
 def assert_sound(outcome):
