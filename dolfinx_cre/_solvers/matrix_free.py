@@ -116,6 +116,7 @@ class MatrixFreeSystem:
         """`fine` gives the space and its supports, and is never assembled."""
         problem, dofmap, m = fine.problem, fine.dofmap, fine.problem.components
         self._fine, self._coarse = fine, coarse
+        coarse.set_up()  # now, because PETSc would hide a refusal raised inside its iteration
         self._groups = list(_cell_groups(problem, fine.degree))
         self._held = np.flatnonzero(fine.held[: dofmap.num_owned])
         self._buffers = np.zeros((2, dofmap.size, m))
