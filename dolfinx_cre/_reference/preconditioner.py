@@ -141,6 +141,6 @@ def sliver_correction(A: PETSc.Mat, W: fem.FunctionSpace, cleanup: ExitStack) ->
 
 def _shape_numbers(msh: mesh.Mesh) -> np.ndarray:
     """Give each cell's longest extent over its shortest, 1 for a regular cell: (cells,)."""
-    vertices = msh.geometry.x[_compat.geometry_dofmap(msh)[:, : msh.ufl_cell().num_vertices]]
+    vertices = msh.geometry.x[_compat.geometry_dofmap(msh)[:, : msh.ufl_cell().num_sub_entities(0)]]
     extents = np.linalg.svd(vertices - vertices.mean(axis=1, keepdims=True), compute_uv=False)
     return extents[:, 0] / extents[:, msh.topology.dim - 1]

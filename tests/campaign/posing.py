@@ -112,7 +112,7 @@ class Posed:
         if recipe.load_style == "prestress":
             return ufl.inner(stress, ufl.grad(v)) * ufl.dx + L
         traction = ufl.dot(stress, ufl.FacetNormal(self.msh))
-        L += ufl.inner(traction, v) * ufl.ds - ufl.inner(ufl.div(stress), v) * ufl.dx
+        L += ufl.inner(traction, v) * self._ds - ufl.inner(ufl.div(stress), v) * ufl.dx
         if recipe.contrast > 1 or any(0 < s.plane[1] < 1 for s in recipe.supports):
             L += ufl.inner(traction("+") + traction("-"), ufl.avg(v)) * ufl.dS
         return L

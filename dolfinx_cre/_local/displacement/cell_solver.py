@@ -78,7 +78,9 @@ class DisplacementCells:
         stiffness = np.empty((self.problem.mesh.num_owned, sides, sides))
         for batch in batches(len(stiffness), 2**20 / dofs**2):
             factors, side_modes = self._factors(batch), self._side_modes(batch)
-            roots = scipy.linalg.solve_triangular(factors, to_work, lower=True, check_finite=False)
+            # SciPy takes a stack of matrices only from 1.16 on.
+            solve = functools.partial(scipy.linalg.solve_triangular, lower=True, check_finite=False)
+            roots = np.array([solve(factor, to_work) for factor in factors])
             balanced = np.linalg.qr(side_modes, mode="complete")[0][..., side_modes.shape[2] :]
             # The flexibility on balanced tractions is Rᵀ R; forming it would square its condition.
             root = balanced @ np.linalg.inv(np.linalg.qr(roots @ balanced, mode="r"))
