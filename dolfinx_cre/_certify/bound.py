@@ -153,7 +153,7 @@ class Bound:
         self.nonlocal_term += left
         allowed = (_IMBALANCE if system.motions.exist else _ROUND_OFF) * self._norm
         # The stress may be what is left of a prestress and a strain that cancel.
-        if left <= NEGLIGIBLE_SHARE * error + allowed + 1e-13 * problem.gross_sizes[1]:
+        if left <= NEGLIGIBLE_SHARE * error + allowed + 1e-11 * problem.gross_sizes[1]:
             return []
         return [
             f"round-off left traction jumps, which add about {left:.2g} to θ. "

@@ -63,7 +63,8 @@ def _quotient(
     work -= drift * system.motions.largest_force(residual)
     energy = problem.comm.allreduce(float(energies_at_most(problem, values, system.degree).sum()))
     # Round-off in the residual is no error of uh.
-    return max(float(work / np.sqrt(energy)) - 1e-13 * norm, 0.0) if energy > 0 else 0.0
+    round_off = 1e-13 * norm + 1e-14 * problem.gross_sizes[1]
+    return max(float(work / np.sqrt(energy)) - round_off, 0.0) if energy > 0 else 0.0
 
 
 def lower_bound(problem: Problem, norm: float) -> float:

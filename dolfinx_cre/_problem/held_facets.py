@@ -181,6 +181,15 @@ class NearbyFacets:
         is_own = (least == most)[self.nodes] & ~is_contested
         return self._in_patch_with(patches, surfaces & is_own.any(axis=1))
 
+    def _corner_notches(self, covered: np.ndarray) -> np.ndarray:
+        """(facets,): linear triangles between a rim and a sharp edge with another support."""
+        if self.nodes.shape[1] != 3 or self._mesh.dim != 3:
+            return np.zeros_like(covered)
+        facets, _, bend = self._hinges
+        is_edge = (self.on_boundary & covered)[facets].all(axis=0) & (bend > _COARSE)
+        by_edge = np.isin(np.arange(len(covered)), facets[:, is_edge])
+        return self._agreed(by_edge & self._rim(covered).any(axis=1))
+
     def _last_steps(self, covered: np.ndarray, sheets: np.ndarray) -> np.ndarray:
         """(facets,): linear ones that may be a gap between a support and the foot of a sheet."""
         if self.nodes.shape != self._vertices.shape or not anywhere(self._mesh.comm, sheets):
@@ -243,7 +252,8 @@ class NearbyFacets:
         surfaces = self._boundary_first(covered, is_held)
         free_sides = self.partly_free_sides(is_held) * (covered & ~self.on_boundary)
         sheets = surfaces & (free_sides == 2)
-        doubtful = self._notches(covered) | self._last_steps(covered, sheets)
+        doubtful = self._notches(covered) | self._corner_notches(covered)
+        doubtful |= self._last_steps(covered, sheets)
         for most_bend in (_FLAT, _CURVED, _COARSE):
             # A plane goes on through a corner where boundary facets explain its dofs.
             # A bent surface beside a region that is all held may only be the side of a wedge.

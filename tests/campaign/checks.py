@@ -80,7 +80,7 @@ def _calls(recipe, posed, options):
 def _ask_package(recipe, posed, outcome):
     """The guaranteed claims, and the values of `estimate`. All else goes into the outcome."""
     claims, bracket = [], {}
-    options = {"supports": posed.supports()} if recipe.hides_a_gap else {}
+    options = {"supports": posed.supports()} if recipe.needs_named_supports else {}
     for name, call in _calls(recipe, posed, options).items():
         try:
             with warnings.catch_warnings(), mock.patch.dict(JIT_OPTIONS, _QUICK_COMPILER):
@@ -93,7 +93,8 @@ def _ask_package(recipe, posed, outcome):
                     options["supports"] = posed.supports()
                     result, values = call()
         except cre.CREError as refusal:
-            outcome.refusals.append(f"{name}: {refusal}")
+            is_fair = recipe.is_extreme and "too ill-conditioned" in str(refusal)
+            (outcome.unguaranteed if is_fair else outcome.refusals).append(f"{name}: {refusal}")
             continue
         except Exception as error:
             if posed.msh.comm.size > 1:

@@ -1,5 +1,6 @@
 """Draws a problem from a seed, as numbers and formulas that say what its author means."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -206,21 +207,30 @@ class Recipe:
         return parts
 
     @property
-    def hides_a_gap(self):
-        """Whether part of a face is held, with the dofs of the whole. The manual excludes that."""
+    def needs_named_supports(self):
+        """Whether the held dofs may be those of a likelier support, as the manual warns."""
+        grid = self.grid
 
         def vertices(facets):
-            return set(
-                map(tuple, self.grid.facet_corners[facets].reshape(-1, self.grid.dim).round(9))
-            )
+            return set(map(tuple, grid.facet_corners[facets].reshape(-1, grid.dim).round(9)))
 
+        def has_gap(one):
+            face = grid.facets_in(one.plane) & grid.boundary
+            if one.kind == "partial face" and (one.facets != face).any():
+                return vertices(face) <= vertices(np.any([x.facets for x in self.supports], 0))
+            return False
+
+        def are_close(one, other):
+            (axis, position), (other_axis, other_position) = one.plane, other.plane
+            cells_apart = abs(position - other_position) * grid.counts[axis]
+            return axis == other_axis and 0 < cells_apart < 1.5
+
+        # Stretching can warp a face until it meets its neighbour at under 75°.
+        is_warped = grid.dim == 3 and grid.jitter > 0 and grid.stretch > 1
         return self.degree == 1 and any(
-            vertices(self.grid.facets_in(part.plane) & self.grid.boundary)
-            <= set().union(*(vertices(x.facets) for x in self.supports if i in x.components))
-            for part in self.supports
-            if part.kind == "partial face"
-            and (part.facets != self.grid.facets_in(part.plane) & self.grid.boundary).any()
-            for i in part.components
+            is_warped or has_gap(one) or are_close(one, other)
+            for one, other in itertools.permutations(self.supports, 2)
+            if set(one.components) & set(other.components) and self.bc_style != "one each"
         )
 
     @property

@@ -4,7 +4,7 @@
     python tests/campaign/run.py --first 123 --cases 1
 
 A seed gives the same case whenever --cells is the same. Under mpirun, all ranks share each case.
-Every case is valid input, so a refusal counts as a failure.
+Every case is valid input, so a refusal counts as a failure, unless extreme data explain it.
 """
 
 import argparse

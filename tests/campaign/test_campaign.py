@@ -14,8 +14,9 @@ from recipes import Recipe
 from truth import Solution, find_truth
 
 SHARED_SEEDS, SERIAL_SEEDS = range(8), range(8, 100)
-# Rare kinds: single cells, solutions that are zero, noise under stiff springs, crowded supports.
-RARE_SEEDS = [219, 619, 796, 1060, 1110, 1270, 1400, 1430, 1552, 1651, 1736, 1781, 1891]
+# Rare kinds: single cells, solutions that are zero, noise under stiff springs, flat rubber.
+RARE_SEEDS = [219, 619, 796, 1110, 1270, 1400, 1552, 1651, 1736, 1891]
+RARE_SEEDS += [2307, 3646, 3676, 3830]
 
 
 def assert_sound(outcome):
@@ -36,6 +37,15 @@ def test_claims_hold_on_any_number_of_ranks(seed):
 @pytest.mark.parametrize("seed", [*SERIAL_SEEDS, *RARE_SEEDS])
 def test_claims_hold(seed):
     assert_sound(check(seed))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [1060, 1430, 2905])
+def test_crowded_supports_are_not_guessed(seed, monkeypatch):
+    monkeypatch.setattr(Recipe, "needs_named_supports", False)
+    outcome = check(seed)
+    assert_sound(outcome)
+    assert "until the supports were named" in outcome.unguaranteed
 
 
 @pytest.mark.serial

@@ -25,7 +25,8 @@ from .piecewise import barycentric_split
 from .split_mesh import create_split_mesh
 
 _COMPACT_FROM_CELLS = 10_000
-# A cell's condition number grows with the fourth power of its distortion.
+# A cell's condition number grows with the fourth power of its distortion, and the cube of
+# its material's anisotropy.
 _SLIVER = 300.0
 
 
@@ -56,6 +57,7 @@ class SplitCells:
         self.element = element = split_element(problem.reference, problem.components, degree)
         balance = np.ascontiguousarray(element.balance[:, : len(element.free)])
         self._tables = element.free, element.dependent, balance
+        self._anisotropy = problem.material.anisotropy
         self._dofs = len(element.free) + len(element.dependent)
         self.batch_size = max(2**17 / len(element.basis), WIDTH)
         self.degrees = Degrees.all(degree)._replace(body=element.body_degree)
@@ -87,7 +89,10 @@ class SplitCells:
         These are the element's first `count`, and the one with each cell's `others` coefficients.
         On a sliver the flexibility Rᵀ R itself would lose its stiff modes in round-off.
         """
-        (slivers,) = np.nonzero(self.problem.mesh.geometry.distortion[cells] > _SLIVER)
+        material = self.problem.material
+        flatness = self.problem.mesh.geometry.distortion[cells]
+        flatness = flatness * material.of(self._anisotropy, cells) ** 0.75
+        (slivers,) = np.nonzero(flatness > _SLIVER)
         if len(slivers) == 0:
             return
         roots, basis = self.compliance_root(cells), self.element.basis
