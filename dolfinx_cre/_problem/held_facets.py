@@ -263,7 +263,9 @@ class NearbyFacets:
             left = covered & self.adds_dofs(held)
             if not anywhere(self._mesh.comm, left):
                 return held
-        return held | (patches & left)
+        # A doubtful facet is meant after all if no other face has the dofs that are left.
+        has_rival = (self.uses(left & ~patches & self.on_boundary) > 0) & (self.uses(held) == 0)
+        return held | (patches & left & ~self._agreed(has_rival[self.nodes].any(axis=1)))
 
     def complete(
         self, covered: np.ndarray, is_held: np.ndarray, held: np.ndarray
