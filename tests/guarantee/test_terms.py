@@ -221,12 +221,16 @@ def test_quadrature_of_the_load_in_the_lower_bound(bar):
     assert cre.estimate(bar.a, L, bar.zero, bar.bcs).lower_bound <= bar.WIDTH
 
 
-def test_quadrature_of_the_mass_in_the_lower_bound(bar):
-    """The band's mass pins the bar, so a unit flux at its end has one square to cross."""
-    a = bar.a + 1e6 * bar.band * ufl.TrialFunction(bar.V) * bar.v * dx
-    L = bar.v * tagged_ds(bar.V.mesh, on_plane(0, 100))
-    a += 1e-9 * ufl.TrialFunction(bar.V) * bar.v * dx
-    assert cre.estimate(a, L, bar.zero, bar.bcs).lower_bound <= 1
+def test_quadrature_of_the_mass_in_the_lower_bound():
+    """A band that no point of any rule hits acts as a line of springs, of stiffness k at x = c."""
+    msh, c, half_width, k = box("triangle", 3), 0.41, 1e-7, 2e3
+    (V, a, v), x = diffusion(msh), ufl.SpatialCoordinate(msh)[0]
+    band = ufl.conditional(abs(x**2 - c**2) < 2 * c * half_width, k / (2 * half_width), 0.0)
+    a += band * ufl.TrialFunction(V) * v * dx
+    bcs = [hold(V, on_plane(0, end)) for end in (0, 1)]
+    green = c * (1 - c)
+    error = np.sqrt(1 / 12 - k * (green / 2) ** 2 / (1 + k * green))
+    assert cre.estimate(a, v * dx, fem.Function(V), bcs).lower_bound <= error
 
 
 def nearly_folded():
