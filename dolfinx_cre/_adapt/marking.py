@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from .._errors import InputError, refuse_anywhere
 from .._mesh.cell_data import create_cell_field, owned_cell_values
-from .._outputs.interval import OutputBound
+from .._outputs.result import OutputBound
 
 # Indicators this close, relatively, are tied. Symmetric meshes have many that differ by round-off
 # alone, and that round-off changes with the number of ranks.

@@ -1,7 +1,6 @@
 """Bounds of linear outputs, from the errors of the problem and of its adjoint."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import dolfinx
 import numpy as np
@@ -23,9 +22,9 @@ from .._problem.integrand import NonLinearError
 from .._problem.integrand import lower as lower_integrand
 from .._problem.problem import Problem
 from .._problem.residual import Residual, project_residual
-from .._result import format_report
 from .._runtime import running
 from .._solvers.continuous import ContinuousSystem
+from .result import OutputBound
 
 _POINT_VALUE = (
     "A point value has no finite bound, because its adjoint load has infinite energy. Average "
@@ -35,36 +34,6 @@ _UNBALANCED_OUTPUT = (
     "The body around {} can move freely, and Q changes when it does (by {:.0e} of its size), so "
     "the output has no one value. Hold the body on facets, or bound a difference or a stress."
 )
-
-
-@dataclass(frozen=True)
-class OutputBound:
-    """An interval for Q(u), the output of the exact solution.
-
-    Attributes:
-        lower, upper: its ends.
-        value: its centre, which is a better value than Q(uh).
-        guaranteed: whether lower ≤ Q(u) ≤ upper is a theorem, up to round-off.
-        notes: why it is not guaranteed, and each assumption made.
-        indicators: a DG0 Function whose squares add up to the width; refine where it is large.
-    """
-
-    lower: float
-    upper: float
-    value: float
-    guaranteed: bool
-    notes: tuple[str, ...]
-    indicators: dolfinx.fem.Function
-    # For `adapt`: about how far the faceting of each owned cell moves the output.
-    _faceting: np.ndarray = field(repr=False, compare=False)
-
-    def __str__(self) -> str:
-        lines = [
-            f"Exact output: {'guaranteed' if self.guaranteed else 'not guaranteed'}",
-            f"{self.value:.8g} ± {(self.upper - self.lower) / 2:.3g}",
-            f"between {self.lower:.8g} and {self.upper:.8g}",
-        ]
-        return format_report(lines, self.notes)
 
 
 def _read_output(problem: Problem, arguments: Arguments, output: object) -> Form:
