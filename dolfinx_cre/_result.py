@@ -2,6 +2,7 @@
 
 import functools
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -58,7 +59,7 @@ class Result:
     """An error estimate. It keeps the values that it was computed from.
 
     `stress` and `fe_stress` are computed on first use, which is collective. So is `lower_bound`
-    for the paper's estimators, and on thin walls or nearly incompressible materials.
+    for the paper's estimators.
     Everything else, printing included, may be used on one rank alone.
 
     Attributes:
@@ -80,16 +81,20 @@ class Result:
         vetted: Vetted,
         tractions: Tractions | None,
         lower: float | None = None,
+        zones: Sequence[tuple[Bound, Tractions]] = (),
     ) -> None:
         problem, mesh = bound.problem, bound.problem.mesh
         self._bound, self._norm, self._tractions = bound, vetted.norm, tractions
         self.method, self.guaranteed, self.seconds = method, bound.guaranteed, 0.0
         notes = bound.notes + vetted.notes
 
-        parts = [bound.squares()]
-        if bound.nonlocal_term:
+        self._zones, parts, nonlocal_term = zones, [bound.squares()], bound.nonlocal_term
+        for zone, _ in zones:
+            parts[0][zone.problem.mesh.in_whole] = zone.squares()
+            nonlocal_term += zone.nonlocal_term
+        if nonlocal_term:
             shares = parts[0] if largest(problem.comm, parts[0]) else np.ones(mesh.num_owned)
-            parts.append(bound.nonlocal_term**2 * shares / problem.comm.allreduce(shares.sum()))
+            parts.append(nonlocal_term**2 * shares / problem.comm.allreduce(shares.sum()))
         self._mismatch = 0.0
         if problem.mismatch is not None:
             parts.append(energies_at_most(problem, problem.mismatch, problem.degree))
@@ -133,7 +138,7 @@ class Result:
         mesh. On other cells it is no polynomial, and this is its L² projection.
         """
         with running(self._bound.problem.comm, "Result.stress"):
-            return self._bound.stress.to_function()
+            return self._bound.stress.to_function([zone.stress for zone, _ in self._zones])
 
     @functools.cached_property
     def fe_stress(self) -> dolfinx.fem.Function:
@@ -147,9 +152,13 @@ class Result:
         """The equilibrated tractions, given loads included. The SPET has none."""
         if self._tractions is None:
             return None
-        mesh, degree = self._bound.problem.mesh, self._tractions.degree
+        mesh, layers = self._bound.problem.mesh, [(self._bound, self._tractions), *self._zones]
+        degree = max(tractions.degree for _, tractions in layers)
         points = mesh.geometry.points(mesh.owned, degree)[:, mesh.reference.facet_nodes(degree)]
-        values = nodal_tractions(self._tractions, self._bound.corrected.shifted)
+        values = np.empty((*points.shape[:3], self._bound.problem.components))
+        for bound, tractions in layers:
+            rows = bound.problem.mesh.in_whole
+            values[rows] = nodal_tractions(tractions, bound.corrected.shifted, degree)
         return FacetTractions(degree, points, values)
 
     def __str__(self) -> str:

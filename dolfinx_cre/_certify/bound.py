@@ -65,18 +65,36 @@ class Bound:
         coercivity: (owned cells,): κ_E.
         nonlocal_term: a term of θ that belongs to no one cell.
         notes: why it is not guaranteed, and the assumptions.
+        looseness: those of the notes that only explain why θ may be well above the error.
     """
 
     def __init__(
-        self, stress: CellStress, corrected: Corrected, load: Form, system: ContinuousSystem | None
+        self,
+        stress: CellStress,
+        corrected: Corrected,
+        load: Form,
+        system: ContinuousSystem | None,
+        inherited: np.ndarray | None = None,
     ) -> None:
-        """`system` measures what is left unbalanced. Without one, that is not looked for."""
+        """Measure the stress, and check it.
+
+        Args:
+            stress: σ̂ − σ_h.
+            corrected: the residual that it balances.
+            load: the form L.
+            system: on the whole mesh; measures what is left unbalanced. Without one, that is not
+                looked for.
+            inherited: for a zone, the `tractions` of the stress that this one replaces, in this
+                one's degree. Those on the cut are among the residual's loads.
+        """
+        self._inherited = inherited
         self.stress, self.corrected = stress, corrected
         self.problem = problem = corrected.shifted.problem
         self.oscillation = np.zeros(problem.mesh.num_owned)
         self.coercivity = np.ones(problem.mesh.num_owned)
         self.nonlocal_term = 0.0
         self.notes = [_SCOPE]
+        self.looseness: list[str] = []
         self._norm = stress_norm(problem, corrected.shifted.side_tractions(problem.rigid_degree))
         self._refuse_nonsense()
         reasons = [*problem.unproven, *problem.terminals.unproven]
@@ -94,7 +112,7 @@ class Bound:
             self.notes += notes
             reasons += filter(None, [reason])
         self.guaranteed = not reasons
-        self.notes += [f"Not guaranteed: {reason}" for reason in reasons]
+        self.notes += self.looseness + [f"Not guaranteed: {reason}" for reason in reasons]
 
     def _refuse_nonsense(self) -> None:
         problem = self.problem
@@ -108,7 +126,7 @@ class Bound:
         if not distance <= _BREAKDOWN * explained:
             raise breakdown(problem, f"θ came out as {distance:.2g}")
         if distance > _SUSPECT * explained:
-            self.notes.append(f"θ is probably far above the error. {_worst_cells(problem)}")
+            self.looseness.append(f"θ is probably far above the error. {_worst_cells(problem)}")
 
     def _certify_material(self) -> list[str]:
         problem = self.problem
@@ -119,8 +137,8 @@ class Bound:
                 "the material could not be proven symmetric and positive definite throughout the "
                 f"cell at {place}. Interpolate it into a DG0 Function, and solve with that."
             ]
-        if problem.material.varies:
-            self.notes.append(
+        if problem.material.varies and not self.stress.follows_material:
+            self.looseness.append(
                 "The material varies inside cells. The bound uses its least value in each, "
                 "which costs sharpness on coarse meshes."
             )
@@ -132,7 +150,7 @@ class Bound:
         size = root_sum_square(problem.comm, self.oscillation)
         round_off = 1e-12 * (self._norm + problem.gross_sizes[1])
         if size > _NOTABLE * self.local_part() and size > round_off:
-            self.notes.append(
+            self.looseness.append(
                 f"The loads or the stress of uh are not polynomials of low degree; an oscillation "
                 f"term of {size:.2g} is included."
             )
@@ -146,10 +164,12 @@ class Bound:
     def _certify_equilibrium(self, system: ContinuousSystem) -> list[str]:
         """Inside the cells the stress is in equilibrium by construction, but not between them."""
         problem, degree = self.problem, self.stress.degree
-        moments = self.corrected.shifted.side_tractions(degree)
-        moments += self.stress.traction_moments()
+        moments = self.tractions()
+        if self._inherited is not None:
+            # The jumps that were there before are part of the other stress's bound.
+            moments -= self._inherited
         error = self.local_part()
-        left = SAFETY * energy_of_jumps(system, jumps(problem, moments, degree), degree)
+        left = SAFETY * energy_of_jumps(system, problem, jumps(problem, moments, degree), degree)
         self.nonlocal_term += left
         allowed = (_IMBALANCE if system.motions.exist else _ROUND_OFF) * self._norm
         # The stress may be what is left of a prestress and a strain that cancel.
@@ -159,6 +179,16 @@ class Bound:
             f"round-off left traction jumps, which add about {left:.2g} to θ. "
             f"{_worst_cells(problem)} Improve them, or the contrast between materials."
         ]
+
+    def tractions(self) -> np.ndarray:
+        """The moments that σ̂ itself gives each cell from its neighbours and supports."""
+        moments = self.corrected.shifted.side_tractions(self.stress.degree)
+        moments += self.stress.traction_moments()
+        if self._inherited is not None:
+            moments += (
+                self._inherited * self.problem.mesh.cut[self.problem.mesh.owned, :, None, None]
+            )
+        return moments
 
     def local_part(self) -> float:
         """θ without `nonlocal_term`."""
@@ -183,6 +213,8 @@ class Bound:
     def _squares(
         self, distances: np.ndarray, remainder: np.ndarray, correction: np.ndarray | None
     ) -> np.ndarray:
+        if self.stress.follows_material:
+            distances = distances * np.sqrt(self.coercivity)
         squares = (distances + remainder) ** 2 / self.coercivity
         if correction is not None:
             squares += lower_order_energies(self.problem, correction, self.corrected.degree)

@@ -26,12 +26,14 @@ def stress_norm(problem: Problem, moments: np.ndarray) -> float:
     return root_sum_square(problem.comm, stresses.max(axis=1) * weights)
 
 
-def energy_of_jumps(system: ContinuousSystem, jumps: np.ndarray, degree: int) -> float:
+def energy_of_jumps(
+    system: ContinuousSystem, problem: Problem, jumps: np.ndarray, degree: int
+) -> float:
     """About the energy norm of the displacement that traction jumps cause. Collective.
 
     The stiffer cell beside a facet takes what acts locally, and the continuous space the rest.
+    The problem may be a zone of the system's.
     """
-    problem = system.problem
     mesh, neighbour = problem.mesh, problem.mesh.neighbour[problem.mesh.owned]
     flexibility = problem.flexibility * mesh.geometry.distortion**2
     own = flexibility[mesh.owned, None]
@@ -39,7 +41,7 @@ def energy_of_jumps(system: ContinuousSystem, jumps: np.ndarray, degree: int) ->
     local = root_sum_square(problem.comm, np.abs(jumps).sum(axis=(2, 3)) * np.sqrt(least))
     shared = jumps * np.where(neighbour < 0, 1, 0.5)[..., None, None]
     work = work_of(problem.reference, shared, degree, system.degree)
-    return local + system.dual_norm(system.dofmap.assemble(work))
+    return local + system.dual_norm(system.dofmap.assemble(mesh.on_whole(work)))
 
 
 def energy_of_cell_forces(system: ContinuousSystem, sizes: np.ndarray) -> float:

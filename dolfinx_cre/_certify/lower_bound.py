@@ -2,20 +2,23 @@
 
 import numpy as np
 
-from .._mesh.exchange import largest
+from .._expressions.leaves import Field
+from .._fields.tractions import work_of
+from .._mesh.exchange import largest, total
 from .._mesh.reference import ReferenceCell, along_nodes
 from .._problem.energy import energies_at_most
 from .._problem.problem import Problem
-from .._problem.residual import Residual, project_residual
+from .._problem.residual import Degrees, Residual, project_residual
 from .._runtime import phase
 from .._solvers.continuous import ContinuousSystem
 from .._solvers.floating import FreeMotions
 from .._solvers.matrix_free import MatrixFreeSystem
+from .bound import Bound
 
 # The bound is stationary at the exact w, so a rough solve loses next to nothing.
 _TOLERANCE = 3e-3
 # Where distortion times anisotropy is above this, Jacobi stalls in a way that looks like
-# convergence. That does little harm while such cells hold only this share of θ².
+# convergence. That does little harm while they are only this share of the cells.
 _HARD, _HARD_SHARE = 6.0, 0.05
 
 
@@ -28,10 +31,14 @@ def _mean_slopes(reference: ReferenceCell, values: np.ndarray, degree: int) -> n
 
 def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
     """This rank's part of the most that quadrature can have missed of R(w)."""
+    return float(_missed_in_cells(residual, values, degree).sum())
+
+
+def _missed_in_cells(residual: Residual, values: np.ndarray, degree: int) -> np.ndarray:
     mesh = residual.problem.mesh
     parts = [(cells, part, False) for cells, part in residual.load_parts()]
     parts += [(np.arange(mesh.num_owned), flux, True) for flux in residual.fluxes]
-    missed = 0.0
+    missed = np.zeros(mesh.num_owned)
     for cells, part, on_gradient in parts:
         if part.missed is not None:
             # Bernstein coefficients bound a polynomial, and their range bounds its slopes.
@@ -41,30 +48,100 @@ def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
                 # Far smaller, since the Bernstein coefficients of an error swing widely.
                 slopes = _mean_slopes(mesh.reference, values[cells], degree)
                 sizes = np.where(part.in_mean_square[:, None], slopes, sizes)
-            missed += float(part.missed @ sizes.sum(axis=1))
+            missed += np.bincount(cells, part.missed * sizes.sum(axis=1), len(missed))
     return missed
 
 
-def _richer_space(problem: Problem, motions: FreeMotions) -> tuple[ContinuousSystem, Residual]:
-    degree = problem.degree + 1
-    system = ContinuousSystem(problem, degree, motions, held_sides=problem.supports.possibly_held)
-    return system, project_residual(problem, problem.load, problem.solution, degree)
+class ErrorField:
+    """An approximation w of the error that vanishes on the supports. Collective.
+
+    On a zone, it is the w of the mesh around it, improved inside.
+
+    Attributes:
+        values: (cells, nodes, components).
+        energies: (owned cells,): a_E(w, w), rounded up.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        degree: int,
+        coarse: ContinuousSystem | None = None,
+        tolerance: float = 0.0,
+        outer: "ErrorField | None" = None,
+    ) -> None:
+        """Solve roughly for w.
+
+        Args:
+            problem: the user's, or a zone of that of `outer`.
+            degree: that of w.
+            coarse: a(u, v) on a space of low degree. With it, no matrix is assembled unless the
+                cells are flat or the material nearly incompressible.
+            tolerance: about the share of the bound that may be lost.
+            outer: the w to improve.
+        """
+        self.problem, self.degree, mesh = problem, degree, problem.mesh
+        motions = FreeMotions(problem) if coarse is None else coarse.motions
+        system = ContinuousSystem(problem, degree, motions, held_sides=problem.possibly_held)
+        residual = project_residual(problem, problem.load, problem.solution, degree)
+        work = residual.work(degree)
+        forces = system.free_part(system.dofmap.assemble(work))
+        if outer is None:
+            # The sums of R(w) and of a(w, w) outside the zone, and the largest w there.
+            self._outside, self._largest = np.zeros(2), 0.0
+            self._free_force: float = motions.largest_force(residual)
+        else:
+            start = outer.on_zone(problem)
+            degrees = Degrees.all(outer.degree, 2 * degree)
+            forces += system.forces(project_residual(problem, None, start, degrees))
+            is_outside = np.ones(len(outer.energies), dtype=bool)
+            is_outside[mesh.in_parent[mesh.owned]] = False
+            self._outside = outer._sums(is_outside)
+            self._largest, self._free_force = outer._largest, outer._free_force
+
+        self.values = system.dofmap.distribute(_solve(system, coarse, forces, tolerance))
+        if outer is not None:
+            self.values += along_nodes(mesh.reference.embedding(degree, start.degree), start.values)
+        self._largest = max(self._largest, largest(problem.comm, self.values))
+        self._work = np.einsum("cia,cia->c", work, self.values[mesh.owned])
+        self._missed = _missed_in_cells(residual, self.values, degree)
+        self.energies = energies_at_most(problem, self.values, degree)
+
+    def on_zone(self, zone: Problem) -> Field:
+        """w on a zone of its problem."""
+        return zone.field(self.values[zone.mesh.in_parent], self.degree)
+
+    def _sums(self, cells: np.ndarray | slice) -> np.ndarray:
+        sums = np.array([(self._work - self._missed)[cells].sum(), self.energies[cells].sum()])
+        return self._outside + total(self.problem.comm, sums)
+
+    def bound(self, norm: float) -> float:
+        """R(w) / ‖w‖, rounded down, given the energy norm of the solution."""
+        problem, (work, energy) = self.problem, self._sums(slice(None))
+        # A free body's load is balanced only to round-off, which must do no work on its drift.
+        work -= problem.components**2 * self._largest * self._free_force
+        # Round-off in the residual is no error of uh.
+        round_off = 1e-13 * norm + 1e-14 * problem.gross_sizes[1]
+        return max(float(work / np.sqrt(energy)) - round_off, 0.0) if energy > 0 else 0.0
+
+    def gaps(self, bound: Bound) -> np.ndarray:
+        """(owned cells,): ‖σ̂ − σ_h − C ε(w)‖_E², whose sum is about θ² less the lower bound²."""
+        reference, values = self.problem.reference, self.values[self.problem.mesh.owned]
+        on_sides = work_of(reference, bound.tractions(), bound.stress.degree, self.degree)
+        work = self._work + np.einsum("cia,cia->c", on_sides, values)
+        return np.maximum(bound.squares() - 2 * work + self.energies, 0)
 
 
-def _quotient(
-    system: ContinuousSystem, residual: Residual, forces: np.ndarray, field: np.ndarray, norm: float
-) -> float:
-    """|R(w)| / ‖w‖, rounded down."""
-    problem, values = system.problem, system.dofmap.distribute(field)
-    work = abs(problem.comm.allreduce(float(np.vdot(forces, field))))
-    work -= problem.comm.allreduce(missed_work(residual, values, system.degree))
-    # A free body's load is balanced only to round-off, which must do no work on its drift.
-    drift = problem.components**2 * largest(problem.comm, field)
-    work -= drift * system.motions.largest_force(residual)
-    energy = problem.comm.allreduce(float(energies_at_most(problem, values, system.degree).sum()))
-    # Round-off in the residual is no error of uh.
-    round_off = 1e-13 * norm + 1e-14 * problem.gross_sizes[1]
-    return max(float(work / np.sqrt(energy)) - round_off, 0.0) if energy > 0 else 0.0
+def _solve(
+    system: ContinuousSystem, coarse: ContinuousSystem | None, forces: np.ndarray, tolerance: float
+) -> np.ndarray:
+    problem, mesh = system.problem, system.problem.mesh
+    is_hard = (mesh.geometry.distortion * problem.material.anisotropy)[mesh.owned] > _HARD
+    if coarse is not None and mesh.comm.allreduce(is_hard.sum()) <= _HARD_SHARE * mesh.num_global:
+        field = MatrixFreeSystem(system, coarse).solve(forces, max(0.3 * tolerance, 1e-3))
+        if field is not None:
+            return field
+    return system.solve(forces, _TOLERANCE)
 
 
 def lower_bound(problem: Problem, norm: float) -> float:
@@ -73,29 +150,4 @@ def lower_bound(problem: Problem, norm: float) -> float:
     w is the error's approximation in the continuous space of one degree more.
     """
     with phase("lower bound"):
-        system, residual = _richer_space(problem, FreeMotions(problem))
-        forces = system.forces(residual)
-        return _quotient(system, residual, forces, system.solve(forces, _TOLERANCE), norm)
-
-
-def quick_lower_bound(
-    coarse: ContinuousSystem, squares: np.ndarray, norm: float, tolerance: float
-) -> float | None:
-    """The same by a few steps without a matrix, or None where those do not reach it. Collective.
-
-    Args:
-        coarse: a(u, v) on a space of low degree, whose solver is set up already.
-        squares: (owned cells,): θ_E².
-        norm: the solution's energy norm.
-        tolerance: about the share of the bound that may be lost.
-    """
-    problem, mesh = coarse.problem, coarse.problem.mesh
-    is_hard = (mesh.geometry.distortion * problem.material.anisotropy)[mesh.owned] > _HARD
-    in_hard, in_all = mesh.comm.allreduce(np.array([squares @ is_hard, squares.sum()]))
-    if in_hard > _HARD_SHARE * in_all:
-        return None
-    with phase("lower bound"):
-        system, residual = _richer_space(problem, coarse.motions)
-        forces = system.forces(residual)
-        field = MatrixFreeSystem(system, coarse).solve(forces, max(tolerance, 1e-3))
-        return None if field is None else _quotient(system, residual, forces, field, norm)
+        return ErrorField(problem, problem.degree + 1).bound(norm)

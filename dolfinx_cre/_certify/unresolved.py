@@ -33,6 +33,16 @@ def total_force(residual: Residual) -> float:
     return loads + residual.stress_level * volume / problem.diameter
 
 
+def is_resolved(residual: Residual) -> np.ndarray:
+    """(owned cells,): where quadrature has missed only round-off of the loads. Collective."""
+    mesh = residual.problem.mesh
+    missed = np.zeros(mesh.num_owned)
+    for cells, part in residual.load_parts():
+        if part.missed is not None:
+            missed += np.bincount(cells, part.missed, len(missed))
+    return missed <= _NEGLIGIBLE * total_force(residual) / mesh.num_global
+
+
 def unresolved_loads(
     residual: Residual, coercivity: np.ndarray, system: ContinuousSystem, error: float, prove: bool
 ) -> tuple[float, list[str], str | None]:
@@ -64,11 +74,13 @@ def unresolved_loads(
     missed = np.zeros(mesh.num_owned)
     for cells, part in loads:
         missed += np.bincount(cells, part.missed if reason else part.quadrature_error, len(missed))
-    term = SAFETY * energy_of_cell_forces(system, missed)
+    term = SAFETY * energy_of_cell_forces(system, mesh.on_whole(missed))
     forces = total_force(residual)
     is_round_off = comm.allreduce(float(missed.sum())) <= _NEGLIGIBLE * forces
     if is_round_off and term <= NEGLIGIBLE_SHARE * error + 1e-11 * problem.gross_sizes[1]:
         return term, notes, reason
+    if mesh.parent is not None:
+        return term, notes, reason or "a zone has no Friedrichs constant of its own."
     if prove and reason is None:
         with phase("unresolved loads"):
             motions = FreeMotions(problem, with_lower_order=False)

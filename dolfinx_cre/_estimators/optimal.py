@@ -7,109 +7,28 @@ import dolfinx
 import numpy as np
 import ufl
 
-from .._certify.bound import Bound
-from .._certify.lower_bound import quick_lower_bound
+from .._certify.lower_bound import ErrorField
 from .._certify.vetting import vet
-from .._expressions.leaves import Field
-from .._fields.tractions import Tractions
-from .._local.families import cell_solver
-from .._mesh.exchange import root_sum_square
+from .._errors import InputError
 from .._problem.arguments import NamedSupports, check_arguments
-from .._problem.forms import Form
 from .._problem.problem import Problem
-from .._problem.residual import Residual, project_residual
 from .._result import Result
-from .._runtime import phase, running
-from .._solvers.continuous import ContinuousSystem
-from .._solvers.floating import FreeMotions
-from .._solvers.galerkin import Corrected, correct
-from .._tractions.optimal import OptimalTractions
+from .._runtime import free_solvers, phase, running
 from . import options
+from .equilibrator import Equilibrator
+from .zones import narrow
 
 DEFAULT_TOLERANCE = 0.01
-# Cells times their squared dofs; this much takes a few seconds.
-_MOST_SHARPENING_WORK = 1e7
+# On fewer cells, a rough load raises the stress's degree everywhere, which costs next to nothing.
+_LEAN_FROM_CELLS = 2000
+# The most work of a zone, over that of the whole mesh: by default, and for a `bracket`.
+_EFFORT, _EFFORT_IF_ASKED = 1.0, 100.0
 
 
-class Equilibrator:
-    """Builds optimal stresses for several loads on one problem, with one set-up. Collective.
-
-    Attributes:
-        motions: the rigid motions that a(u, v) leaves free.
-        system: a(u, v) on the continuous space of lowest degree.
-    """
-
-    def __init__(
-        self, problem: Problem, loads: Sequence[Form], tolerance: float, extra_degree: int = 0
-    ) -> None:
-        self._problem, self._tolerance = problem, tolerance
-        self._cells = cell_solver(problem, loads, extra_degree, tolerance)
-        self.degrees = self._cells.degrees
-        self.motions = FreeMotions(problem)
-        self._unsprung = self.motions
-        if problem.has_lower_order:
-            self._unsprung = FreeMotions(problem, with_lower_order=False)
-        self._optimal = OptimalTractions(problem, self._cells, self._unsprung)
-        self.system = self._optimal.coarse
-        if problem.has_lower_order:
-            rule = problem.stiffness_rule(self.degrees.side)
-            self.system = ContinuousSystem(problem, problem.rigid_degree, self.motions, rule)
-
-    def residual(self, load: Form, solution: Field | None) -> Residual:
-        """L(v) - a(u, v), projected as the stresses need."""
-        with phase("residual"):
-            return project_residual(self._problem, load, solution, self.degrees)
-
-    def bound(self, residual: Residual, load: Form, imbalance: float) -> tuple[Bound, Tractions]:
-        """The bound for the residual of a load."""
-        corrected = Corrected(residual, residual)
-        if self._problem.has_lower_order:
-            # Springs and mass are carried as loads, so they must first balance the others.
-            corrected = correct(self.system, residual, 1e-13, imbalance)
-        tractions, stress, gap = self._optimal.solve(corrected.shifted, self._tolerance)
-        with phase("result"):
-            bound = Bound(stress, corrected, load, self.system)
-        if gap > max(self._tolerance, 1e-4):
-            bound.notes.append(
-                f"The iteration stopped early, so the result may be {100 * gap:.3g}% above the "
-                "best one. Better-shaped cells would help."
-            )
-        return bound, tractions
-
-    def release(self) -> None:
-        """Free what results do not need."""
-        self._cells.release()
-
-
-def _sharpen(
-    bound: Bound, tractions: Tractions, lower: float | None, tolerance: float, imbalance: float
-) -> tuple[Bound, Tractions]:
-    """On a coarse mesh, raise the stress's degree while the oscillation or the bracket is wide."""
-    problem, previous = bound.problem, np.inf
-    mesh, comm = problem.mesh, problem.comm
-    for extra_degree in (1, 2):
-        remainder = root_sum_square(comm, bound.oscillation)
-        error = bound.local_part()
-        work = (
-            mesh.num_global * (mesh.reference.size(tractions.degree + 1) * problem.components) ** 2
-        )
-        oscillates = max(3 * tolerance, 0.03) * error < remainder < previous / 2
-        # In 3D the set-up of a richer element alone takes seconds.
-        is_cheap = mesh.dim == 2 and extra_degree == 1 and work < _MOST_SHARPENING_WORK / 10
-        is_wide = lower is not None and tolerance < 0.1 and 0 < 1.3 * lower < error
-        is_worth_it = oscillates or (is_wide and is_cheap)
-        if not is_worth_it or work > _MOST_SHARPENING_WORK or tractions.degree >= 8 - mesh.dim:
-            break
-        previous = remainder
-        equilibrator = Equilibrator(problem, [problem.load], tolerance, extra_degree)
-        if equilibrator.degrees == bound.corrected.shifted.degrees:
-            break
-        residual = equilibrator.residual(problem.load, problem.solution)
-        richer = equilibrator.bound(residual, problem.load, imbalance)
-        equilibrator.release()
-        if richer[0].guaranteed >= bound.guaranteed:
-            bound, tractions = richer
-    return bound, tractions
+def _default_bracket(problem: Problem, tolerance: float) -> float:
+    """Along the singular edges of a solid, a high degree makes the last tenths costly."""
+    is_costly = problem.mesh.dim == 3 and problem.degree > 1
+    return np.inf if tolerance >= 0.1 else 1.25 if is_costly else 1.1
 
 
 def estimate(
@@ -119,6 +38,7 @@ def estimate(
     bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
     *,
     tolerance: float = DEFAULT_TOLERANCE,
+    bracket: float | None = None,
     supports: NamedSupports | None = None,
 ) -> Result:
     """Bound the error of a solution in the energy norm. Collective.
@@ -133,6 +53,8 @@ def estimate(
         bcs: the boundary conditions that it was solved with.
         tolerance: stop once the bound is within this share of the best that the method can
             give. A larger one is faster and looser, and just as valid.
+        bracket: the ratio of the bound to the lower bound to work towards, such as 1.05. By
+            default it is 1.1, or 1.25 above degree 1 in 3D, as far as that is cheap.
         supports: the held facets, or a dictionary of them by component, where the bcs' dofs
             leave that open.
 
@@ -146,20 +68,44 @@ def estimate(
     start = time.perf_counter()
     arguments = check_arguments(a, L, uh, bcs, supports)
     tolerance = options.non_negative("tolerance", tolerance)
+    details = [] if tolerance == DEFAULT_TOLERANCE else [f"tolerance {tolerance:g}"]
+    if bracket is not None:
+        if not options.non_negative("bracket", bracket) > 1:
+            raise InputError(
+                f"bracket is θ over the lower bound, so give more than 1, not {bracket}."
+            )
+        details.append(f"bracket {bracket:g}")
+        tolerance = min(tolerance, (bracket - 1) / 10)
     with running(arguments.msh.comm):
         problem = Problem(arguments)
-        equilibrator = Equilibrator(problem, [problem.load], tolerance)
-        residual = equilibrator.residual(problem.load, problem.solution)
-        vetted = vet(arguments, residual, equilibrator.system)
-        bound, tractions = equilibrator.bound(residual, problem.load, vetted.imbalance)
+        lean_degree = problem.degree if problem.mesh.num_global >= _LEAN_FROM_CELLS else None
+        equilibrator = Equilibrator(problem, [problem.load], tolerance, lean_degree)
+        system, residual = (
+            equilibrator.system,
+            equilibrator.residual(problem.load, problem.solution),
+        )
+        vetted = vet(arguments, residual, system)
+        with phase("lower bound"):
+            error = ErrorField(problem, problem.degree + 1, system, tolerance)
+        free_solvers(problem.comm)
+        bound, tractions = equilibrator.bound(residual, problem.load, vetted.imbalance, error)
         equilibrator.release()
-        coarse = equilibrator.system
         del equilibrator
-        lower = quick_lower_bound(coarse, bound.squares(), vetted.norm, tolerance)
-        del coarse
-        bound, tractions = _sharpen(bound, tractions, lower, tolerance, vetted.imbalance)
+        goal = bracket or _default_bracket(problem, tolerance)
+        effort = _EFFORT if bracket is None else _EFFORT_IF_ASKED
+        found = narrow(bound, error, system, vetted.norm, goal, tolerance, effort)
+        del system, error
+        if found.zones and found.upper <= goal * found.lower:
+            bound.notes = [note for note in bound.notes if note not in bound.looseness]
         with phase("result"):
-            details = "" if tolerance == DEFAULT_TOLERANCE else f" (tolerance {tolerance:g})"
-            result = Result(f"optimal tractions{details}", bound, vetted, tractions, lower)
+            method = "optimal tractions" + (f" ({', '.join(details)})" if details else "")
+            result = Result(method, bound, vetted, tractions, found.lower, found.zones)
+        if bracket is not None and result.error > max(
+            bracket * result.lower_bound, 1e-9 * vetted.norm
+        ):
+            result.notes += (
+                f"Higher degrees did not narrow the bracket to {bracket:g}. Refine the mesh where "
+                "the indicators are large.",
+            )
     result.seconds = time.perf_counter() - start
     return result

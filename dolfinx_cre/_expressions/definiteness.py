@@ -1,19 +1,22 @@
 """Proven lower bounds of the eigenvalues of a symmetric matrix of expressions."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from .._mesh.reference import ReferenceCell
 from .._runtime import batches
 from .enclosure import Encloser, Pieces
-from .graph import ONE, ZERO, Evaluator, Node, ordered, total_of, where
+from .graph import ONE, ZERO, Evaluator, Node, common_degree, ordered, total_of, where
 from .identities import obeys
 from .points import Region
 from .subdivision import halve
 
 _ROUND_OFF = 1e-12
+_HIGHEST_DEGREE = 6
 
 
 def _factors(roots: list[Node]) -> list[dict[Node, Node]]:
@@ -43,6 +46,60 @@ def _factors(roots: list[Node]) -> list[dict[Node, Node]]:
     return [split[root] for root in roots]
 
 
+def _atoms(entries: Sequence[Node]) -> tuple[list[Node], Evaluator]:
+    """Scalars a_k(x), and matrices M_k that are constant on each cell, with A = Σ a_k M_k."""
+    split = _factors(list(entries)) if len(entries) > 1 else [{entries[0]: ONE}]
+    atoms = list({atom: None for entry in split for atom in entry})
+    return atoms, Evaluator([entry.get(atom, ZERO) for atom in atoms for entry in split])
+
+
+def polynomial_below_eigenvalues(
+    region: Region, entries: Sequence[Node], scaling: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """A polynomial below the least eigenvalue of Gᵀ A(x) G: (members, nodes) values, and degree.
+
+    That eigenvalue is concave in A. So those of A's Bernstein coefficients are the coefficients of
+    such a polynomial. It may be negative, or NaN, where A is far from a polynomial.
+    """
+    shape, size, (atoms, factors) = region.shape, scaling.shape[-1], _atoms(entries)
+    own = common_degree(atoms)
+    degree = _HIGHEST_DEGREE - shape.dim + 2 if own is None else min(max(own, 1), _HIGHEST_DEGREE)
+    change, evaluate = shape.to_bernstein(degree), Evaluator(atoms)
+    rough = {
+        k: Encloser(region, [atom])
+        for k, atom in enumerate(atoms)
+        if atom.degree is None or atom.degree > degree
+    }
+    values = np.empty((region.count, len(change)))
+    for batch in batches(region.count, 2**16 / len(change) / size**2, quiet=True):
+        shares = factors(region.points(batch, shape.centre[None]))
+        shares = np.nan_to_num(shares).reshape(-1, len(atoms), size, size)
+        shares = scaling[batch, None].swapaxes(2, 3) @ shares @ scaling[batch, None]
+        with np.errstate(invalid="ignore"):
+            hull = change @ evaluate(region.points(batch, shape.nodes(degree)[None]))
+            is_finite = np.isfinite(hull).all(axis=(1, 2))
+            matrices = np.einsum(
+                "cna,cast->cnst", np.where(is_finite[:, None, None], hull, 0), shares
+            )
+            least = np.linalg.eigvalsh(matrices)[..., 0]
+            least -= _ROUND_OFF * np.abs(matrices).max(axis=(1, 2, 3))[:, None]
+            for k, enclose in rough.items():
+                pieces = Pieces.whole(region, np.arange(batch.start, batch.stop))
+                # Interpolation misses by at most this many times the best polynomial's miss.
+                miss = enclose(pieces).distance_to_degree(degree) * (1 + _lebesgue(shape, degree))
+                least -= (miss * np.abs(np.linalg.eigvalsh(shares[:, k])).max(axis=1))[:, None]
+            values[batch] = np.linalg.solve(change, least.T).T
+    return values, degree
+
+
+@functools.cache
+def _lebesgue(shape: ReferenceCell, degree: int) -> float:
+    """At least the largest sum of the nodal basis functions' magnitudes."""
+    pieces = halve(shape, Pieces(np.zeros(1, dtype=int), shape.vertices[None], np.ones(1)))
+    on_pieces = shape.basis(degree, halve(shape, pieces).local(shape, shape.nodes(degree)))
+    return float(np.abs(shape.to_bernstein(degree) @ on_pieces).sum(axis=2).max())
+
+
 def least_eigenvalues(
     region: Region, entries: Sequence[Node], scaling: np.ndarray | None = None
 ) -> np.ndarray:
@@ -53,10 +110,7 @@ def least_eigenvalues(
         entries: A, row by row.
         scaling: G as (members, size, size). Without it, only the bound's sign is refined.
     """
-    size = math.isqrt(len(entries))
-    split = _factors(list(entries)) if size > 1 else [{entries[0]: ONE}]
-    atoms = list({atom: None for entry in split for atom in entry})
-    factors = Evaluator([entry.get(atom, ZERO) for atom in atoms for entry in split])
+    size, (atoms, factors) = math.isqrt(len(entries)), _atoms(entries)
     enclose = Encloser(region, atoms)
     least = np.empty(region.count)
     for batch in batches(region.count, 2**18 / len(atoms) / size**2 / 2**region.shape.dim):

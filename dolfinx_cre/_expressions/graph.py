@@ -206,7 +206,7 @@ class Evaluator:
                 if node.kind == "number":
                     values[node] = node.payload
                 elif node.kind == "leaf":
-                    values[node] = node.payload.at(points)
+                    values[node] = node.payload.at(points.on(node.payload.mesh))
                 else:
                     values[node] = OPERATIONS[node.kind](*(values[x] for x in node.operands))
                     for operand in self._spent.get(node, ()):

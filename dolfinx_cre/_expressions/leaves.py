@@ -12,8 +12,10 @@ from .points import Leaf, Points
 
 
 class _Polynomial(Leaf):
-    def __init__(self, values: np.ndarray, degree: int, affine_degree: int) -> None:
-        self._values, self.affine_degree = values, affine_degree
+    def __init__(
+        self, values: np.ndarray, degree: int, affine_degree: int, mesh: Cells | None
+    ) -> None:
+        self._values, self.affine_degree, self.mesh = values, affine_degree, mesh
         self.degree = self._nodal_degree = degree
 
     def at(self, points: Points) -> np.ndarray:
@@ -26,21 +28,25 @@ class _Computed(Leaf):
         function: Callable[[Points], np.ndarray],
         degree: int | None,
         affine_degree: int | None,
+        mesh: Cells | None = None,
     ) -> None:
+        self.mesh = mesh
         self._function, self.degree, self.affine_degree = function, degree, affine_degree
 
     def at(self, points: Points) -> np.ndarray:
         return self._function(points)
 
 
-def per_cell(values: np.ndarray) -> Node:
+def per_cell(values: np.ndarray, mesh: Cells | None = None) -> Node:
     """The node of a (cells,) array."""
-    return as_node(_Polynomial(values[:, None], 0, 0))
+    return as_node(_Polynomial(values[:, None], 0, 0, mesh))
 
 
-def per_side(values: np.ndarray) -> Node:
+def per_side(values: np.ndarray, mesh: Cells | None = None) -> Node:
     """The node of a (cells, facets) array."""
-    return as_node(_Computed(lambda points: values[points.cells, points.facets][:, None], 0, 0))
+    return as_node(
+        _Computed(lambda points: values[points.cells, points.facets][:, None], 0, 0, mesh)
+    )
 
 
 def from_neighbour(leaf: Leaf) -> Node:
@@ -100,7 +106,9 @@ class Field:
         dim = self.mesh.dim
         if not directions:
             if component not in self._nodes:
-                leaf = _Polynomial(self.values[:, :, component], self.degree, self._affine_degree)
+                leaf = _Polynomial(
+                    self.values[:, :, component], self.degree, self._affine_degree, self.mesh
+                )
                 self._nodes[component] = as_node(leaf)
             return self._nodes[component]
         if self.degree == 0:

@@ -27,6 +27,15 @@ class Points:
         self.shape = (count, local.shape[1])
         self._tables: dict[int, np.ndarray] = {}
 
+    def on(self, mesh: Cells | None) -> "Points":
+        """The same points in a mesh that this one is a zone of. None is the user's mesh."""
+        return self if mesh is self.mesh or self.mesh.parent is None else self._in_parent.on(mesh)
+
+    @functools.cached_property
+    def _in_parent(self) -> "Points":
+        assert self.mesh.parent is not None
+        return Points(self.mesh.parent, self.mesh.in_parent[self.cells], self.local, self.facets)
+
     def interpolate(self, values: np.ndarray, degree: int) -> np.ndarray:
         """(n, q or 1) from the nodal values (all cells, nodes) of a polynomial on each cell."""
         values = values[self.cells]
@@ -89,8 +98,10 @@ class Leaf(abc.ABC):
     Attributes:
         degree: as a polynomial on each cell or side; None if it is not one.
         affine_degree: the same on the affine cells alone.
+        mesh: the one whose cells number the data; None for the user's.
     """
 
+    mesh: Cells | None = None
     degree: int | None
     affine_degree: int | None
 

@@ -3,7 +3,7 @@
 import abc
 import functools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import dolfinx
 import numpy as np
@@ -28,7 +28,11 @@ class CellStress(abc.ABC):
         values: a row per cell, on which the stress depends linearly.
         shortfall: why the stress is not exactly in equilibrium inside its cells; None if it is.
         degree: that of the tractions of a stress that is.
+        follows_material: whether its norms hold for the material as it varies inside cells, and
+            not only for the mean.
     """
+
+    follows_material = False
 
     shortfall: str | None
     degree: int
@@ -51,8 +55,8 @@ class CellStress(abc.ABC):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def to_function(self) -> dolfinx.fem.Function:
-        """σ̂ itself. Collective."""
+    def to_function(self, zones: Sequence["CellStress"] = ()) -> dolfinx.fem.Function:
+        """σ̂ itself, with the exact stresses of nested zones in its place there. Collective."""
 
     @functools.cached_property
     def distances(self) -> np.ndarray:
@@ -120,7 +124,7 @@ class DisplacementStress(CellStress):
     def measure(self, values: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum(strain_energies(self._problem, values, self._degree), 0))
 
-    def to_function(self) -> dolfinx.fem.Function:
+    def to_function(self, zones: Sequence[CellStress] = ()) -> dolfinx.fem.Function:
         problem = self._problem
         embedding = problem.reference.embedding(self._degree, problem.degree)
         whole = along_nodes(embedding, problem.solution.values[problem.mesh.owned]) + self.values

@@ -79,13 +79,14 @@ def averaged_tractions(residual: Residual, degree: int) -> tuple[np.ndarray, np.
     return moments, np.negative(unmet, out=unmet)
 
 
-def nodal_tractions(tractions: Tractions, residual: Residual) -> np.ndarray:
-    """Like the moments: the force per unit area at the facet nodes, given loads included."""
+def nodal_tractions(tractions: Tractions, residual: Residual, nodal_degree: int) -> np.ndarray:
+    """Like the moments: the force per unit area at a degree's facet nodes, given loads included."""
     mesh, degree = residual.problem.mesh, tractions.degree
     facet = mesh.reference.facet
     moments = tractions.moments - residual.loads().side_tractions(degree)
-    densities = on_each_facet(np.linalg.inv(facet.mass(degree, degree)), moments)
-    vectors = mesh.geometry.side_vectors(mesh.owned, facet.nodes(degree))
+    to_nodes = facet.embedding(nodal_degree, degree) @ np.linalg.inv(facet.mass(degree, degree))
+    densities = on_each_facet(to_nodes, moments)
+    vectors = mesh.geometry.side_vectors(mesh.owned, facet.nodes(nodal_degree))
     return densities / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 

@@ -11,6 +11,7 @@ from .._problem.residual import load_nodes, stress_nodes
 from .displacement.cell_solver import DisplacementCells
 from .split.bent_solver import BentCells
 from .split.cell_solver import SplitCells, may_be_compact
+from .split.graded_solver import GradedCells
 
 # By the number of a cell's vertices and its dimension: the highest degree of a skew part that is
 # removed. The set-up for it takes seconds in 3D, and grows with the sixth power.
@@ -67,9 +68,9 @@ def why_no_exact_stress(problem: Problem) -> str | None:
 def exact_cell_solver(
     problem: Problem,
     loads: Sequence[Form],
-    extra_degree: int = 0,
     least_degree: int = 1,
     tolerance: float = 0.0,
+    is_lean: bool = False,
 ) -> SplitCells:
     """A solver whose stresses are exactly in equilibrium. Collective.
 
@@ -79,21 +80,26 @@ def exact_cell_solver(
     Args:
         problem: one for which `why_no_exact_stress` is None.
         loads: those that it will be used for.
-        extra_degree: raises the degree further, as far as the cells allow.
-        least_degree: raises it to at least this.
+        least_degree: raises the degree to at least this, as far as the cells allow.
         tolerance: how far from the optimum the tractions may be.
+        is_lean: carry only the body force to that one more degree, which adds no unknowns.
     """
     geometry, degree = problem.mesh.geometry, _least_degree(problem)
     is_rough = any(_is_rough(problem, load, problem.degree) for load in loads)
-    wanted = max(degree, problem.degree + is_rough, least_degree) + extra_degree
+    wanted = max(degree, problem.degree + (is_rough and not is_lean), least_degree)
+    body = [node for load in loads for node in load_nodes(problem, load, problem.solution)[0]]
     if geometry.affine and problem.reference.is_simplex:
-        return SplitCells(problem, wanted, may_be_compact(problem, tolerance))
+        # A richer body force takes the element of one degree more, whose set-up is slow in 3D.
+        rich_body = is_lean and (problem.mesh.dim == 2 or wanted < 3)
+        rich_body = rich_body and (problem.has_lower_order or _exceeds(body, wanted - 1))
+        if problem.material.varies and problem.mesh.parent is not None:
+            return GradedCells(problem, wanted, rich_body)
+        return SplitCells(problem, wanted, may_be_compact(problem, tolerance), rich_body)
     highest = _highest_degree(problem)
-    degree = load_degree = max(degree, min(wanted, highest - (not extra_degree)))
+    degree = load_degree = max(degree, min(wanted, highest - (not is_lean)))
     if anywhere(problem.comm, problem.bending.cells.size > 0):
         # The constants of the oscillation are larger on bent cells, so they carry more.
         scale = problem.terminals.metric.scale
-        body = [node for load in loads for node in load_nodes(problem, load, problem.solution)[0]]
         exact = common_degree(times(body, scale))
         most = max(degree + 1, geometry.determinant_degree)
         load_degree = max(degree, min(most if is_rough or exact is None else exact, most, highest))
@@ -101,9 +107,12 @@ def exact_cell_solver(
 
 
 def cell_solver(
-    problem: Problem, loads: Sequence[Form], extra_degree: int, tolerance: float
+    problem: Problem, loads: Sequence[Form], tolerance: float, lean_degree: int | None
 ) -> SplitCells | DisplacementCells:
-    """An exact solver if there is one, and else one of higher-degree displacements."""
+    """An exact solver if there is one, and else one of higher-degree displacements.
+
+    With `lean_degree`, the loads do not raise the tractions' degree above that.
+    """
     if reason := why_no_exact_stress(problem):
         return DisplacementCells(problem, reason)
-    return exact_cell_solver(problem, loads, extra_degree, tolerance=tolerance)
+    return exact_cell_solver(problem, loads, lean_degree or 1, tolerance, lean_degree is not None)

@@ -5,6 +5,7 @@ connectivity. It is cheaper too: 0.2 µs per tetrahedron, where DOLFINx 0.11 tak
 facets and 1.2 µs for the entities' permutations.
 """
 
+import copy
 import functools
 
 import dolfinx
@@ -15,7 +16,7 @@ from .._errors import describe_point
 from .._kernels.jit import kernel
 from .._kernels.sets import group
 from .._runtime import private_comm
-from .exchange import Exchange
+from .exchange import Exchange, offset
 from .geometry import Geometry
 from .reference import reference_cell
 
@@ -130,7 +131,13 @@ class Cells:
         opposite: (cells, facets): the neighbour's number for the shared facet.
         facet_permutation: (cells, facets): how the neighbour orders the shared facet's vertices,
             as a row of `ReferenceCell.node_permutations`.
+        parent: for a `zone`, the cells that it was taken from.
+        in_parent: (cells,): their rows there.
+        cut: (cells, facets): the sides whose neighbours lie outside a zone.
     """
+
+    parent: "Cells | None" = None
+    in_parent: np.ndarray
 
     def __init__(self, msh: dolfinx.mesh.Mesh) -> None:
         self.msh = msh
@@ -163,11 +170,48 @@ class Cells:
         self.neighbour, self.opposite, self.facet_permutation = _pair_sides(
             offsets, sides, keys[sides], vertices, facet_vertices
         )
+        self.cut = np.zeros(self.neighbour.shape, dtype=bool)
         self.geometry = Geometry(msh, self.halo)
         normals = self.geometry.normals
         facing = np.einsum("cfi,cfi->cf", normals[self.owned], self.across(normals))
         overlaps = (facing > 0) & (self.neighbour[self.owned] >= 0)
         self.geometry.refuse_cells(overlaps.any(axis=1), "folded: it overlaps its neighbour")
+
+    def zone(self, chosen: np.ndarray) -> "Cells":
+        """The cells that an (owned cells,) mask selects, as a mesh of their own. Collective.
+
+        They stay on their ranks, and `msh` remains the whole mesh.
+        """
+        zone, flags = copy.copy(self), self.halo.extend(chosen)
+        vars(zone).pop("_other_sides", None)
+        zone.parent, zone.in_parent, zone.halo = self, np.flatnonzero(flags), self.halo.part(chosen)
+        zone.count, zone.num_owned = zone.halo.size, zone.halo.num_owned
+        zone.num_global, zone.owned = self.comm.allreduce(zone.num_owned), slice(0, zone.num_owned)
+        first = offset(self.comm, zone.num_owned)
+        zone.global_index = zone.halo.extend(first + np.arange(zone.num_owned))
+        for name in ("global_vertices", "owns_vertex", "opposite", "facet_permutation"):
+            setattr(zone, name, getattr(self, name)[flags])
+        # The last entry answers for the neighbour -1.
+        rows = np.append(np.where(flags, np.cumsum(flags) - 1, -1), -1).astype(np.int32)
+        zone.neighbour = rows[self.neighbour[flags]]
+        zone.cut = self.cut[flags] | ((zone.neighbour < 0) & (self.neighbour[flags] >= 0))
+        zone.geometry = self.geometry.part(zone.in_parent, zone.num_owned)
+        return zone
+
+    @property
+    def in_whole(self) -> np.ndarray:
+        """(owned cells,): their rows in the user's mesh."""
+        if self.parent is None:
+            return np.arange(self.num_owned)
+        return self.parent.in_whole[self.in_parent[self.owned]]
+
+    def on_whole(self, values: np.ndarray) -> np.ndarray:
+        """(owned cells, ...) values on the user's mesh, with zeros outside a zone."""
+        if self.parent is None:
+            return values
+        padded = np.zeros((self.parent.num_owned, *values.shape[1:]))
+        padded[self.in_parent[self.owned]] = values
+        return self.parent.on_whole(padded)
 
     def across(self, values: np.ndarray) -> np.ndarray:
         """For each owned side, the neighbour's entry of (cells, facets, ...) values.

@@ -57,6 +57,12 @@ class Exchange:
         wanted = _swap(comm, rows, asked, asking)
         return cls(comm, num_owned, wanted, np.repeat(np.arange(comm.size), asking))
 
+    def part(self, chosen: np.ndarray) -> "Exchange":
+        """The same for the owned rows that a mask selects, and their ghosts."""
+        kept, to = chosen[self.sent], np.repeat(np.arange(self.comm.size), self._sent_counts)
+        rows = np.cumsum(chosen) - 1
+        return Exchange(self.comm, int(chosen.sum()), rows[self.sent[kept]], to[kept])
+
     def send(self, rows: np.ndarray) -> np.ndarray:
         """The ghost rows, given the rows listed in `sent`."""
         return _swap(self.comm, rows, self._sent_counts, self._ghost_counts)

@@ -1,5 +1,6 @@
 """The maps from the reference cell, and the refusal of cells that have none."""
 
+import copy
 import functools
 
 import dolfinx
@@ -105,6 +106,14 @@ class Geometry:
         self.determinant_degree = dim * slope - (not reference.is_simplex)
         self.side_vector_degree = (dim - 1) * slope - (not reference.is_simplex)
         self._refuse_bad_cells()
+
+    def part(self, cells: np.ndarray, num_owned: int) -> "Geometry":
+        """That of some cells, of which the owned ones come first."""
+        part = copy.copy(self)
+        for name in "x jacobian inverse scale orientation is_affine volumes distortion".split():
+            setattr(part, name, getattr(self, name)[cells])
+        part._sides, part._owned = (self.normals[cells], self.areas[cells]), slice(num_owned)
+        return part
 
     def jacobians(self, cells: Selection, points: np.ndarray) -> np.ndarray:
         """(n, q, dim, dim) at (q, dim) or (n, q, dim) reference points."""

@@ -12,7 +12,8 @@ from .._certify.lower_bound import missed_work
 from .._certify.vetting import vet
 from .._errors import InputError, UnsupportedError
 from .._estimators import options
-from .._estimators.optimal import DEFAULT_TOLERANCE, Equilibrator
+from .._estimators.equilibrator import Equilibrator
+from .._estimators.optimal import DEFAULT_TOLERANCE
 from .._mesh.cell_data import create_cell_field
 from .._mesh.exchange import largest, root_sum_square
 from .._problem.arguments import Arguments, NamedSupports, check_arguments, check_form

@@ -166,7 +166,7 @@ def energies_at_most(problem: Problem, values: np.ndarray, degree: int) -> np.nd
 
 
 def _varying_energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
-    field, scale = problem.terminals.field(values, degree), problem.terminals.metric.scale
+    field, scale = problem.field(values, degree), problem.terminals.metric.scale
     slots = [(i, j) for i in range(problem.components) for j in range(problem.mesh.dim)]
     gradient = [field.node(i, (j,)) for i, j in slots]
     weight = scale
@@ -174,7 +174,8 @@ def _varying_energies(problem: Problem, values: np.ndarray, degree: int) -> np.n
         # 1 / x lies below its chord, which gives a polynomial in place of the division by det J.
         gradient, centre = times(gradient, scale), problem.mesh.geometry.scale[problem.mesh.owned]
         least, most = problem.bending.least * centre, problem.bending.most * centre
-        weight = (per_cell(least + most) - scale) / per_cell(least * most)
+        weight = per_cell(least + most, problem.mesh) - scale
+        weight /= per_cell(least * most, problem.mesh)
     slopes, terms = dict(zip(slots, gradient, strict=True)), problem.bilinear.cells
     density = total_of(
         slopes[test] * total_of(terms.get((test, trial), ZERO) * slopes[trial] for trial in slots)

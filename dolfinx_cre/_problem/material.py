@@ -1,11 +1,12 @@
 """The material tensor: its checks, its values, and bounds of it where it varies inside cells."""
 
+import copy
 import functools
 
 import numpy as np
 
 from .._errors import InputError, UnsupportedError, refuse_anywhere
-from .._expressions.definiteness import least_eigenvalues
+from .._expressions.definiteness import least_eigenvalues, polynomial_below_eigenvalues
 from .._expressions.graph import (
     ZERO,
     Evaluator,
@@ -104,6 +105,14 @@ class Material:
                 return mean, (bad.reshape(len(bad), -1).any(axis=1).argmax(), kind, text)
         return mean, None
 
+    def on_zone(self, zone: Cells) -> "Material":
+        """The same on a zone of its mesh."""
+        part = copy.copy(self)
+        part.mesh, part.coercivity = zone, self.coercivity[zone.in_parent[zone.owned]]
+        for name in ("mean", "compliance_root", "compliance"):
+            setattr(part, name, self.of(getattr(self, name), zone.in_parent))
+        return part
+
     def of(self, matrices: np.ndarray, cells: Selection) -> np.ndarray:
         """Some cells' rows of `mean` or of an array derived from it. One row stands for all."""
         return matrices if self._is_uniform else matrices[cells]
@@ -150,3 +159,8 @@ class Material:
         to_rotations = np.eye(slots**2) - self._to_strains.T @ self._to_strains
         relations = np.vstack([antisymmetric_part(strains) @ self._to_strains, to_rotations])
         return np.where(obeys(region, self._full, relations), proven, 0)
+
+    def local_coercivity(self, cells: np.ndarray) -> tuple[np.ndarray, int]:
+        """Polynomials κ(x) with C(x) ≥ κ(x) mean on some owned cells: nodal values, and degree."""
+        region = Region(self.mesh).select(np.isin(np.arange(self.mesh.num_owned), cells), False)
+        return polynomial_below_eigenvalues(region, self._entries, self.compliance_root[cells])

@@ -1,5 +1,7 @@
 """A snapshot of the user's problem and solution."""
 
+import copy
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._expressions.graph import ZERO, Evaluator, Node, total_of
+from .._expressions.leaves import Field
 from .._expressions.points import Region
 from .._expressions.projection import Projection, merge, project
 from .._expressions.quotient import is_divided, project_quotient, times
@@ -34,6 +37,7 @@ class Problem:
         solution: uh with the prescribed values imposed exactly.
         mismatch: (cells, nodes, components): `solution` minus uh, or None if they are equal.
         dirichlet: (cells, facets, components): which sides are held.
+        possibly_held: the same for the sides on which the field of a lower bound must vanish.
         unproven: each assumption of the theorem that the input may not meet, with the way out.
         dirichlet_sides: the same for the owned cells, as three arrays of indices.
     """
@@ -60,7 +64,7 @@ class Problem:
             if largest(self.comm, imposed - given) > 1e-15 * largest(self.comm, imposed):
                 self.mismatch = nodal_values(mesh, space, imposed - given)
         self.unproven += filter(None, [self.supports.guess])
-        self.dirichlet = self.supports.held
+        self.dirichlet, self.possibly_held = self.supports.held, self.supports.possibly_held
         self.dirichlet_sides = np.nonzero(self.dirichlet[mesh.owned])
         self.notes = list(
             dict.fromkeys(self.bilinear.notes + self.load.notes + self.supports.notes)
@@ -89,6 +93,32 @@ class Problem:
             for batch in batches(region.count, 65536)
         )
         return self.comm.allreduce(negative) == self.mesh.num_global
+
+    def zone(self, chosen: np.ndarray) -> "Problem":
+        """The problem on the cells that an (owned cells,) mask selects. Collective.
+
+        Its cut is a free boundary, unless the caller adds the tractions there.
+        """
+        zone = copy.copy(self)
+        zone.mesh = mesh = self.mesh.zone(chosen)
+        zone._dofmaps, zone._lower_orders = {}, {}
+        zone.gross_sizes, zone.diameter = self.gross_sizes, self.diameter
+        for name in ("bending", "flexibility", "supports"):
+            vars(zone).pop(name, None)
+        zone.bilinear, zone.load = (
+            dataclasses.replace(form, covered=form.covered[chosen])
+            for form in (self.bilinear, self.load)
+        )
+        zone.material = self.material.on_zone(mesh)
+        zone.solution = zone.field(self.solution.values[mesh.in_parent], self.degree)
+        zone.dirichlet = self.dirichlet[mesh.in_parent]
+        zone.dirichlet_sides = np.nonzero(zone.dirichlet[mesh.owned])
+        zone.possibly_held = self.possibly_held[mesh.in_parent] | mesh.cut[..., None]
+        return zone
+
+    def field(self, values: np.ndarray, degree: int) -> Field:
+        """The field with these (cells, nodes, components) values."""
+        return Field(self.mesh, self.terminals.metric, values, degree)
 
     def nodes(self, degree: int) -> DofMap:
         """The nodes of the continuous space of a degree. Collective."""
@@ -158,7 +188,7 @@ class Problem:
                 (x * geometry.scale[self.mesh.owned])[bent.cells]
                 for x in (self.bending.least, self.bending.most)
             )
-            tests = min(self.degree + 1, degrees[1])
+            tests = min(max(self.degree + 1, degrees[0]), degrees[1])
             on_bent = project_quotient(bent, densities, scale, (least, most), (degrees[1], tests))
         else:
             on_bent = project(bent, densities, degrees[1], negligible)

@@ -81,6 +81,14 @@ class Residual:
         """The part without the flux."""
         return Residual(self.problem, self.degrees, self.bodies, [], self.sides)
 
+    def with_tractions(self, moments: np.ndarray, degree: int, sides: np.ndarray) -> "Residual":
+        """With traction moments as one more load, on some (owned cells, facets) sides."""
+        region = Region(self.problem.mesh, sides)
+        values = along_nodes(np.linalg.inv(region.shape.mass(degree, degree)), moments[sides])
+        return self + Residual(
+            self.problem, self.degrees, sides=[(region, Projection(degree, values))]
+        )
+
     def load_parts(self) -> list[tuple[np.ndarray, Projection]]:
         """The body and side densities, each with the cell of every row."""
         cells = np.arange(self.problem.mesh.num_owned)
@@ -245,7 +253,9 @@ def project_residual(
     covered = problem.bilinear.covered | (False if load is None else load.covered)
     if not on_supports:
         covered = covered & ~problem.dirichlet[mesh.owned].all(axis=2)
-        side = [where(per_side(problem.dirichlet[..., i]), ZERO, g) for i, g in enumerate(side)]
+        side = [
+            where(per_side(problem.dirichlet[..., i], mesh), ZERO, g) for i, g in enumerate(side)
+        ]
     is_polynomial = all(node.degree is not None for node in body + side)
     level = 0.0 if is_polynomial else residual.stress_level
     projected = problem.project(

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._errors import UnsupportedError
 from .._mesh.exchange import largest
+from .._mesh.reference import along_nodes
 from .._problem.energy import energies
 from .._problem.residual import Residual, project_residual
 from .continuous import ContinuousSystem
@@ -55,6 +56,7 @@ def correct(
     residual: Residual,
     tolerance: float,
     imbalance: float,
+    start: Corrected | None = None,
 ) -> Corrected:
     """Correct until the nodal forces are below `tolerance` times the cells' own. Collective.
 
@@ -63,29 +65,33 @@ def correct(
         residual: that of uh.
         tolerance: relative to the cells' forces, each weighed by the energy that it costs.
         imbalance: a force that no correction can remove, because it moves a free body.
+        start: a first correction, of the system's degree or more.
     """
     problem = system.problem
-    result = Corrected(residual, residual, None, system.degree)
+    result = start or Corrected(residual, residual, None, system.degree)
     level = problem.local_norm(residual.work(system.degree))
     # Where loads and stress cancel within a cell, their round-off remains.
     level = max(level, 0.01 * problem.local_norm(residual.loads().work(system.degree)))
     lever = 100 * problem.mesh.num_global ** (1 / problem.mesh.dim)
     slack = lever * imbalance * largest(problem.comm, problem.flexibility) ** 0.5
+    step = None
     for _ in range(_MOST_ROUNDS):
         forces = system.forces(result.orthogonal)
         size = system.local_norm(forces)
-        if size <= tolerance * level or (result.correction is not None and size <= slack):
+        if size <= tolerance * level or (step is not None and size <= slack):
             return result
         step = system.solve(forces, max(0.01 * tolerance * level / size, 1e-13))
         step = system.dofmap.distribute(step)
         change = project_residual(
             problem,
             None,
-            problem.terminals.field(step, system.degree),
+            problem.field(step, system.degree),
             residual.degrees._replace(flux_rule=system.rule),
         )
         result.orthogonal += change
         result.shifted += change.loads()
+        if result.degree != system.degree:
+            step = along_nodes(problem.reference.embedding(result.degree, system.degree), step)
         result.correction = step if result.correction is None else result.correction + step
         level = max(level, problem.local_norm(change.work(system.degree)))
     if size <= 1e3 * tolerance * level:

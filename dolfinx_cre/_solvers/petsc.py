@@ -1,7 +1,7 @@
 """PETSc's solvers and matrices, for use inside `running`, which hides the user's options."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, Protocol
@@ -184,6 +184,41 @@ def symmetric_matrix(
     require_indices(comm, sizes[1], values.size)
     rows, columns = (x.astype(PETSc.IntType).ravel() for x in (rows, columns))
     matrix = _compat.matrix_from_entries(comm, sizes, rows, columns, values.ravel())
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix
+
+
+def block_matrix(
+    comm: MPI.Comm,
+    num_owned: int,
+    size: int,
+    most_in_row: int,
+    parts: Iterable[tuple[np.ndarray, np.ndarray]],
+) -> PETSc.Mat:
+    """A positive definite matrix of dense blocks, to be factorised.
+
+    Args:
+        comm: the communicator.
+        num_owned, size: this rank's number of block rows, and their size.
+        most_in_row: the most blocks in a row.
+        parts: each has (n, k) global block numbers, of which -1 is left out, and n matrices to add.
+    """
+    count = comm.allreduce(num_owned)
+    require_indices(comm, count * size, num_owned * most_in_row * size**2)
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes([(num_owned * size, count * size)] * 2, size)
+    # MUMPS takes one triangle, and orders it block by block.
+    is_halved = _compat.direct_solver(comm) == "mumps"
+    matrix.setType("sbaij" if is_halved else "aij")
+    scale = 1 if is_halved else size
+    widths = min(most_in_row, num_owned), min(most_in_row, count - num_owned)
+    matrix.setPreallocationNNZ(tuple(width * scale for width in widths))
+    if is_halved:
+        matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+    for numbers, values in parts:
+        flat = values.reshape(len(values), -1)
+        matrix.setValuesBlockedRCV(numbers, numbers, flat, PETSc.InsertMode.ADD_VALUES)
+    matrix.assemble()
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return matrix
 

@@ -1,5 +1,6 @@
 """The SPD system for the facet displacements, which are the optimal tractions' multipliers."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._kernels.jit import kernel
 from .._kernels.packed import BlockInverse
 from .._kernels.sets import add_rows
 from .._mesh.dofmap import create_facet_dofmap
-from .._mesh.exchange import anywhere, offset
+from .._mesh.exchange import anywhere, offset, root_sum_square
 from .._mesh.geometry import Selection
 from .._runtime import batches
 from .._solvers import petsc
@@ -45,6 +46,18 @@ def _add_blocks(blocks: np.ndarray, rows: np.ndarray, m: int, packed: np.ndarray
                 packed[facet, high * (high + 1) // 2 + low] += blocks[side, i, j]
 
 
+@kernel
+def _in_facet_order(matrices: np.ndarray, places: np.ndarray, is_held: np.ndarray) -> np.ndarray:
+    """Move dof i of each matrix to its place, and keep only the diagonal entry of a held one."""
+    moved = np.zeros_like(matrices)
+    for cell in range(len(matrices)):
+        for i in range(matrices.shape[1]):
+            for j in range(matrices.shape[1]):
+                if i == j or not (is_held[cell, i] or is_held[cell, j]):
+                    moved[cell, places[cell, i], places[cell, j]] = matrices[cell, i, j]
+    return moved
+
+
 class FacetSystem:
     """Σ_E S_E, never assembled, and its preconditioner. All methods are collective.
 
@@ -77,7 +90,18 @@ class FacetSystem:
         self._buffers = np.zeros((2, self._facets.size, self._block))
         self._prolongation = self._coarse_to_facets(leads)
         self._jacobi = self._invert_diagonal()
+        self._anchors = self._find_anchors()
         self._hard: tuple[np.ndarray, PETSc.KSP, tuple] | None = None
+
+    def _find_anchors(self) -> dict[int, np.ndarray]:
+        """Springs on one cell's side dofs in each free body, which round-off would drive away."""
+        degree, anchors = self._stiffness.degree, {}
+        nodes = self._mesh.reference.facet_nodes(degree).ravel()
+        for cell, projector in self._coarse.motions.anchors(degree).items():
+            spring = projector[:, :, nodes][..., nodes].transpose(2, 0, 3, 1)
+            size = 1 / self._coarse.problem.flexibility[cell]
+            anchors[cell] = size * spring.reshape(len(nodes) * self._m, -1)
+        return anchors
 
     def _coarse_to_facets(self, leads: np.ndarray) -> scipy.sparse.csr_array:
         reference, coarse = self._mesh.reference, self._coarse
@@ -117,24 +141,26 @@ class FacetSystem:
         comm, size = self._mesh.comm, self._block
         if not anywhere(comm, hard):
             return
-        dofs = np.flatnonzero(hard[:, None] & ~self._held)
-        total = comm.allreduce(len(dofs))
-        if total == 0:
-            return
-        numbers = np.full((len(hard), size), -1, dtype=PETSc.IntType)
-        numbers.ravel()[dofs] = np.arange(len(dofs)) + offset(comm, len(dofs))
-        numbers = self._facets.exchange.extend(numbers).reshape(-1, self._m)
-        (cells,) = np.nonzero(self._facets.exchange.extend(hard)[self._facets.list].any(axis=1))
-        parts = [(np.empty(0, numbers.dtype), np.empty(0, numbers.dtype), np.empty(0))]
-        for batch in batches(len(cells), 2**20 / (self.rows.shape[1] * self._m) ** 2):
-            matrices = self._stiffness.blocks(cells[batch], whole=True)[:, 0]
-            index = numbers[self.rows[cells[batch]]].reshape(len(matrices), -1)
-            cell, i, j = np.nonzero((index[:, :, None] >= 0) & (index[:, None, :] >= 0))
-            # The shift keeps a body that floats, and is hard all over, from being singular.
-            values = matrices[cell, i, j] * (1 + 1e-12 * (i == j))
-            parts.append((index[cell, i], index[cell, j], values))
-        entries = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        matrix = petsc.symmetric_matrix(comm, (len(dofs), total), *entries)
+        (facets,) = np.nonzero(hard)
+        numbers = np.full(len(hard), -1, dtype=PETSc.IntType)
+        numbers[facets] = np.arange(len(facets)) + offset(comm, len(facets))
+        numbers = self._facets.exchange.extend(numbers)[self._facets.list]
+        (cells,) = np.nonzero((numbers >= 0).any(axis=1))
+        held = self._facets.exchange.extend(self._held).reshape(-1, self._m)
+        first = np.repeat(np.arange(numbers.shape[1]), self._nodes) * self._nodes
+
+        def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for batch in batches(len(cells), 2**18 / (numbers.shape[1] * size) ** 2):
+                some, rows = cells[batch], self.rows[cells[batch]]
+                matrices = self._stiffness.blocks(some, whole=True)[:, 0]
+                for row in np.flatnonzero(np.isin(some, list(self._anchors))):
+                    matrices[row] += self._anchors[some[row]]
+                places = (first + rows % self._nodes)[..., None] * self._m + np.arange(self._m)
+                by_dof = (x.reshape(len(some), -1) for x in (places, held[rows]))
+                yield numbers[some], _in_facet_order(matrices, *by_dof)
+
+        matrix = petsc.block_matrix(comm, len(facets), size, 2 * numbers.shape[1] - 1, blocks())
+        dofs = (facets[:, None] * size + np.arange(size)).ravel()
         self._hard = dofs, petsc.cholesky(matrix), matrix.createVecs()
 
     def create_solver(self) -> PETSc.KSP:
@@ -164,13 +190,30 @@ class FacetSystem:
             self._with_ghosts(x), self.rows, moments.reshape(-1, self._m), own_rows
         )
 
+    def refine(self, moments: np.ndarray) -> None:
+        """Remove the jumps on the hard facets, which the repair could not route cheaply.
+
+        A sliver's stiffness turns the round-off of x into such jumps. Each step here is added to
+        the moments themselves, so that its own round-off is far smaller.
+        """
+        previous = np.inf
+        while self._hard is not None:
+            (dofs, ksp, vectors), jumps = self._hard, self.assemble(moments)
+            size = root_sum_square(self._mesh.comm, jumps[dofs])
+            if not 0 < size < previous / 10:
+                return
+            step, previous = np.zeros_like(jumps), size
+            step[dofs] = petsc.apply_to_array(ksp.getPC().apply, vectors, -jumps[dofs])
+            self.add_tractions(step, moments)
+
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = A x."""
         target = self._buffers[1] if self._mesh.comm.size > 1 else y
         target[:] = 0
-        self._stiffness.apply(
-            self._with_ghosts(x), self.rows, target.reshape(-1, self._m), self.rows
-        )
+        given, found = self._with_ghosts(x), target.reshape(-1, self._m)
+        self._stiffness.apply(given, self.rows, found, self.rows)
+        for cell, spring in self._anchors.items():
+            found[self.rows[cell]] += (spring @ given[self.rows[cell]].ravel()).reshape(-1, self._m)
         if target is not y:
             y[:] = self._facets.exchange.accumulate(target).ravel()
         y[self._held_dofs] = 0

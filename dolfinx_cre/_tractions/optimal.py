@@ -119,6 +119,7 @@ class OptimalTractions:
                 # By duality, no equilibrated stress of this kind is nearer to σ_h than this.
                 gained = b.dot(x) - comm.allreduce(x.array @ system.assemble(moments))
                 least = np.sqrt(max(fixed_end_energy + gained, 0))
+                system.refine(moments)
                 add_coarse = self._cells.add_coarse_tractions
                 repair(
                     moments, self._cells.degree, self.coarse, self._flexibility, add_coarse, least

@@ -7,12 +7,14 @@ bending costs a little sharpness, and no rigour.
 """
 
 import functools
+from collections.abc import Sequence
+from typing import cast
 
 import dolfinx
 import numpy as np
 
 from ..._fields.stress import CellStress, create_stress_function, remember_exact_values
-from ..._fields.tractions import Tractions, matrices_on_traces
+from ..._fields.tractions import Tractions
 from ..._kernels.sets import add_rows
 from ..._mesh.geometry import Selection
 from ..._mesh.reference import along_nodes
@@ -22,12 +24,12 @@ from ..._problem.strains import rigid_modes
 from ..._runtime import batches, phase
 from .bent_energy import BentEnergy
 from .carrier import carrier_change
-from .cell_solver import SplitCells, SplitStress
+from .cell_solver import SplitStress, TracedCells
 from .cones import cone_points, cone_rule
 from .symmetry import axial_table, skew_space
 
 
-class BentCells(SplitCells):
+class BentCells(TracedCells):
     """The cell solver for any mesh whose Jacobians are provably regular."""
 
     def __init__(self, problem: Problem, degree: int, load_degree: int) -> None:
@@ -45,9 +47,6 @@ class BentCells(SplitCells):
             bent_body=load_degree,
             bent_flux=flux_degree,
         )
-        self._traces = reference.embedding(degree, problem.rigid_degree)[
-            reference.facet_nodes(degree).ravel()
-        ]
         # (constant skew stresses, rows, dim), and their (side dofs, stresses) traction moments.
         self.skew_terms = axial_table(reference.dim)[: (m > 1) * 3, :m]
         weights = reference.facet.mass(degree, 0)[:, 0]
@@ -124,14 +123,6 @@ class BentCells(SplitCells):
         left, right = (x[rows[rows >= 0]].reshape(shape) for x in self._update)
         blocks[rows >= 0] -= left @ right.swapaxes(2, 3)
         return blocks
-
-    def coarse_matrices(self, cells: Selection) -> np.ndarray:
-        return matrices_on_traces(self.blocks(cells, whole=True)[:, 0], self._traces)
-
-    def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:
-        traces, m = along_nodes(self._traces, field[: len(moments)]), self.problem.components
-        rows = np.arange(traces.size // m, dtype=np.int32).reshape(traces.shape[:2])
-        self.apply(traces.reshape(-1, m), rows, moments.reshape(-1, m), rows)
 
     def fixed_end_tractions(self, residual: Residual) -> tuple[np.ndarray, float]:
         moments, energy = super().fixed_end_tractions(residual)
@@ -311,13 +302,25 @@ class BentStress(SplitStress):
             found.append(jacobian @ stress if stress.shape[4] > 1 else stress)
         return np.concatenate(found)
 
-    def to_function(self) -> dolfinx.fem.Function:
-        problem, degree = self._cells.problem, self._cells.degree + 1
-        reference = problem.reference
+    def to_function(self, zones: Sequence[CellStress] = ()) -> dolfinx.fem.Function:
+        problem, stresses = self._cells.problem, [self, *cast(Sequence[BentStress], zones)]
+        reference, degree = problem.reference, max(x.degree for x in stresses) + 1
         function = create_stress_function(
             problem.mesh.msh, problem.components, degree, "admissible_stress"
         )
-        space = function.function_space
+        space, (layers, rows) = function.function_space, np.zeros((2, len(self.values)), dtype=int)
+        for layer, stress in enumerate(stresses):
+            members = stress._cells.problem.mesh.in_whole
+            layers[members], rows[members] = layer, np.arange(len(members))
+
+        def on_cones(cells: np.ndarray, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
+            shape = reference.num_facets, len(t), len(on_facet), problem.components, reference.dim
+            values = np.empty((len(cells), *shape))
+            for layer in np.unique(layers[cells]):
+                chosen = layers[cells] == layer
+                values[chosen] = stresses[layer].on_cones(rows[cells[chosen]], t, on_facet)
+            return values
+
         t, on_facet, weights = cone_rule(
             reference, 2 * reference.total_degree(degree) + 2, 2 * degree + 2
         )
@@ -330,8 +333,8 @@ class BentStress(SplitStress):
         )
         array = function.x.array.reshape(-1, space.dofmap.bs)
         for batch in batches(problem.mesh.num_owned, 2**15 / len(moments)):
-            stress = self.on_cones(np.arange(batch.start, batch.stop), t, on_facet)
-            array[space.dofmap.list[batch]] = fit @ stress.reshape(len(stress), len(moments), -1)
+            values = on_cones(np.arange(batch.start, batch.stop), t, on_facet)
+            array[space.dofmap.list[batch]] = fit @ values.reshape(len(values), len(moments), -1)
         function.x.scatter_forward()
-        remember_exact_values(function, self.on_cones)
+        remember_exact_values(function, on_cones)
         return function

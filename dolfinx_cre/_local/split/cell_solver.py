@@ -1,14 +1,15 @@
 """The least-energy, exactly equilibrated stress in each affine cell."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import dolfinx
 import numpy as np
 
 from ..._expressions.points import Points
 from ..._fields.stress import CellStress, create_stress_function
-from ..._fields.tractions import Tractions, on_each_facet
+from ..._fields.tractions import Tractions, matrices_on_traces, on_each_facet
 from ..._kernels.lanes import WIDTH, empty_lanes, to_lanes
 from ..._kernels.packed import invert_combinations, pack, solve_combinations
 from ..._mesh.exchange import largest
@@ -19,7 +20,7 @@ from ..._problem.problem import Problem
 from ..._problem.residual import Degrees, Residual
 from ..._problem.strains import strain_maps
 from ..._runtime import batches, phase
-from .element import split_element
+from .element import rich_body_element, split_element
 from .kernels import apply_stiffness, stiffness_blocks
 from .piecewise import barycentric_split
 from .split_mesh import create_split_mesh
@@ -51,10 +52,23 @@ class SplitCells:
         degrees: those that it needs the residual on.
     """
 
-    def __init__(self, problem: Problem, degree: int, compact: bool = False) -> None:
-        """`compact` stores the facet stiffness in single precision; see `may_be_compact`."""
+    # Whether `measure` holds for the material as it varies, and not only for its mean.
+    follows_material = False
+
+    def __init__(
+        self, problem: Problem, degree: int, compact: bool = False, rich_body: bool = False
+    ) -> None:
+        """Choose the element.
+
+        Args:
+            problem: gives the cells and their material.
+            degree: that of the tractions.
+            compact: store the facet stiffness in single precision; see `may_be_compact`.
+            rich_body: carry one more degree of the body force.
+        """
         self.problem, self.degree, self._compact = problem, degree, compact
-        self.element = element = split_element(problem.reference, problem.components, degree)
+        create = rich_body_element if rich_body else split_element
+        self.element = element = create(problem.reference, problem.components, degree)
         balance = np.ascontiguousarray(element.balance[:, : len(element.free)])
         self._tables = element.free, element.dependent, balance
         self._anisotropy = problem.material.anisotropy
@@ -89,21 +103,27 @@ class SplitCells:
         These are the element's first `count`, and the one with each cell's `others` coefficients.
         On a sliver the flexibility Rᵀ R itself would lose its stiff modes in round-off.
         """
-        material = self.problem.material
-        flatness = self.problem.mesh.geometry.distortion[cells]
-        flatness = flatness * material.of(self._anisotropy, cells) ** 0.75
-        (slivers,) = np.nonzero(flatness > _SLIVER)
+        (slivers,) = np.nonzero(self._needs_own_factors(cells))
         if len(slivers) == 0:
             return
-        roots, basis = self.compliance_root(cells), self.element.basis
+        numbers, basis = np.arange(self.problem.mesh.num_owned)[cells], self.element.basis
         for batch in batches(len(slivers), 2**20 / basis.size, quiet=True):
             rows = slivers[batch]
             stresses = np.broadcast_to(basis[:, :count], (len(rows), len(basis), count))
             if others is not None:
                 stresses = np.dstack([stresses, others[rows] @ basis[:, count:].T])
-            by_strain = stresses.reshape(len(rows), -1, roots.shape[1], stresses.shape[2])
-            weighted = roots[rows, None].swapaxes(2, 3) @ by_strain
-            yield rows, np.linalg.qr(weighted.reshape(stresses.shape), mode="r")
+            yield rows, np.linalg.qr(self._weighted(numbers[rows], stresses), mode="r")
+
+    def _needs_own_factors(self, cells: Selection) -> np.ndarray:
+        """(n,): the cells whose flexibility is not taken from the element's tables."""
+        anisotropy = self.problem.material.of(self._anisotropy, cells)
+        return self.problem.mesh.geometry.distortion[cells] * anisotropy**0.75 > _SLIVER
+
+    def _weighted(self, cells: np.ndarray, stresses: np.ndarray) -> np.ndarray:
+        """(n, rows of the element's basis, k) stresses, scaled to the energy's norm."""
+        roots = self.compliance_root(cells)
+        by_strain = stresses.reshape(len(cells), -1, roots.shape[1], stresses.shape[2])
+        return (roots[:, None].swapaxes(2, 3) @ by_strain).reshape(stresses.shape)
 
     def _minimise(self, values: np.ndarray, cells: slice, count: int) -> None:
         """Choose the first `count` coefficients for the least energy, given the others."""
@@ -225,7 +245,9 @@ class SplitCells:
             count = cells.stop - cells.start
             factors = [np.asarray(x[_groups(cells)], np.float64) for x in self._stiffness]
         else:
-            count, factors = len(self.problem.mesh.geometry.scale[cells]), [*self._factors(cells)]
+            groups, lanes = np.divmod(np.arange(self.problem.mesh.num_owned)[cells], WIDTH)
+            count = len(groups)
+            factors = [to_lanes(x[groups, :, lanes].astype(np.float64)) for x in self._stiffness]
         parts = 1 if whole else self.problem.reference.num_facets
         blocks = np.empty((count, parts, self._dofs // parts, self._dofs // parts))
         work = empty_lanes(2 * self._dofs + 1, len(self.element.free))
@@ -252,6 +274,30 @@ class SplitCells:
             moments[batch] += on_each_facet(weights, forces[:, :, None])
 
 
+class TracedCells(SplitCells):
+    """For cells that hold no constant strain exactly, so that the coarse space goes through S_E."""
+
+    @functools.cached_property
+    def _traces(self) -> np.ndarray:
+        reference = self.problem.reference
+        nodal = reference.embedding(self.degree, self.problem.rigid_degree)
+        return nodal[reference.facet_nodes(self.degree).ravel()]
+
+    def coarse_matrices(self, cells: Selection) -> np.ndarray:
+        numbers = np.arange(self.problem.mesh.num_owned)[cells]
+        parts = [
+            matrices_on_traces(self.blocks(numbers[batch], whole=True)[:, 0], self._traces)
+            for batch in batches(len(numbers), max(2**18 / self._dofs**2, WIDTH), quiet=True)
+        ]
+        m, nodes = self.problem.components, self._traces.shape[1]
+        return np.concatenate([np.empty((0, m, m, nodes, nodes)), *parts])
+
+    def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:
+        traces, m = along_nodes(self._traces, field[: len(moments)]), self.problem.components
+        rows = np.arange(traces.size // m, dtype=np.int32).reshape(traces.shape[:2])
+        self.apply(traces.reshape(-1, m), rows, moments.reshape(-1, m), rows)
+
+
 def _groups(cells: slice) -> slice:
     """The groups of lanes of a batch that starts at a multiple of their width."""
     return slice(cells.start // WIDTH, -(-cells.stop // WIDTH))
@@ -265,7 +311,7 @@ class SplitStress(CellStress):
     def __init__(self, cells: SplitCells, residual: Residual, values: np.ndarray) -> None:
         super().__init__(values)
         self._cells, self._residual = cells, residual
-        self.degree = cells.degree
+        self.degree, self.follows_material = cells.degree, cells.follows_material
 
     def measure(self, values: np.ndarray) -> np.ndarray:
         norms = np.empty(len(values))
@@ -281,19 +327,27 @@ class SplitStress(CellStress):
             moments[batch] = cells.moments(self.values[batch], batch)
         return moments
 
-    def to_function(self) -> dolfinx.fem.Function:
-        problem, element = self._cells.problem, self._cells.element
+    def to_function(self, zones: Sequence[CellStress] = ()) -> dolfinx.fem.Function:
+        problem, stresses = self._cells.problem, [self, *cast(Sequence[SplitStress], zones)]
+        split, origin = create_split_mesh(problem.mesh)
+        degree = max(stress._cells.element.pieces.degree for stress in stresses)
+        function = create_stress_function(split, problem.components, degree, "admissible_stress")
+        dofs = function.function_space.dofmap.list[np.argsort(origin)]
+        dofs = dofs.reshape(problem.mesh.num_owned, (problem.mesh.dim + 1) * dofs.shape[1])
+        for stress in stresses:
+            stress._write(function, dofs[stress._cells.problem.mesh.in_whole])
+        function.x.scatter_forward()
+        return function
+
+    def _write(self, function: dolfinx.fem.Function, dofs: np.ndarray) -> None:
+        """Set the (owned cells, k) dofs of a Function."""
+        problem, element, space = self._cells.problem, self._cells.element, function.function_space
         mesh, m, dim = problem.mesh, problem.components, problem.mesh.dim
-        split, origin = create_split_mesh(mesh)
-        function = create_stress_function(split, m, element.degree, "admissible_stress")
-        space = function.function_space
         hats = mesh.reference.basis(1, space.element.basix_element.points)
         points = hats @ barycentric_split(mesh.reference.vertices)
         table = np.array([element.pieces.values(*pair) for pair in enumerate(points)])
         table = table.reshape(-1, table.shape[-1]) @ element.coefficients
         points = points.reshape(-1, dim)
-
-        dofs = space.dofmap.list[np.argsort(origin)].reshape(mesh.num_owned, len(points))
         for batch in batches(mesh.num_owned, self._cells.batch_size):
             jacobian = mesh.geometry.jacobian[batch, None]
             density = (self.values[batch] @ table.T).reshape(-1, len(points), m, dim)
@@ -306,5 +360,3 @@ class SplitStress(CellStress):
                 density @ jacobian.swapaxes(2, 3) / mesh.geometry.scale[batch, None, None, None]
             )
             function.x.array.reshape(-1, m, dim)[dofs[batch]] = stress
-        function.x.scatter_forward()
-        return function

@@ -57,16 +57,10 @@ class SplitElement:
             [x.reshape(-1, pieces.size) for x in (*traces, *divergences, *seams)]
         )
 
-        # The work of the moments and of the body force on the rigid motions.
-        on_moments = rigid_modes(on_facets, components)
-        on_moments = on_moments.reshape(-1, on_moments.shape[-1]).T
-        modes = rigid_modes(reference.vertices, components)
-        on_body = np.tensordot(reference.mass(self.body_degree, 1), modes, 1).reshape(
-            -1, len(on_moments)
-        )
+        on_moments, on_body = _rigid_work(reference, components, degree, self.body_degree)
         order = scipy.linalg.qr(on_moments, pivoting=True)[2].astype(np.int64)
         self.dependent, self.free = order[: len(on_moments)], np.sort(order[len(on_moments) :])
-        work = np.hstack([on_moments[:, self.free], on_body.T])
+        work = np.hstack([on_moments[:, self.free], on_body])
         self.balance = -np.linalg.solve(on_moments[:, self.dependent], work)
 
         free, moments = len(self.free), len(order)
@@ -104,7 +98,60 @@ class SplitElement:
         return table.reshape(len(table), -1)
 
 
+class RichBodyElement(SplitElement):
+    """A simplex's element that carries one more degree of the body force, with no more unknowns.
+
+    The added part has a fixed stress, from the element of one degree more.
+    """
+
+    def __init__(self, reference: ReferenceCell, components: int, degree: int) -> None:
+        plain, rich = (split_element(reference, components, x) for x in (degree, degree + 1))
+        self.degree, self.body_degree, self.pieces = degree, degree, rich.pieces
+        self.free, self.dependent = plain.free, plain.dependent
+        self.bubbles, self.unknowns = plain.bubbles, plain.unknowns
+        facet, identity, free = reference.facet, np.eye(components), len(plain.free)
+        kept = np.kron(reference.projection(degree - 1, degree), identity)
+        added = np.kron(reference.embedding(degree, degree - 1), identity) @ kept
+        added = np.eye(len(added)) - added
+
+        moments = np.zeros((free + len(self.dependent), len(added)))
+        on_moments, on_body = _rigid_work(reference, components, degree, degree)
+        moments[self.dependent] = -np.linalg.solve(on_moments[:, self.dependent], on_body @ added)
+        on_kept = plain.balance[:, free:] @ kept
+        self.balance = np.hstack([plain.balance[:, :free], on_kept + moments[self.dependent]])
+
+        raised = np.kron(facet.raise_moments(degree + 1, degree), identity)
+        moments = np.kron(np.eye(reference.num_facets), raised) @ moments
+        of_added = rich.coefficients[:, rich.bubbles :] @ np.vstack([moments[rich.free], added])
+        assert isinstance(rich.pieces, PiecewiseStresses)
+        of_plain = rich.pieces.embedding(degree) @ plain.coefficients
+        of_unknowns, of_kept = np.hsplit(of_plain, [self.unknowns])
+        self.coefficients, self._by_strain = rich.pieces.stresses(
+            of_unknowns, of_kept @ kept + of_added
+        )
+        self.basis = self.coefficients
+
+
+def _rigid_work(
+    reference: ReferenceCell, components: int, degree: int, body_degree: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The work on the rigid motions: (motions, traction moments) and (motions, body force)."""
+    nodes = reference.facet.nodes(degree)[None]
+    on_moments = rigid_modes(
+        reference.on_facets(np.arange(reference.num_facets), nodes), components
+    )
+    modes = rigid_modes(reference.vertices, components)
+    on_body = np.tensordot(reference.mass(body_degree, 1), modes, 1)
+    return on_moments.reshape(-1, modes.shape[-1]).T, on_body.reshape(-1, modes.shape[-1]).T
+
+
 @functools.cache
 def split_element(reference: ReferenceCell, components: int, degree: int) -> SplitElement:
     """The one instance for these sizes."""
     return SplitElement(reference, components, degree)
+
+
+@functools.cache
+def rich_body_element(reference: ReferenceCell, components: int, degree: int) -> RichBodyElement:
+    """The one instance for these sizes."""
+    return RichBodyElement(reference, components, degree)

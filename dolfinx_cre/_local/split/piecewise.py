@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from ..._mesh.reference import reference_simplex
+from ..._mesh.reference import ReferenceCell, reference_simplex
 from ..._problem.strains import strain_basis
 
 
@@ -13,6 +13,12 @@ def barycentric_split(corners: np.ndarray) -> np.ndarray:
     pieces = np.repeat(corners[..., None, :, :], count, axis=-3)
     pieces[..., np.arange(count), np.arange(count), :] = corners.mean(axis=-2, keepdims=True)
     return pieces
+
+
+def orthonormal_basis(shape: ReferenceCell, degree: int) -> np.ndarray:
+    """(nodes, polynomials): the nodal values of polynomials that are orthonormal in L²."""
+    root = np.linalg.cholesky(shape.mass(degree, degree))
+    return scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
 
 
 class PiecewiseStresses:
@@ -28,9 +34,14 @@ class PiecewiseStresses:
         self._strains = strain_basis(self.shape.dim, components)
         jacobians = (simplices[:, 1:] - simplices[:, :1]).swapaxes(1, 2)
         self._inverses, self._scales = np.linalg.inv(jacobians), np.abs(np.linalg.det(jacobians))
-        root = np.linalg.cholesky(self.shape.mass(degree, degree))
-        self._to_nodal = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
-        self.size = len(simplices) * len(root) * len(self._strains)
+        self._to_nodal = orthonormal_basis(self.shape, degree)
+        self.size = len(simplices) * len(self._to_nodal) * len(self._strains)
+
+    def embedding(self, degree: int) -> np.ndarray:
+        """Takes the coefficients of a lower degree to these."""
+        nodal = self.shape.embedding(self.degree, degree) @ orthonormal_basis(self.shape, degree)
+        on_piece = np.kron(np.linalg.solve(self._to_nodal, nodal), np.eye(len(self._strains)))
+        return np.kron(np.eye(self.num_pieces), on_piece)
 
     def _place(self, piece: int, table: np.ndarray) -> np.ndarray:
         """Pad a (..., polynomials, strains) table of one piece with zeros for the others."""

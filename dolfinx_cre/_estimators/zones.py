@@ -1,0 +1,153 @@
+"""Narrow the bracket by solving again, in higher degrees, where it is wide.
+
+θ² less the lower bound² is a sum over the cells, and a few of them usually hold most of it: at
+singular corners, in boundary layers, or under rough loads. On such a zone, w is improved with its
+values on the cut fixed, and σ̂ with its tractions there fixed. Both stay admissible.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._certify.bound import Bound
+from .._certify.lower_bound import ErrorField
+from .._certify.unresolved import is_resolved
+from .._errors import CREError
+from .._fields.tractions import Tractions
+from .._mesh.exchange import largest, total
+from .._problem.problem import Problem
+from .._runtime import free_solvers, phase
+from .._solvers.continuous import ContinuousSystem
+from .._solvers.floating import FreeMotions
+from .equilibrator import Equilibrator
+
+# By dimension: how far each zone raises the stress's degree, and how far it may go.
+_STEP, _HIGHEST_DEGREE = {2: 2, 3: 1}, {2: 8, 3: 5}
+# The share of the gap that may remain, which a zone leaves to the cells outside it.
+_LEFT_OUTSIDE = 0.6
+# In the units of `_work`: this much takes about a second.
+_SECOND = 3e8
+# A zone that closes less of the gap than this is the last.
+_LEAST_GAIN = 0.15
+
+
+@dataclass
+class Bracket:
+    """Both bounds so far.
+
+    Attributes:
+        lower: the lower bound.
+        upper: θ without its nonlocal terms.
+        zones: each lies inside the one before, and replaces its stress there.
+    """
+
+    lower: float
+    upper: float
+    zones: list[tuple[Bound, Tractions]] = field(default_factory=list)
+
+    @property
+    def gap(self) -> float:
+        """θ² less the lower bound²."""
+        return self.upper**2 - self.lower**2
+
+
+def _work(problem: Problem, degree: int) -> float:
+    """About the operations of one cell's stress of a degree."""
+    reference, m = problem.reference, problem.components
+    unknowns = reference.size(degree) * m * (m + 1) / 2 * (1 if reference.is_simplex else 1.5)
+    bent = 1 if problem.mesh.geometry.affine else 3 * (problem.mesh.dim - 1)
+    return bent * 40 * unknowns**2
+
+
+def _widest(problem: Problem, gaps: np.ndarray, left_out: float, most: float) -> np.ndarray:
+    """The cells with the largest gaps, until the rest sum to `left_out` or there are `most`."""
+    top = largest(problem.comm, gaps)
+    with np.errstate(divide="ignore"):
+        ranks = np.minimum(-3 * np.log2(gaps / top), 199).astype(int)
+    sums, counts = (total(problem.comm, np.bincount(ranks, x, 200) * 1.0) for x in (gaps, None))
+    is_enough = sums.sum() - np.cumsum(sums) <= left_out
+    is_enough[:-1] |= np.cumsum(counts)[1:] > most
+    return ranks <= is_enough.argmax()
+
+
+def _with_neighbours(problem: Problem, chosen: np.ndarray) -> np.ndarray:
+    """Add the cells that share a vertex, so that the cut lies where both fields are good."""
+    vertices = problem.nodes(1)
+    flags = np.broadcast_to(chosen[:, None, None], (len(chosen), vertices.list.shape[1], 1))
+    return vertices.distribute(vertices.assemble(flags))[problem.mesh.owned].any(axis=(1, 2))
+
+
+def _choose(bound: Bound, gaps: np.ndarray, left_out: float, most: float) -> np.ndarray | None:
+    """(owned cells,): a zone of at most so many cells, or None."""
+    problem, allowed = bound.problem, is_resolved(bound.corrected.shifted)
+    gaps, core = gaps * allowed, most
+    while largest(problem.comm, gaps) > 0 and core >= 1:
+        widest = _widest(problem, gaps, left_out, core)
+        chosen = _with_neighbours(problem, widest) & allowed
+        count, core = total(problem.comm, np.array([chosen.sum(), widest.sum()]))
+        if 0.7 * problem.mesh.num_global < count and problem.mesh.num_global <= most:
+            return allowed
+        if count <= most:
+            return chosen
+        core = min(core * most / count, 0.7 * core, most) if core <= most else 0
+    return None
+
+
+def narrow(
+    bound: Bound,
+    error: ErrorField,
+    whole: ContinuousSystem,
+    norm: float,
+    goal: float,
+    tolerance: float,
+    effort: float,
+) -> Bracket:
+    """Add zones until θ is at most `goal` times the lower bound, or that gains little. Collective.
+
+    Args:
+        bound, error: the two sides on the whole mesh.
+        whole: a(u, v) there, in the lowest degree.
+        norm: the solution's energy norm.
+        goal: above 1.
+        tolerance: that of the solves.
+        effort: the most work of a zone, over that of the whole mesh or of a second.
+    """
+    problem, dim = bound.problem, bound.problem.mesh.dim
+    bracket = Bracket(error.bound(norm), bound.local_part())
+    if bound.stress.shortfall is not None or bracket.upper <= 1e-9 * norm:
+        return bracket
+    degree, guaranteed = bound.stress.degree, bound.guaranteed
+    budget = effort * max(problem.mesh.num_global * _work(problem, degree), _SECOND)
+    while bracket.upper > goal * bracket.lower and degree < _HIGHEST_DEGREE[dim]:
+        degree, previous = min(degree + _STEP[dim], _HIGHEST_DEGREE[dim]), bracket.gap
+        gaps = error.gaps(bound)
+        inside = problem.comm.allreduce(float(gaps.sum()))
+        # The error lies between the bounds, and nearer to w's.
+        allowed = (goal**2 - 1) * min(bracket.lower * bracket.upper, 1.5 * bracket.lower**2)
+        left_out = _LEFT_OUTSIDE * (allowed - max(previous - inside, 0))
+        chosen = _choose(bound, gaps, max(left_out, 0.1 * allowed), budget / _work(problem, degree))
+        if chosen is None:
+            break
+        try:
+            with phase("zones"):
+                zone = bound.problem.zone(chosen)
+                coarse = ContinuousSystem(zone, 1, FreeMotions(zone), held_sides=zone.possibly_held)
+                with phase("lower bound"):
+                    error = ErrorField(zone, degree + 2, coarse, tolerance, error)
+                bracket.lower = max(bracket.lower, error.bound(norm))
+                if bracket.upper <= goal * bracket.lower:
+                    break
+                equilibrator = Equilibrator(zone, [zone.load], tolerance, degree)
+                richer, tractions = equilibrator.zone_bound(bound, error, whole)
+                equilibrator.release()
+        except CREError:  # round-off has spoilt a high degree, and what there is stays valid
+            break
+        gained = problem.comm.allreduce(bound.squares()[chosen].sum() - richer.squares().sum())
+        if richer.guaranteed < guaranteed or not gained > 2 * bracket.upper * richer.nonlocal_term:
+            break
+        bound, bracket.upper = richer, max(bracket.upper**2 - gained, 0) ** 0.5
+        bracket.zones.append((richer, tractions))
+        free_solvers(problem.comm)
+        if bracket.gap > (1 - _LEAST_GAIN) * previous:
+            break
+    return bracket
