@@ -3,6 +3,8 @@
 docs/guarantee.md states the theorem. `Bound.guaranteed` is set here and nowhere else.
 """
 
+import functools
+
 import numpy as np
 
 from .._errors import UnsupportedError
@@ -196,7 +198,17 @@ class Bound:
 
     def squares(self) -> np.ndarray:
         """(owned cells,): θ_E² = (‖σ̂ − σ_h‖_E + osc_E)² / κ_E + m_E(w, w)."""
-        return self._squares(self.stress.distances, self.oscillation, self.corrected.correction)
+        return self._squares(self.stress.distances, self.oscillation) + self._springs
+
+    @functools.cached_property
+    def _springs(self) -> np.ndarray | float:
+        return self._energies_of(self.corrected.correction)
+
+    def _energies_of(self, correction: np.ndarray | None) -> np.ndarray | float:
+        """(owned cells,): m_E(w, w)."""
+        if correction is None:
+            return 0.0
+        return lower_order_energies(self.problem, correction, self.corrected.degree)
 
     def combined_squares(self, weight: float, other: "Bound", other_weight: float) -> np.ndarray:
         """The same for a linear combination of two problems that share their set-up."""
@@ -208,17 +220,12 @@ class Bound:
             if bound.corrected.correction is not None
         ]
         correction = sum(terms[1:], terms[0]) if terms else None
-        return self._squares(distances, remainder, correction)
+        return self._squares(distances, remainder) + self._energies_of(correction)
 
-    def _squares(
-        self, distances: np.ndarray, remainder: np.ndarray, correction: np.ndarray | None
-    ) -> np.ndarray:
+    def _squares(self, distances: np.ndarray, remainder: np.ndarray) -> np.ndarray:
         if self.stress.follows_material:
             distances = distances * np.sqrt(self.coercivity)
-        squares = (distances + remainder) ** 2 / self.coercivity
-        if correction is not None:
-            squares += lower_order_energies(self.problem, correction, self.corrected.degree)
-        return squares
+        return (distances + remainder) ** 2 / self.coercivity
 
 
 def _rough_couples(residual: Residual, load: Form) -> np.ndarray:

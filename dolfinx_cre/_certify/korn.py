@@ -39,6 +39,10 @@ CONSTANTS = {
 }
 
 
+# On more cells, only the map along the shortest edges is taken, which is nearly always the best.
+_MOST_CELLS_FOR_ALL_MAPS = 5000
+
+
 class Frames(NamedTuple):
     """Affine maps from K onto n cells, or nearly. The best of several may be taken.
 
@@ -108,11 +112,15 @@ def frames(problem: Problem, cells: np.ndarray, degrees: Degrees) -> Iterator[Fr
     is_straight = geometry.is_affine[cells] & reference.is_simplex
     # Every order of the vertices gives a map, so that the numbering does not matter.
     paths = [path for path in itertools.permutations(range(dim + 1)) if path[0] < path[-1]]
+    is_large = problem.mesh.num_global > _MOST_CELLS_FOR_ALL_MAPS
     for straight, group in ((True, cells[is_straight]), (False, cells[~is_straight])):
-        for batch in batches(len(group), 1024):
+        for batch in batches(len(group), 4096 if is_large else 1024):
             some = group[batch]
             if straight:
                 jacobians = np.diff(geometry.x[some][:, paths], axis=2).swapaxes(2, 3)
+                if is_large:
+                    shortest = np.einsum("cpij,cpij->cp", jacobians, jacobians).argmin(axis=1)
+                    jacobians = jacobians[np.arange(len(some)), shortest, None]
                 constants, degree = CONSTANTS[dim, m], np.ones(len(some), dtype=int)
             else:
                 jacobians = geometry.jacobian[some, None] @ np.linalg.inv(reference.to_regular)

@@ -16,8 +16,8 @@ from .._solvers.matrix_free import MatrixFreeSystem
 from .bound import Bound
 
 # The bound is stationary at the exact w, so a rough solve loses next to nothing.
-_TOLERANCE = 3e-3
-# Where distortion times anisotropy is above this, Jacobi stalls in a way that looks like
+_TOLERANCE = 1e-2
+# Where `Problem.hardness` is above this, Jacobi stalls in a way that looks like
 # convergence. That does little harm while they are only this share of the cells.
 _HARD, _HARD_SHARE = 6.0, 0.05
 
@@ -61,6 +61,8 @@ class ErrorField:
         values: (cells, nodes, components).
         energies: (owned cells,): a_E(w, w), rounded up.
     """
+
+    energies: np.ndarray
 
     def __init__(
         self,
@@ -136,7 +138,7 @@ def _solve(
     system: ContinuousSystem, coarse: ContinuousSystem | None, forces: np.ndarray, tolerance: float
 ) -> np.ndarray:
     problem, mesh = system.problem, system.problem.mesh
-    is_hard = (mesh.geometry.distortion * problem.material.anisotropy)[mesh.owned] > _HARD
+    is_hard = problem.hardness > _HARD
     if coarse is not None and mesh.comm.allreduce(is_hard.sum()) <= _HARD_SHARE * mesh.num_global:
         field = MatrixFreeSystem(system, coarse).solve(forces, max(0.3 * tolerance, 1e-3))
         if field is not None:

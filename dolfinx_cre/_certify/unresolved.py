@@ -15,7 +15,8 @@ from .._problem.residual import Residual
 from .._problem.strains import rigid_modes
 from .._runtime import phase
 from .._solvers import petsc
-from .._solvers.continuous import RESCUE_DOFS, ContinuousSystem
+from .._solvers.continuous import ContinuousSystem
+from .._solvers.effort import RESCUE_DOFS
 from .._solvers.floating import FreeMotions
 from .equilibrium import NEGLIGIBLE_SHARE, SAFETY, energy_of_cell_forces
 from .korn import frames

@@ -1,6 +1,7 @@
 """The terms of a(u, v) without gradients: mass, elastic foundations and Robin conditions."""
 
 import functools
+import math
 
 import numpy as np
 
@@ -93,7 +94,10 @@ class LowerOrder:
         self, sides: Region, degree: int, mass: Projection | None, robin: Projection | None
     ) -> None:
         self._mesh, self._degree, self._mass, self._robin = sides.mesh, degree, mass, robin
-        self._cells = sides.cells
+        self._cells, self._facets = sides.cells, sides.facets
+        self._components = math.isqrt(
+            max((x.values.shape[2] for x in (mass, robin) if x), default=1)
+        )
         self._rows = np.full((sides.mesh.num_owned, sides.mesh.reference.num_facets), -1)
         self._rows[sides.cells, sides.facets] = np.arange(sides.count)
 
@@ -107,7 +111,8 @@ class LowerOrder:
             table = _triple_products(reference.facet, self._robin.degree, degree)
             axes = np.arange(matrices.shape[1])
             for rows, nodes in zip(self._rows[cells].T, reference.facet_nodes(degree), strict=True):
-                (hit,) = np.nonzero(rows >= 0)
+                if not (hit := np.flatnonzero(rows >= 0)).size:
+                    continue
                 blocks = self._robin.values[rows[hit]].swapaxes(1, 2) @ table
                 place = np.ix_(hit, axes, axes, nodes, nodes)
                 matrices[place] += blocks.reshape(len(hit), *[len(axes)] * 2, *[len(nodes)] * 2)
@@ -129,14 +134,62 @@ class LowerOrder:
                 np.add.at(missed, cells, part.missed * np.abs(hull).max(axis=1).sum(axis=1) ** 2)
         return missed
 
+    def _add_forces(self, fields: np.ndarray, forces: np.ndarray) -> None:
+        """Add m(v, φ_i), for (owned cells, nodes, components, k) fields v."""
+        reference, degree = self._mesh.reference, self._degree
+        if self._mass is not None:
+            for batch in batches(len(forces), 2**15 / fields[0].size if len(forces) else 1, True):
+                weights = self._mass.values[batch]
+                forces[batch] += _weighted(
+                    reference, degree, weights, self._mass.degree, fields[batch]
+                )
+        if self._robin is not None and len(self._cells):
+            place = self._cells[:, None], reference.facet_nodes(degree)[self._facets]
+            weights, own = self._robin.values, self._robin.degree
+            np.add.at(
+                forces, place, _weighted(reference.facet, degree, weights, own, fields[place])
+            )
+
+    def forces(self, values: np.ndarray) -> np.ndarray:
+        """(owned cells, nodes, components): m(v, φ_i), for nodal values of the same shape."""
+        forces = np.zeros((*values.shape, 1))
+        self._add_forces(values[..., None], forces)
+        return forces[..., 0]
+
+    def diagonal(self) -> np.ndarray:
+        """(owned cells, nodes, components): m(φ_i, φ_i)."""
+        reference, degree = self._mesh.reference, self._degree
+
+        def of(shape: ReferenceCell, part: Projection) -> np.ndarray:
+            table = _triple_products(shape, part.degree, degree)[:, :: shape.size(degree) + 1]
+            return along_nodes(table.T, part.values[..., :: self._components + 1])
+
+        diagonal = np.zeros((self._mesh.num_owned, reference.size(degree), self._components))
+        if self._mass is not None:
+            diagonal += of(reference, self._mass)
+        if self._robin is not None:
+            place = self._cells[:, None], reference.facet_nodes(degree)[self._facets]
+            np.add.at(diagonal, place, of(reference.facet, self._robin))
+        return diagonal
+
     def products(self, fields: np.ndarray) -> np.ndarray:
         """(owned cells, k, k) between the k fields in (cells, nodes, components, k)."""
-        nodes, components, count = fields.shape[1:]
-        result = np.empty((self._mesh.num_owned, count, count))
-        for batch in batches(len(result), 2**18 / (nodes * components) ** 2):
-            part = fields[batch].swapaxes(1, 2)
-            matrices = np.zeros((len(part), components, components, nodes, nodes))
-            self.add_to(matrices, batch)
-            forces = (matrices @ part[:, None]).sum(axis=2)
-            result[batch] = np.einsum("cais,cait->cst", part, forces)
-        return result
+        fields = fields[self._mesh.owned]
+        forces = np.zeros(fields.shape)
+        self._add_forces(fields, forces)
+        return np.einsum("cias,ciat->cst", fields, forces)
+
+
+def _weighted(
+    shape: ReferenceCell, degree: int, weights: np.ndarray, weight_degree: int, fields: np.ndarray
+) -> np.ndarray:
+    """∫ φ_i W v, for (n, nodes, components²) matrices W and (n, nodes, components, k) fields v."""
+    m = fields.shape[2]
+    if weight_degree == 0:
+        moments = along_nodes(shape.mass(degree, degree), fields)
+        return weights[..., None] * moments if m == 1 else weights.reshape(-1, 1, m, m) @ moments
+    points, rule = shape.rule(weight_degree + 2 * degree)
+    table = shape.basis(degree, points)
+    matrices = along_nodes(shape.basis(weight_degree, points), weights)
+    forces = matrices.reshape(len(fields), -1, m, m) @ along_nodes(table, fields)
+    return along_nodes(table.T * rule, forces)

@@ -109,7 +109,7 @@ class Material:
         """The same on a zone of its mesh."""
         part = copy.copy(self)
         part.mesh, part.coercivity = zone, self.coercivity[zone.in_parent[zone.owned]]
-        for name in ("mean", "compliance_root", "compliance"):
+        for name in ("mean", "compliance_root", "compliance", "anisotropy"):
             setattr(part, name, self.of(getattr(self, name), zone.in_parent))
         return part
 
@@ -131,7 +131,7 @@ class Material:
         """(cells or 1,): the trace of mean⁻¹, as a measure of softness."""
         return np.einsum("cst,cst->c", self.compliance_root, self.compliance_root)
 
-    @property
+    @functools.cached_property
     def anisotropy(self) -> np.ndarray:
         """(cells or 1,): 1 if all strains are equally stiff, and large near incompressibility."""
         return np.sqrt(self.compliance * np.einsum("css->c", self.mean)) / len(self.basis)

@@ -217,6 +217,11 @@ class Problem:
         """(cells,): about the energy that a unit force costs in each, if it is well shaped."""
         return self.material.compliance * self.mesh.geometry.volumes ** (2 / self.mesh.dim - 1)
 
+    @property
+    def hardness(self) -> np.ndarray:
+        """(owned cells,): distortion times anisotropy, which slows iterations down. At least 1."""
+        return (self.mesh.geometry.distortion * self.material.anisotropy)[self.mesh.owned]
+
     def local_norm(self, forces: np.ndarray) -> float:
         """A norm of (owned cells, ...) forces that weighs soft cells as energy does. Collective."""
         flat = forces.reshape(len(forces), int(np.prod(forces.shape[1:])))

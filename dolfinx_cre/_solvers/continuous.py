@@ -15,13 +15,15 @@ from .._problem.strains import rigid_modes
 from .._runtime import phase
 from . import petsc
 from .assembly import CellMatrices, assemble_matrix, interpolation_matrix
+from .effort import iterations_worth_factorising
 from .floating import FreeMotions
 
 # Up to these numbers of dofs, by dimension, a factorisation is no slower than multigrid.
 _DIRECT_DOFS = {2: 40_000, 3: 12_000}
-# Up to these it fits in memory, and takes over where multigrid stalls.
-RESCUE_DOFS = {2: 4_000_000, 3: 600_000}
 _MOST_ITERATIONS = 300
+# Multigrid takes about this many iterations per unit of `Problem.hardness`, and these seconds
+# for each iteration and dof.
+_ITERATIONS_PER_HARDNESS, _SECONDS_PER_DOF = 8, 7e-7
 
 
 class ContinuousSystem:
@@ -56,7 +58,16 @@ class ContinuousSystem:
         self.dofmap = problem.nodes(degree)
         self.held = problem.dirichlet_dofs(degree, held_sides)
         self._cell_matrices = cell_matrices
-        self._is_direct = self._is_small(self.dofmap)
+        mesh, m = problem.mesh, problem.components
+        per_facet = (
+            m * degree ** (mesh.dim - 1) / (mesh.dim - 1 if mesh.reference.is_simplex else 1)
+        )
+        self._patience = iterations_worth_factorising(
+            mesh, self.dofmap.num_global * m, per_facet, _SECONDS_PER_DOF
+        )
+        hardness = mesh.comm.allreduce(problem.hardness.sum()) / mesh.num_global
+        is_slow = hardness > 3 and _ITERATIONS_PER_HARDNESS * hardness > self._patience
+        self._is_direct = is_slow or self._is_small(self.dofmap)
 
     def _is_small(self, dofmap: DofMap) -> bool:
         dofs = dofmap.num_global * self.problem.components
@@ -152,9 +163,10 @@ class ContinuousSystem:
     def solve(self, forces: np.ndarray, tolerance: float) -> np.ndarray:
         """(owned nodes, components), to a relative tolerance in about the energy norm."""
         ksp = self._ksp
-        dofs = self.dofmap.num_global * self.problem.components
-        can_rescue = not self._is_direct and dofs <= RESCUE_DOFS[self.problem.mesh.dim]
+        can_rescue = not self._is_direct and self._patience < np.inf
         limit = _MOST_ITERATIONS * (1 if can_rescue or self._is_direct else 10)
+        if can_rescue:
+            limit = int(min(limit, max(self._patience, 80)))
         ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=limit)
         with phase("continuous solve"):
             solution = petsc.apply_to_array(ksp.solve, self._vectors, forces)

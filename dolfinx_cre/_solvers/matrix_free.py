@@ -9,12 +9,11 @@ from .._kernels.jit import kernel
 from .._kernels.lanes import WIDTH, broadcast, empty_lanes, load, store, to_lanes
 from .._kernels.packed import BlockInverse, contract
 from .._kernels.sets import add_rows
-from .._mesh.geometry import Selection
 from .._problem.energy import pulled_back_tensors
 from .._problem.problem import Problem
 from .._runtime import batches, report
 from . import petsc
-from .assembly import assemble_matrix, interpolation_matrix
+from .assembly import interpolation_matrix
 from .continuous import ContinuousSystem
 
 _MOST_ITERATIONS = 60
@@ -128,7 +127,7 @@ class MatrixFreeSystem:
             (fine.held, coarse.held),
         )
         self._vectors = self._interpolation.createVecs()
-        self._lower_order = self._assemble_lower_order() if problem.has_lower_order else None
+        self._lower_order = problem.lower_order(fine.degree) if problem.has_lower_order else None
 
         blocks = sum((x.diagonal for x in self._groups), np.zeros((dofmap.size, m * m)))
         # Without these springs, round-off in the load would drive a free body far away.
@@ -138,25 +137,13 @@ class MatrixFreeSystem:
         ]
         blocks = dofmap.exchange.accumulate(blocks)
         if self._lower_order is not None:
-            blocks[:, :: m + 1] += self._lower_order.getDiagonal().array_r.reshape(-1, m)
+            blocks[:, :: m + 1] += dofmap.assemble(self._lower_order.diagonal())
         row, column = np.tril_indices(m)
         held = fine.held[: dofmap.num_owned]
         self._jacobi = BlockInverse(dofmap.num_owned, m)
         self._jacobi.blocks[:] = blocks[:, row * m + column]
         self._jacobi.blocks *= ~(held[:, row] | held[:, column]) | (row == column)
         self._jacobi.invert(dofmap.num_owned)
-
-    def _assemble_lower_order(self) -> PETSc.Mat:
-        fine, problem = self._fine, self._fine.problem
-        terms, owned = problem.lower_order(fine.degree), np.arange(problem.mesh.num_owned)
-        shape = (problem.components,) * 2 + (fine.dofmap.list.shape[1],) * 2
-
-        def cell_matrices(cells: Selection) -> np.ndarray:
-            matrices = np.zeros((len(owned[cells]), *shape))
-            terms.add_to(matrices, cells)
-            return matrices
-
-        return assemble_matrix(problem.mesh, fine.dofmap, fine.held, cell_matrices)
 
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = A x."""
@@ -167,9 +154,11 @@ class MatrixFreeSystem:
             group.apply(given, found)
         for nodes, spring in self._anchors:
             found[nodes] += np.einsum("abij,jb->ia", spring, given[nodes])
-        y[:] = exchange.accumulate(found).ravel()
         if self._lower_order is not None:
-            y += petsc.apply_to_array(self._lower_order.mult, self._lower_order.createVecs(), x)
+            nodes = self._fine.dofmap.list[self._fine.problem.mesh.owned]
+            forces = self._lower_order.forces(given.take(nodes, axis=0))
+            add_rows(found, nodes.ravel(), forces.reshape(-1, found.shape[1]))
+        y[:] = exchange.accumulate(found).ravel()
         y[self._held] = 0
 
     def precondition(self, x: np.ndarray, y: np.ndarray) -> None:

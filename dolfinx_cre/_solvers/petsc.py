@@ -67,6 +67,11 @@ def cholesky(matrix: PETSc.Mat, for_inertia: bool = False) -> PETSc.KSP:
     options: dict[str, Any] = {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
     if package != "mumps":
         return _set_up(matrix, options | {"pc_factor_mat_ordering_type": "nd"})
+    # On a small planar graph, finding a nested dissection takes longer than factorising.
+    rows, size = matrix.getSize()[0], matrix.getBlockSize()
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    if rows <= 50_000 * size and entries <= 10 * rows * size and "sbaij" not in matrix.getType():
+        options["mat_mumps_icntl_7"] = 2
     if for_inertia:  # no ScaLAPACK root, which would hide its pivots; and count null pivots
         options |= {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
     for spare_percent in (50, 400, 3000):  # MUMPS guesses its work space, often too little

@@ -1,5 +1,6 @@
 """The SPD system for the facet displacements, which are the optimal tractions' multipliers."""
 
+import functools
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -67,6 +68,7 @@ class FacetSystem:
 
     Attributes:
         rows: (owned cells, side nodes): the local facet node of each.
+        is_direct: whether all facets are hard.
     """
 
     def __init__(self, stiffness: CellStiffness, coarse: ContinuousSystem) -> None:
@@ -89,7 +91,7 @@ class FacetSystem:
         self._held_dofs = np.flatnonzero(self._held)
         self._buffers = np.zeros((2, self._facets.size, self._block))
         self._prolongation = self._coarse_to_facets(leads)
-        self._jacobi = self._invert_diagonal()
+        self.is_direct = False
         self._anchors = self._find_anchors()
         self._hard: tuple[np.ndarray, PETSc.KSP, tuple] | None = None
 
@@ -115,7 +117,8 @@ class FacetSystem:
         arrays = np.tile(weights.data, len(cell)), columns[:, weights.indices].ravel(), pointers
         return scipy.sparse.csr_array(arrays, shape=(len(lengths), coarse.dofmap.size))
 
-    def _invert_diagonal(self) -> BlockInverse:
+    @functools.cached_property
+    def _jacobi(self) -> BlockInverse:
         size = self._block
         jacobi = BlockInverse(self._facets.size, size)
         for batch in batches(self._mesh.num_owned, 2**15 / size**2):
@@ -139,6 +142,9 @@ class FacetSystem:
     def factorise(self, hard: np.ndarray) -> None:
         """Solve exactly on the (owned facets,) that are flagged."""
         comm, size = self._mesh.comm, self._block
+        self.is_direct = not anywhere(comm, ~hard)
+        if not self.is_direct:
+            _ = self._jacobi
         if not anywhere(comm, hard):
             return
         (facets,) = np.nonzero(hard)
@@ -220,10 +226,13 @@ class FacetSystem:
 
     def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
         """y ≈ A⁻¹ x."""
-        self._jacobi.apply(x.reshape(-1, self._block), y.reshape(-1, self._block))
+        if not self.is_direct:
+            self._jacobi.apply(x.reshape(-1, self._block), y.reshape(-1, self._block))
         if self._hard is not None:
             dofs, ksp, vectors = self._hard
             y[dofs] = petsc.apply_to_array(ksp.getPC().apply, vectors, x[dofs])
+        if self.is_direct:
+            return
         coarse, matrix = self._coarse, self._prolongation
         arrays = matrix.indptr, matrix.indices, matrix.data
         forces = np.zeros((coarse.dofmap.size, self._m))

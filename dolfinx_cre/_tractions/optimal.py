@@ -13,7 +13,8 @@ from .._mesh.geometry import Selection
 from .._problem.problem import Problem
 from .._problem.residual import Residual
 from .._runtime import phase, report
-from .._solvers.continuous import RESCUE_DOFS, ContinuousSystem
+from .._solvers.continuous import ContinuousSystem
+from .._solvers.effort import RESCUE_DOFS
 from .._solvers.floating import FreeMotions
 from .facet_system import CellStiffness, FacetSystem
 from .repair import repair
@@ -21,6 +22,8 @@ from .repair import repair
 # Cells beyond this distortion (1 is regular), or this much stiffer than a neighbour, are hard.
 _HARD_DISTORTION = 3.5
 _HARD_CONTRAST = 30.0
+# Beyond this distortion, the round-off of a cell's tractions needs care.
+_FLAT = 300.0
 # By dimension, how much the repair amplifies the preconditioned residual on a good mesh. A low
 # guess costs a second repair, and a high one a few iterations.
 _AMPLIFICATION = {2: 4.0, 3: 7.5}
@@ -61,7 +64,6 @@ class OptimalTractions:
         mesh = problem.mesh
         self._compliance = np.broadcast_to(problem.material.compliance, mesh.count)
         self._flexibility = problem.flexibility * np.minimum(mesh.geometry.distortion, 300) ** 2
-        self._is_direct = False
 
     @functools.cached_property
     def _system(self) -> FacetSystem:
@@ -119,7 +121,8 @@ class OptimalTractions:
                 # By duality, no equilibrated stress of this kind is nearer to σ_h than this.
                 gained = b.dot(x) - comm.allreduce(x.array @ system.assemble(moments))
                 least = np.sqrt(max(fixed_end_energy + gained, 0))
-                system.refine(moments)
+                if attempt or worst > _FLAT / _HARD_DISTORTION:
+                    system.refine(moments)
                 add_coarse = self._cells.add_coarse_tractions
                 repair(
                     moments, self._cells.degree, self.coarse, self._flexibility, add_coarse, least
@@ -143,14 +146,13 @@ class OptimalTractions:
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, done: int) -> int:
         """Continue CG to its goal. If it stalls, factorise the whole system where that fits."""
         system, mesh = self._system, self._problem.mesh
-        can_rescue = not self._is_direct and system.dofs <= RESCUE_DOFS[mesh.dim]
+        can_rescue = not system.is_direct and system.dofs <= RESCUE_DOFS[mesh.dim]
         limit = _ITERATIONS_BEFORE_RESCUE if can_rescue else _MOST_ITERATIONS
         ksp.setInitialGuessNonzero(done > 0)
         ksp.setTolerances(max_it=max(limit - done, 1))
         ksp.solve(b, x)
         count = ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0 and can_rescue:
-            self._is_direct = True
             system.factorise(system.count_facets(np.ones(mesh.num_owned, dtype=bool))[0])
             count += self._iterate(ksp, b, x, done + count)
         return count

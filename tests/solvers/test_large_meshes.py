@@ -20,7 +20,7 @@ from problems import (
 import dolfinx_cre as cre
 from dolfinx_cre._local.split import cell_solver
 from dolfinx_cre._runtime import progress
-from dolfinx_cre._solvers import continuous
+from dolfinx_cre._solvers import continuous, effort
 from dolfinx_cre._tractions import optimal
 
 
@@ -32,8 +32,8 @@ def as_if_large(monkeypatch):
 
 @pytest.fixture
 def no_rescue(monkeypatch):
-    monkeypatch.setitem(continuous.RESCUE_DOFS, 2, 0)
-    monkeypatch.setitem(continuous.RESCUE_DOFS, 3, 0)
+    monkeypatch.setitem(effort.RESCUE_DOFS, 2, 0)
+    monkeypatch.setitem(effort.RESCUE_DOFS, 3, 0)
 
 
 @pytest.mark.parametrize("name", ["sensor", "plate"])
