@@ -13,6 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 TERMS = "tests/guarantee/test_terms.py"
 SUPPORTS, PROOFS = "tests/guarantee/test_supports.py", "tests/guarantee/test_proofs.py"
+ZONES = "tests/guarantee/test_zones.py"
 BENT = "tests/guarantee/test_bent_cells.py::test_indicators_are_just_above_the_norm_of_the_stress"
 
 # ruff: noqa: E501  (one mutation a line)
@@ -24,10 +25,15 @@ MUTATIONS = {
     "Korn's constant": ("_certify/korn.py", "np.sqrt(3 + 2 * necas**2)", "1", TERMS),
     "half of Poincaré's constant": ("_certify/korn.py", "return 0.5 /", "return 0.25 /", TERMS),
     "κ": ("_certify/bound.py", " / self.coercivity", "", TERMS),
-    "m(w, w)": ("_certify/bound.py", " + self._springs", "", TERMS),
+    "m(w, w)": ("_certify/bound.py", "np.sqrt(springs) + ", "", TERMS),
+    "μ": ("_certify/bound.py", " + remainder.on_springs", "", TERMS),
+    "a graded cell's weight": ("_local/split/graded_solver.py", "(1 / hull)", "(hull**0)", ZONES),
+    "a material's distance from a polynomial": ("_expressions/definiteness.py", "least -= (miss", "(miss", ZONES),
+    "a material's remainder in a(w, w)": ("_problem/energy.py", "integrals[batch] += np", "np", ZONES),
+    "w vanishes on a zone's cut": ("_problem/problem.py", " | mesh.cut[..., None]", "", ZONES),
     "unresolved loads": ("_certify/bound.py", "self.nonlocal_term += term", "pass", TERMS),
     "unbalanced tractions": ("_certify/bound.py", "self.nonlocal_term += left", "pass", TERMS),
-    "outputs' oscillation": ("_certify/bound.py", "(distances, remainder) +", "(distances, 0) +", TERMS),
+    "outputs' oscillation": ("_certify/bound.py", "(correction), remainder)", "(correction), Oscillation(0, 0))", TERMS),
     "outputs' unresolved loads": ("_outputs/interval.py", "np.sqrt(x)) + nonlocal_term", "np.sqrt(x))", TERMS),
     "quadrature of Q(uh)": ("_outputs/interval.py", "= base_error + ", "= ", TERMS),
     "quadrature of R(z_h)": ("_outputs/interval.py", " + shift_error", "", TERMS),

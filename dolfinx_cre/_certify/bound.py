@@ -20,7 +20,7 @@ from .._problem.residual import Residual, stress_nodes
 from .._solvers.continuous import ContinuousSystem
 from .._solvers.galerkin import Corrected
 from .equilibrium import NEGLIGIBLE_SHARE, SAFETY, energy_of_jumps, stress_norm
-from .oscillation import oscillation
+from .oscillation import Oscillation, oscillation
 from .unresolved import unresolved_loads
 
 # Shares of the stress's own norm that unbalanced forces may have when θ is next to nothing: from
@@ -63,7 +63,7 @@ class Bound:
     By Prager and Synge, the paper's equation (7): ‖u − uh‖² + ‖σ − σ̂‖² = ‖σ̂ − σ_h‖².
 
     Attributes:
-        oscillation: (owned cells,): what the loads that σ̂ does not carry can add.
+        oscillation: what the loads that σ̂ does not carry can add.
         coercivity: (owned cells,): κ_E.
         nonlocal_term: a term of θ that belongs to no one cell.
         notes: why it is not guaranteed, and the assumptions.
@@ -92,7 +92,7 @@ class Bound:
         self._inherited = inherited
         self.stress, self.corrected = stress, corrected
         self.problem = problem = corrected.shifted.problem
-        self.oscillation = np.zeros(problem.mesh.num_owned)
+        self.oscillation = Oscillation(*np.zeros((2, problem.mesh.num_owned)))
         self.coercivity = np.ones(problem.mesh.num_owned)
         self.nonlocal_term = 0.0
         self.notes = [_SCOPE]
@@ -149,7 +149,7 @@ class Bound:
     def _certify_loads(self, load: Form) -> list[str]:
         problem = self.problem
         self.oscillation = oscillation(self.corrected.shifted)
-        size = root_sum_square(problem.comm, self.oscillation)
+        size = root_sum_square(problem.comm, np.array(self.oscillation))
         round_off = 1e-12 * (self._norm + problem.gross_sizes[1])
         if size > _NOTABLE * self.local_part() and size > round_off:
             self.looseness.append(
@@ -197,8 +197,8 @@ class Bound:
         return root_sum_square(self.problem.comm, np.sqrt(self.squares()))
 
     def squares(self) -> np.ndarray:
-        """(owned cells,): θ_E² = (‖σ̂ − σ_h‖_E + osc_E)² / κ_E + m_E(w, w)."""
-        return self._squares(self.stress.distances, self.oscillation) + self._springs
+        """(owned cells,): θ_E² = (‖σ̂ − σ_h‖_E + osc_E)² / κ_E + (√m_E(w, w) + μ_E)²."""
+        return self._squares(self.stress.distances, self._springs, self.oscillation)
 
     @functools.cached_property
     def _springs(self) -> np.ndarray | float:
@@ -213,19 +213,27 @@ class Bound:
     def combined_squares(self, weight: float, other: "Bound", other_weight: float) -> np.ndarray:
         """The same for a linear combination of two problems that share their set-up."""
         distances = self.stress.combined_distances(weight, other.stress, other_weight)
-        remainder = abs(weight) * self.oscillation + abs(other_weight) * other.oscillation
+        remainder = Oscillation(
+            *(
+                abs(weight) * np.array(self.oscillation)
+                + abs(other_weight) * np.array(other.oscillation)
+            )
+        )
         terms = [
             factor * bound.corrected.correction
             for factor, bound in ((weight, self), (other_weight, other))
             if bound.corrected.correction is not None
         ]
         correction = sum(terms[1:], terms[0]) if terms else None
-        return self._squares(distances, remainder) + self._energies_of(correction)
+        return self._squares(distances, self._energies_of(correction), remainder)
 
-    def _squares(self, distances: np.ndarray, remainder: np.ndarray) -> np.ndarray:
+    def _squares(
+        self, distances: np.ndarray, springs: np.ndarray | float, remainder: Oscillation
+    ) -> np.ndarray:
         if self.stress.follows_material:
             distances = distances * np.sqrt(self.coercivity)
-        return (distances + remainder) ** 2 / self.coercivity
+        strain = (distances + remainder.on_strain) ** 2 / self.coercivity
+        return strain + (np.sqrt(springs) + remainder.on_springs) ** 2
 
 
 def _rough_couples(residual: Residual, load: Form) -> np.ndarray:

@@ -1,12 +1,14 @@
 """|R(w)| / ‖w‖, which bounds the error from below for any w that vanishes on the supports."""
 
+import functools
+
 import numpy as np
 
 from .._expressions.leaves import Field
 from .._fields.tractions import work_of
 from .._mesh.exchange import largest, total
 from .._mesh.reference import ReferenceCell, along_nodes
-from .._problem.energy import energies_at_most
+from .._problem.energy import energies_at_most, lower_order_energies
 from .._problem.problem import Problem
 from .._problem.residual import Degrees, Residual, project_residual
 from .._runtime import phase
@@ -20,6 +22,7 @@ _TOLERANCE = 1e-2
 # Where `Problem.hardness` is above this, Jacobi stalls in a way that looks like
 # convergence. That does little harm while they are only this share of the cells.
 _HARD, _HARD_SHARE = 6.0, 0.05
+_NOTABLE_SPRINGS = 1e-3
 
 
 def _mean_slopes(reference: ReferenceCell, values: np.ndarray, degree: int) -> np.ndarray:
@@ -108,6 +111,12 @@ class ErrorField:
         self._work = np.einsum("cia,cia->c", work, self.values[mesh.owned])
         self._missed = _missed_in_cells(residual, self.values, degree)
         self.energies = energies_at_most(problem, self.values, degree)
+
+    @functools.cached_property
+    def is_sprung(self) -> bool:
+        """Whether mass and Robin terms hold a notable share of its energy. Collective."""
+        springs = lower_order_energies(self.problem, self.values, self.degree)
+        return self.problem.comm.allreduce((springs - _NOTABLE_SPRINGS * self.energies).sum()) > 0
 
     def on_zone(self, zone: Problem) -> Field:
         """w on a zone of its problem."""

@@ -1,20 +1,57 @@
 """What the part of a load that the stress does not carry can add to the error, cell by cell."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from .._expressions.points import Region
 from .._mesh.reference import along_nodes
+from .._problem.lower_order import least_springs
 from .._problem.residual import Residual
 from .._runtime import batches
 from .korn import frames
 
 
-def oscillation(residual: Residual) -> np.ndarray:
-    """(owned cells,): osc_E, which bounds the remainders' work on a field of unit energy in E."""
-    return _of_loads(residual) + _of_fluxes(residual)
+class Oscillation(NamedTuple):
+    """Two (owned cells,) bounds of the remainders' work, which add up.
+
+    Attributes:
+        on_strain: osc_E, for a field with a unit strain energy in E.
+        on_springs: μ_E, for one with m_E(v, v) = 1. Stiff springs take a remainder more cheaply.
+    """
+
+    on_strain: np.ndarray
+    on_springs: np.ndarray
+
+
+def oscillation(residual: Residual) -> Oscillation:
+    """Each cell gives its loads' remainders to the cheaper of the two."""
+    on_strain, on_springs = _of_loads(residual), _on_springs(residual)
+    is_sprung = on_springs < on_strain
+    return Oscillation(
+        np.where(is_sprung, 0, on_strain).sum(axis=0) + _of_fluxes(residual),
+        np.linalg.norm(np.where(is_sprung, on_springs, 0), axis=0),
+    )
+
+
+def _on_springs(residual: Residual) -> np.ndarray:
+    """(2, owned cells): ‖f‖ / √m and ‖g‖ / √k, with the least mass m and Robin coefficient k."""
+    problem = residual.problem
+    norms = np.full((2, problem.mesh.num_owned), 0.0 if problem.has_lower_order else np.inf)
+    if not problem.has_lower_order:
+        return norms
+    parts = [(0, Region(problem.mesh), x) for x in residual.bodies]
+    for kind, region, part in parts + [(1, *side) for side in residual.sides]:
+        if part.remainder is not None:
+            squares = np.abs(np.einsum("cii->c", part.remainder))
+            least = least_springs(region, problem.spring_densities[kind])
+            squares = np.divide(squares, least, out=np.where(squares, np.inf, 0), where=least > 0)
+            norms[kind] += np.sqrt(np.bincount(region.cells, squares, norms.shape[1]))
+    return norms
 
 
 def _of_loads(residual: Residual) -> np.ndarray:
-    """√Λ (c_body ‖J⁻¹ f‖ + c_side ‖J⁻¹ g‖), for the remainders f and g."""
+    """(2, owned cells): √Λ c_body ‖J⁻¹ f‖ and √Λ c_side ‖J⁻¹ g‖, for the remainders f and g."""
     problem = residual.problem
     mesh, reference, m = problem.mesh, problem.reference, problem.components
     # Each is (owned cells, m, m): ∫ ρ ρᵀ, weighted so that only the constant is missing.
@@ -26,18 +63,19 @@ def _of_loads(residual: Residual) -> np.ndarray:
             weight = region.shape.volume / (mesh.dim * reference.volume)
             np.add.at(sides[-1], region.cells, side.remainder * weight)
 
-    result = np.zeros(mesh.num_owned)
+    result = np.zeros((2, mesh.num_owned))
     if bodies or sides:
         (loaded,) = np.nonzero(np.any([x.any(axis=(1, 2)) for x in bodies + sides], axis=0))
         for cells, pull, stretch, constants, _ in frames(problem, loaded, residual.degrees):
-            norms = np.zeros(stretch.shape)
-            for grams, constant in ((bodies, constants.body), (sides, constants.side)):
+            norms = np.zeros((2, *stretch.shape))
+            for kind, (grams, constant) in enumerate(
+                ((bodies, constants.body), (sides, constants.side))
+            ):
                 for gram in grams:
                     squares = np.einsum("cpij,cpij->cp", pull @ gram[cells, None], pull)
-                    norms += constant * np.sqrt(np.maximum(squares, 0))
-            result[cells] = (norms * np.sqrt(stretch / mesh.geometry.scale[cells, None])).min(
-                axis=1
-            )
+                    norms[kind] += constant * np.sqrt(np.maximum(squares, 0))
+            norms *= np.sqrt(stretch / mesh.geometry.scale[cells, None])
+            result[:, cells] = norms.min(axis=2)
     return result
 
 

@@ -10,7 +10,6 @@ from .._expressions.leaves import Field
 from .._fields.tractions import Tractions, on_each_facet
 from .._local.families import cell_solver
 from .._mesh.reference import along_nodes
-from .._problem.energy import lower_order_energies
 from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._problem.residual import Residual, project_residual
@@ -19,9 +18,6 @@ from .._solvers.continuous import ContinuousSystem
 from .._solvers.floating import FreeMotions
 from .._solvers.galerkin import Corrected, correct
 from .._tractions.optimal import OptimalTractions
-
-# Below this share of the error's energy, the error's own mass and Robin forces are left out.
-_NOTABLE_SPRINGS = 1e-3
 
 
 class Equilibrator:
@@ -93,16 +89,14 @@ class Equilibrator:
         on_cut = on_cut or Residual(problem, self.degrees)
         if not problem.has_lower_order:
             return Corrected(residual + on_cut, residual + on_cut)
-        if error is not None and error.degree >= self.system.degree:
-            springs = lower_order_energies(problem, error.values, error.degree)
-            if problem.comm.allreduce((springs - _NOTABLE_SPRINGS * error.energies).sum()) > 0:
-                embedding = problem.reference.embedding(error.degree, problem.degree)
-                values = along_nodes(embedding, problem.solution.values) + error.values
-                whole = problem.field(values, error.degree)
-                orthogonal = project_residual(problem, problem.load, whole, self.degrees) + on_cut
-                shifted = orthogonal.loads()
-                shifted.fluxes = residual.fluxes
-                start = Corrected(orthogonal, shifted, error.values, error.degree)
+        if error is not None and error.is_sprung and error.degree >= self.system.degree:
+            embedding = problem.reference.embedding(error.degree, problem.degree)
+            values = along_nodes(embedding, problem.solution.values) + error.values
+            whole = problem.field(values, error.degree)
+            orthogonal = project_residual(problem, problem.load, whole, self.degrees) + on_cut
+            shifted = orthogonal.loads()
+            shifted.fluxes = residual.fluxes
+            start = Corrected(orthogonal, shifted, error.values, error.degree)
         return correct(self.system, residual + on_cut, 1e-13, imbalance, start)
 
     def _solve(

@@ -21,8 +21,16 @@ from .zones import narrow
 DEFAULT_TOLERANCE = 0.01
 # On fewer cells, a rough load raises the stress's degree everywhere, which costs next to nothing.
 _LEAN_FROM_CELLS = 2000
-# The most work of a zone, over that of the whole mesh: by default, and for a `bracket`.
+# The most time for the zones, over that of the whole mesh: by default, and for a `bracket`.
 _EFFORT, _EFFORT_IF_ASKED = 1.0, 100.0
+
+
+def _lean_degree(problem: Problem) -> int | None:
+    """The tractions' degree on the whole mesh, or None to let the loads decide."""
+    if problem.mesh.num_global >= _LEAN_FROM_CELLS:
+        return problem.degree
+    is_simplex = problem.reference.is_simplex and problem.mesh.geometry.affine
+    return problem.degree + 1 if problem.has_lower_order and is_simplex else None
 
 
 def _default_bracket(problem: Problem, tolerance: float) -> float:
@@ -78,8 +86,7 @@ def estimate(
         tolerance = min(tolerance, (bracket - 1) / 10)
     with running(arguments.msh.comm):
         problem = Problem(arguments)
-        lean_degree = problem.degree if problem.mesh.num_global >= _LEAN_FROM_CELLS else None
-        equilibrator = Equilibrator(problem, [problem.load], tolerance, lean_degree)
+        equilibrator = Equilibrator(problem, [problem.load], tolerance, _lean_degree(problem))
         system, residual = (
             equilibrator.system,
             equilibrator.residual(problem.load, problem.solution),

@@ -13,8 +13,10 @@ from .._certify.bound import Bound
 from .._certify.lower_bound import ErrorField
 from .._certify.unresolved import is_resolved
 from .._errors import CREError
+from .._expressions.graph import common_degree
 from .._fields.tractions import Tractions
 from .._mesh.exchange import largest, total
+from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._runtime import free_solvers, phase
 from .._solvers.continuous import ContinuousSystem
@@ -25,8 +27,8 @@ from .equilibrator import Equilibrator
 _STEP, _HIGHEST_DEGREE = {2: 2, 3: 1}, {2: 8, 3: 5}
 # The share of the gap that may remain, which a zone leaves to the cells outside it.
 _LEFT_OUTSIDE = 0.6
-# In the units of `_work`: this much takes about a second.
-_SECOND = 3e8
+# The seconds that the zones may always take, for a bracket of up to 1.25, and of 6 or more.
+_LEAST_BUDGET = 0.2, 3.0
 # A zone that closes less of the gap than this is the last.
 _LEAST_GAIN = 0.15
 
@@ -51,12 +53,29 @@ class Bracket:
         return self.upper**2 - self.lower**2
 
 
-def _work(problem: Problem, degree: int) -> float:
-    """About the operations of one cell's stress of a degree."""
-    reference, m = problem.reference, problem.components
-    unknowns = reference.size(degree) * m * (m + 1) / 2 * (1 if reference.is_simplex else 1.5)
-    bent = 1 if problem.mesh.geometry.affine else 3 * (problem.mesh.dim - 1)
-    return bent * 40 * unknowns**2
+def _is_polynomial(*forms: Form) -> bool:
+    """Whether all data are, on affine cells. Others take long to project on a high degree."""
+    nodes = [
+        node for form in forms for terms in (form.cells, form.sides) for node in terms.values()
+    ]
+    return common_degree(nodes, affine=True) is not None
+
+
+def _seconds(problem: Problem, degree: int) -> tuple[float, float]:
+    """About what a stress of a degree costs for each cell, and to set its element up. Collective.
+
+    They are modelled and not measured, so that the result does not depend on the processor.
+    """
+    mesh, reference = problem.mesh, problem.reference
+    unknowns = reference.size(degree) * 3 ** (mesh.dim - 1)
+    plain = 3e-8 * unknowns**2 * (1 if reference.is_simplex else 3)
+    counts = [len(problem.bending.cells), (problem.material.coercivity < 1).sum()]
+    bent, graded = total(problem.comm, np.array(counts)) / mesh.num_global
+    graded *= degree > problem.degree
+    factor = 1 + 5 * (mesh.dim - 1) * bent + unknowns / 50 * graded
+    factor += 3 * (not _is_polynomial(problem.load))
+    factor += 3**mesh.dim * (not _is_polynomial(problem.bilinear))
+    return plain * factor, 100 * plain
 
 
 def _widest(problem: Problem, gaps: np.ndarray, left_out: float, most: float) -> np.ndarray:
@@ -80,16 +99,16 @@ def _with_neighbours(problem: Problem, chosen: np.ndarray) -> np.ndarray:
 def _choose(bound: Bound, gaps: np.ndarray, left_out: float, most: float) -> np.ndarray | None:
     """(owned cells,): a zone of at most so many cells, or None."""
     problem, allowed = bound.problem, is_resolved(bound.corrected.shifted)
-    gaps, core = gaps * allowed, most
+    gaps, core = np.where(allowed & np.isfinite(gaps), gaps, 0), most
     while largest(problem.comm, gaps) > 0 and core >= 1:
         widest = _widest(problem, gaps, left_out, core)
         chosen = _with_neighbours(problem, widest) & allowed
-        count, core = total(problem.comm, np.array([chosen.sum(), widest.sum()]))
+        count, taken = total(problem.comm, np.array([chosen.sum(), widest.sum()]))
         if 0.7 * problem.mesh.num_global < count and problem.mesh.num_global <= most:
             return allowed
         if count <= most:
             return chosen
-        core = min(core * most / count, 0.7 * core, most) if core <= most else 0
+        core = min(core, taken) * min(most / count, 0.7)
     return None
 
 
@@ -110,14 +129,15 @@ def narrow(
         norm: the solution's energy norm.
         goal: above 1.
         tolerance: that of the solves.
-        effort: the most work of a zone, over that of the whole mesh or of a second.
+        effort: the most time for the zones, over that of the whole mesh.
     """
     problem, dim = bound.problem, bound.problem.mesh.dim
     bracket = Bracket(error.bound(norm), bound.local_part())
     if bound.stress.shortfall is not None or bracket.upper <= 1e-9 * norm:
         return bracket
     degree, guaranteed = bound.stress.degree, bound.guaranteed
-    budget = effort * max(problem.mesh.num_global * _work(problem, degree), _SECOND)
+    of_whole = problem.mesh.num_global * _seconds(problem, degree)[0]
+    spent = 0.0
     while bracket.upper > goal * bracket.lower and degree < _HIGHEST_DEGREE[dim]:
         degree, previous = min(degree + _STEP[dim], _HIGHEST_DEGREE[dim]), bracket.gap
         gaps = error.gaps(bound)
@@ -125,15 +145,23 @@ def narrow(
         # The error lies between the bounds, and nearer to w's.
         allowed = (goal**2 - 1) * min(bracket.lower * bracket.upper, 1.5 * bracket.lower**2)
         left_out = _LEFT_OUTSIDE * (allowed - max(previous - inside, 0))
-        chosen = _choose(bound, gaps, max(left_out, 0.1 * allowed), budget / _work(problem, degree))
+        width = bracket.upper / max(bracket.lower, 1e-3 * bracket.upper)
+        budget = effort * max(of_whole, np.interp(width, (1.25, 6), _LEAST_BUDGET))
+        each, once = _seconds(bound.problem, degree)
+        chosen = _choose(bound, gaps, max(left_out, 0.1 * allowed), (budget - spent - once) / each)
         if chosen is None:
             break
+        spent += once + each * problem.comm.allreduce(int(chosen.sum()))
         try:
             with phase("zones"):
                 zone = bound.problem.zone(chosen)
                 coarse = ContinuousSystem(zone, 1, FreeMotions(zone), held_sides=zone.possibly_held)
+                # w is cheaper than σ̂, so it runs ahead, unless σ̂ has to carry its springs' forces.
+                ahead = 0 if error.is_sprung else 1 + _is_polynomial(zone.load, zone.bilinear)
                 with phase("lower bound"):
-                    error = ErrorField(zone, degree + 2, coarse, tolerance, error)
+                    error = ErrorField(
+                        zone, max(degree + ahead, error.degree), coarse, tolerance, error
+                    )
                 bracket.lower = max(bracket.lower, error.bound(norm))
                 if bracket.upper <= goal * bracket.lower:
                     break

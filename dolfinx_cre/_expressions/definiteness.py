@@ -19,7 +19,7 @@ _ROUND_OFF = 1e-12
 _HIGHEST_DEGREE = 6
 
 
-def _factors(roots: list[Node]) -> list[dict[Node, Node]]:
+def split_into_atoms(roots: list[Node]) -> list[dict[Node, Node]]:
     """Each root as a sum of varying atoms times factors that are constant on each cell."""
     split: dict[Node, dict[Node, Node]] = {}
     for node in ordered(roots, lambda node: node.degree == 0):
@@ -48,7 +48,7 @@ def _factors(roots: list[Node]) -> list[dict[Node, Node]]:
 
 def _atoms(entries: Sequence[Node]) -> tuple[list[Node], Evaluator]:
     """Scalars a_k(x), and matrices M_k that are constant on each cell, with A = Σ a_k M_k."""
-    split = _factors(list(entries)) if len(entries) > 1 else [{entries[0]: ONE}]
+    split = split_into_atoms(list(entries)) if len(entries) > 1 else [{entries[0]: ONE}]
     atoms = list({atom: None for entry in split for atom in entry})
     return atoms, Evaluator([entry.get(atom, ZERO) for atom in atoms for entry in split])
 

@@ -90,7 +90,7 @@ def exact_cell_solver(
     body = [node for load in loads for node in load_nodes(problem, load, problem.solution)[0]]
     if geometry.affine and problem.reference.is_simplex:
         # A richer body force takes the element of one degree more, whose set-up is slow in 3D.
-        rich_body = is_lean and (problem.mesh.dim == 2 or wanted < 3)
+        rich_body = is_lean and (problem.mesh.dim == 2 or wanted < 3 + 2 * problem.has_lower_order)
         rich_body = rich_body and (problem.has_lower_order or _exceeds(body, wanted - 1))
         if problem.material.varies and problem.mesh.parent is not None:
             return GradedCells(problem, wanted, rich_body)

@@ -1,8 +1,11 @@
 """The bilinear form on nodal fields of any degree: cell matrices, stresses and energies."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from .._expressions.graph import ZERO, total_of
+from .._expressions.definiteness import split_into_atoms
+from .._expressions.graph import ZERO, Evaluator, Node, total_of
 from .._expressions.leaves import per_cell
 from .._expressions.points import Points, Region
 from .._expressions.projection import project
@@ -15,6 +18,9 @@ from .._mesh.reference import along_nodes
 from .._runtime import batches
 from .problem import Problem
 from .sum_factorisation import hexahedral_matrices
+
+# That of the polynomials which stand in for a material that is none.
+_FIT_DEGREE = 4
 
 
 @kernel
@@ -177,11 +183,39 @@ def _varying_energies(problem: Problem, values: np.ndarray, degree: int) -> np.n
         weight = per_cell(least + most, problem.mesh) - scale
         weight /= per_cell(least * most, problem.mesh)
     slopes, terms = dict(zip(slots, gradient, strict=True)), problem.bilinear.cells
-    density = total_of(
-        slopes[test] * total_of(terms.get((test, trial), ZERO) * slopes[trial] for trial in slots)
-        for test in slots
-    )
-    mean = project(Region(problem.mesh), [density * weight], 0, with_remainder=False)
-    return mean.values[:, 0, 0] * problem.reference.volume + (
-        0 if mean.missed is None else mean.missed
-    )
+    keys = [(test, trial) for test in slots for trial in slots]
+    region, entries = Region(problem.mesh), [terms.get(key, ZERO) for key in keys]
+
+    def density(material: Sequence[Node]) -> Node:
+        factors = dict(zip(keys, material, strict=True))
+        stresses = (total_of(factors[i, j] * slopes[j] for j in slots) for i in slots)
+        return total_of(slopes[i] * x for i, x in zip(slots, stresses, strict=True)) * weight
+
+    if degree <= problem.degree + 1:
+        mean = project(region, [density(entries)], 0, with_remainder=False)
+        missed = 0 if mean.missed is None else mean.missed
+        return mean.values[:, 0, 0] * problem.reference.volume + missed
+    # Enclosures of a field of high degree would take very many pieces.
+    split = split_into_atoms(entries)
+    parts = [
+        _integral_at_most(region, atom, density([entry.get(atom, ZERO) for entry in split]))
+        for atom in {atom: None for entry in split for atom in entry}
+    ]
+    return np.sum(parts, axis=0)
+
+
+def _integral_at_most(region: Region, factor: Node, polynomial: Node) -> np.ndarray:
+    """(owned cells,): ∫ f d ≤ ∫ (Π f) d + ‖f − Π f‖ ‖d‖, on the reference cell. Collective."""
+    assert polynomial.degree is not None
+    fit = project(region, [factor], _FIT_DEGREE if factor.degree is None else factor.degree)
+    is_exact = fit.remainder is None
+    other = fit.degree if is_exact else max(fit.degree, polynomial.degree)
+    points, weights = region.shape.rule(polynomial.degree + other)
+    table, evaluate = region.shape.basis(fit.degree, points), Evaluator([polynomial])
+    integrals = np.empty(region.count)
+    for batch in batches(region.count, 16384 / len(points), quiet=True):
+        samples = evaluate(region.points(batch, points[None]))[..., 0]
+        integrals[batch] = (samples * (fit.values[batch, :, 0] @ table.T)) @ weights
+        if fit.remainder is not None:
+            integrals[batch] += np.sqrt(np.abs(fit.remainder[batch, 0, 0]) * (samples**2 @ weights))
+    return integrals

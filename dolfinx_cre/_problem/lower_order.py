@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from .._errors import InputError, UnsupportedError, refuse_anywhere
-from .._expressions.definiteness import is_semidefinite
+from .._expressions.definiteness import is_semidefinite, least_eigenvalues
 from .._expressions.graph import ZERO, Evaluator, Node, apply, common_degree, total_of, where
 from .._expressions.identities import antisymmetric_part, obeys
 from .._expressions.points import Region
@@ -76,6 +76,18 @@ def check_lower_order(mesh: Cells, components: int, form: Form) -> tuple[bool, l
             place = mesh.place(region.cells[bad.argmax()]) if bad.any() else None
             refuse_anywhere(mesh.comm, kind, place and text.format(name, place))
     return found, unproven
+
+
+def least_springs(region: Region, entries: list[Node]) -> np.ndarray:
+    """(members,): at most the least eigenvalue of a mass or Robin matrix, anywhere in each."""
+    if common_degree(entries) != 0:
+        return least_eigenvalues(region, entries)
+    size, everyone = math.isqrt(len(entries)), slice(0, region.count)
+    values = Evaluator(entries)(region.points(everyone, region.shape.centre[None]))
+    if size == 1:
+        return values[:, 0, 0]
+    eigenvalues = np.linalg.eigvalsh(values.reshape(-1, size, size))
+    return eigenvalues[:, 0] - 1e-12 * eigenvalues[:, -1]
 
 
 @functools.cache
@@ -161,7 +173,10 @@ class LowerOrder:
         reference, degree = self._mesh.reference, self._degree
 
         def of(shape: ReferenceCell, part: Projection) -> np.ndarray:
-            table = _triple_products(shape, part.degree, degree)[:, :: shape.size(degree) + 1]
+            points, weights = shape.rule(part.degree + 2 * degree)
+            table = (shape.basis(part.degree, points).T * weights) @ shape.basis(
+                degree, points
+            ) ** 2
             return along_nodes(table.T, part.values[..., :: self._components + 1])
 
         diagonal = np.zeros((self._mesh.num_owned, reference.size(degree), self._components))

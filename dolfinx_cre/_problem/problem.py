@@ -137,15 +137,19 @@ class Problem:
         counts[on_sides, component[:, None]] = 1
         return dofmap.exchange.extend(dofmap.exchange.accumulate(counts) > 0)
 
+    @property
+    def spring_densities(self) -> tuple[list[Node], list[Node]]:
+        """The mass and the Robin matrix, row by row, per reference measure."""
+        metric, form = self.terminals.metric, self.bilinear
+        slots = [(i, VALUE) for i in range(self.components)]
+        keys = [(test, trial) for test in slots for trial in slots]
+        mass = times([form.cells.get(key, ZERO) for key in keys], metric.scale)
+        return mass, times([form.sides.get(key, ZERO) for key in keys], metric.side_scale)
+
     def lower_order(self, degree: int) -> LowerOrder:
         """The mass and Robin terms, for fields of a degree. Collective."""
         if degree not in self._lower_orders:
-            metric, form = self.terminals.metric, self.bilinear
-            slots = [(i, VALUE) for i in range(self.components)]
-            keys = [(test, trial) for test in slots for trial in slots]
-            sides = Region(self.mesh, form.covered)
-            mass = times([form.cells.get(key, ZERO) for key in keys], metric.scale)
-            robin = times([form.sides.get(key, ZERO) for key in keys], metric.side_scale)
+            (mass, robin), sides = self.spring_densities, Region(self.mesh, self.bilinear.covered)
             self._lower_orders[degree] = LowerOrder(
                 sides,
                 degree,

@@ -29,6 +29,8 @@ _FLAT = 300.0
 _AMPLIFICATION = {2: 4.0, 3: 7.5}
 _ITERATIONS_BEFORE_RESCUE = 150
 _MOST_ITERATIONS = 1000
+# A factorisation that needs more than these has lost its digits.
+_DIRECT_ITERATIONS = 12
 _MOST_REPAIRS = 8
 
 
@@ -103,7 +105,8 @@ class OptimalTractions:
         excess_allowed = np.sqrt((1 + tolerance) ** 2 - 1)
         worst = largest(comm, problem.mesh.geometry.distortion) / _HARD_DISTORTION
         amplification = _AMPLIFICATION[problem.mesh.dim] * np.clip(worst, 1, 16) ** 0.5
-        goal, iterations, best = excess_allowed / amplification, 0, None
+        goal, iterations, idle = excess_allowed / amplification, 0, 0
+        best: tuple[Tractions, CellStress, float] | None = None
 
         def has_converged(_: PETSc.KSP, iteration: int, norm: float) -> bool:
             report(f"iteration {iterations + iteration}")
@@ -130,11 +133,12 @@ class OptimalTractions:
             tractions = Tractions(self._cells.degree, moments)
             stress = self._cells.lift(residual, tractions)
             distance = root_sum_square(comm, stress.model_distances)
+            idle = 0 if best is None or distance < (1 - 0.1 * tolerance) * best[2] else idle + 1
             if best is None or distance < best[2]:
                 best = tractions, stress, distance
             if is_round_off or best[2] <= (1 + tolerance) * least:
                 break
-            if iterations >= _MOST_ITERATIONS or not np.isfinite(distance):
+            if iterations >= _MOST_ITERATIONS or idle == 2 or not np.isfinite(distance):
                 break
             reached = min(goal, ksp.getResidualNorm() / least) if least else goal
             goal = 0.6 * reached * excess_allowed * least / np.sqrt(distance**2 - least**2)
@@ -149,7 +153,7 @@ class OptimalTractions:
         can_rescue = not system.is_direct and system.dofs <= RESCUE_DOFS[mesh.dim]
         limit = _ITERATIONS_BEFORE_RESCUE if can_rescue else _MOST_ITERATIONS
         ksp.setInitialGuessNonzero(done > 0)
-        ksp.setTolerances(max_it=max(limit - done, 1))
+        ksp.setTolerances(max_it=_DIRECT_ITERATIONS if system.is_direct else max(limit - done, 1))
         ksp.solve(b, x)
         count = ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0 and can_rescue:

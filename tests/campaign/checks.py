@@ -14,6 +14,7 @@ from recipes import Recipe
 from truth import Solution, find_truth
 
 import dolfinx_cre as cre
+from dolfinx_cre._estimators import optimal
 
 # Those drawn by default. The others cost several times as much a case.
 DEFAULT_FAMILIES = ("triangle", "tetrahedron")
@@ -37,6 +38,16 @@ class Outcome:
     lower: float = np.nan
 
 
+def has_zones(seed):
+    """Zones would hide a fault of the bound that they replace, so half of the cases have none."""
+    return seed % 4 < 2
+
+
+def is_as_if_large(seed):
+    """Half of the cases take the degrees that large meshes get."""
+    return seed % 2 == 1
+
+
 def false_claims(claims, truth):
     """Those of the (kind, name, value) claims that the truth refutes. NaN is always refuted."""
     limits = {
@@ -56,7 +67,10 @@ def _calls(recipe, posed, options):
     """Each call's name, and a function that gives its result and claims."""
 
     def estimate():
-        result = cre.estimate(*posed.case, **options)
+        threshold = 0 if is_as_if_large(recipe.seed) else optimal._LEAN_FROM_CELLS
+        with mock.patch.object(optimal, "_LEAN_FROM_CELLS", threshold):
+            bracket = None if has_zones(recipe.seed) else np.inf
+            result = cre.estimate(*posed.case, bracket=bracket, **options)
         return result, {"error at most": result.error, "error at least": result.lower_bound}
 
     def bound_output():

@@ -26,7 +26,7 @@ sys.path.append(str(Path(__file__).parents[1] / "helpers"))
 from mpi4py import MPI
 
 import numpy as np
-from checks import DEFAULT_FAMILIES, JIT_OPTIONS, check
+from checks import DEFAULT_FAMILIES, JIT_OPTIONS, check, has_zones, is_as_if_large
 from grids import FAMILIES
 
 PERCENTILES = (0, 5, 50, 95, 100)
@@ -80,12 +80,15 @@ def print_unguaranteed(outcomes):
 
 
 def print_sharpness(outcomes, families):
+    outcomes = [x for x in outcomes if has_zones(x.seed) and not is_as_if_large(x.seed)]
     groups = {"all": outcomes}
     groups |= {name: [x for x in outcomes if x.family == name] for name in families}
     groups["stretched"] = [x for x in outcomes if x.is_stretched]
     groups["not stretched"] = [x for x in outcomes if not x.is_stretched]
     groups["exact error"] = [x for x in outcomes if x.is_exact]
-    print(f"\nPercentiles {PERCENTILES}. Where the error is not exact, a floor stands for it.")
+    print(
+        f"\nPercentiles {PERCENTILES} with default options. Where the error is not exact, a floor."
+    )
     print(f"{'':16}{'cases':>6}{'θ / error':>50}{'lower / error':>50}  loosest seed")
     for name, group in groups.items():
         group = [x for x in group if np.isfinite(x.upper)]
