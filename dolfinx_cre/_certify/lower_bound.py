@@ -87,7 +87,7 @@ class ErrorField:
         """
         self.problem, self.degree, mesh = problem, degree, problem.mesh
         motions = FreeMotions(problem) if coarse is None else coarse.motions
-        system = ContinuousSystem(problem, degree, motions, held_sides=problem.possibly_held)
+        system = ContinuousSystem(problem, degree, motions, holds_doubtful=True)
         residual = project_residual(problem, problem.load, problem.solution, degree)
         work = residual.work(degree)
         forces = system.free_part(system.dofmap.assemble(work))
@@ -148,6 +148,9 @@ def _solve(
 ) -> np.ndarray:
     problem, mesh = system.problem, system.problem.mesh
     is_hard = problem.hardness > _HARD
+    # Stiff springs turn a small error of w into large forces, which the stress has to carry.
+    if problem.has_lower_order and system.is_direct:
+        return system.solve(forces, 1e-8)
     if coarse is not None and mesh.comm.allreduce(is_hard.sum()) <= _HARD_SHARE * mesh.num_global:
         field = MatrixFreeSystem(system, coarse).solve(forces, max(0.3 * tolerance, 1e-3))
         if field is not None:

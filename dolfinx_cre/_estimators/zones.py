@@ -15,7 +15,7 @@ from .._certify.unresolved import is_resolved
 from .._errors import CREError
 from .._expressions.graph import common_degree
 from .._fields.tractions import Tractions
-from .._mesh.exchange import largest, total
+from .._mesh.exchange import largest, root_sum_square, total
 from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._runtime import free_solvers, phase
@@ -76,6 +76,13 @@ def _seconds(problem: Problem, degree: int) -> tuple[float, float]:
     factor += 3 * (not _is_polynomial(problem.load))
     factor += 3**mesh.dim * (not _is_polynomial(problem.bilinear))
     return plain * factor, 100 * plain
+
+
+def _oscillates(bound: Bound) -> bool:
+    """Whether the loads' remainders are a notable part of θ, which one more degree cuts sharply."""
+    return (
+        root_sum_square(bound.problem.comm, bound.oscillation.on_strain) > 0.1 * bound.local_part()
+    )
 
 
 def _widest(problem: Problem, gaps: np.ndarray, left_out: float, most: float) -> np.ndarray:
@@ -148,6 +155,8 @@ def narrow(
         width = bracket.upper / max(bracket.lower, 1e-3 * bracket.upper)
         budget = effort * max(of_whole, np.interp(width, (1.25, 6), _LEAST_BUDGET))
         each, once = _seconds(bound.problem, degree)
+        if not bracket.zones and _oscillates(bound):
+            budget = max(budget, _LEAST_BUDGET[1])
         chosen = _choose(bound, gaps, max(left_out, 0.1 * allowed), (budget - spent - once) / each)
         if chosen is None:
             break
@@ -155,7 +164,7 @@ def narrow(
         try:
             with phase("zones"):
                 zone = bound.problem.zone(chosen)
-                coarse = ContinuousSystem(zone, 1, FreeMotions(zone), held_sides=zone.possibly_held)
+                coarse = ContinuousSystem(zone, 1, FreeMotions(zone), holds_doubtful=True)
                 # w is cheaper than σ̂, so it runs ahead, unless σ̂ has to carry its springs' forces.
                 ahead = 0 if error.is_sprung else 1 + _is_polynomial(zone.load, zone.bilinear)
                 with phase("lower bound"):

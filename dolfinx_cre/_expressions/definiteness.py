@@ -1,13 +1,11 @@
 """Proven lower bounds of the eigenvalues of a symmetric matrix of expressions."""
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._mesh.reference import ReferenceCell
 from .._runtime import batches
 from .enclosure import Encloser, Pieces
 from .graph import ONE, ZERO, Evaluator, Node, common_degree, ordered, total_of, where
@@ -65,39 +63,49 @@ def polynomial_below_eigenvalues(
     own = common_degree(atoms)
     degree = _HIGHEST_DEGREE - shape.dim + 2 if own is None else min(max(own, 1), _HIGHEST_DEGREE)
     change, evaluate = shape.to_bernstein(degree), Evaluator(atoms)
-    rough = {
-        k: Encloser(region, [atom])
-        for k, atom in enumerate(atoms)
-        if atom.degree is None or atom.degree > degree
-    }
+    rough = [k for k, atom in enumerate(atoms) if atom.degree is None or atom.degree > degree]
     values = np.empty((region.count, len(change)))
-    for batch in batches(region.count, 2**16 / len(change) / size**2, quiet=True):
+    for batch in batches(
+        region.count, 2**16 / len(change) / (4**shape.dim if rough else size**2), quiet=True
+    ):
         shares = factors(region.points(batch, shape.centre[None]))
         shares = np.nan_to_num(shares).reshape(-1, len(atoms), size, size)
         shares = scaling[batch, None].swapaxes(2, 3) @ shares @ scaling[batch, None]
         with np.errstate(invalid="ignore"):
-            hull = change @ evaluate(region.points(batch, shape.nodes(degree)[None]))
+            nodal = evaluate(region.points(batch, shape.nodes(degree)[None]))
+            hull = change @ nodal
             is_finite = np.isfinite(hull).all(axis=(1, 2))
             matrices = np.einsum(
                 "cna,cast->cnst", np.where(is_finite[:, None, None], hull, 0), shares
             )
             least = np.linalg.eigvalsh(matrices)[..., 0]
             least -= _ROUND_OFF * np.abs(matrices).max(axis=(1, 2, 3))[:, None]
-            for k, enclose in rough.items():
-                pieces = Pieces.whole(region, np.arange(batch.start, batch.stop))
-                # Interpolation misses by at most this many times the best polynomial's miss.
-                miss = enclose(pieces).distance_to_degree(degree) * (1 + _lebesgue(shape, degree))
+            for k in rough:
+                miss = _distance(region, batch, atoms[k], nodal[..., k], degree)
                 least -= (miss * np.abs(np.linalg.eigvalsh(shares[:, k])).max(axis=1))[:, None]
             values[batch] = np.linalg.solve(change, least.T).T
     return values, degree
 
 
-@functools.cache
-def _lebesgue(shape: ReferenceCell, degree: int) -> float:
-    """At least the largest sum of the nodal basis functions' magnitudes."""
-    pieces = halve(shape, Pieces(np.zeros(1, dtype=int), shape.vertices[None], np.ones(1)))
-    on_pieces = shape.basis(degree, halve(shape, pieces).local(shape, shape.nodes(degree)))
-    return float(np.abs(shape.to_bernstein(degree) @ on_pieces).sum(axis=2).max())
+def _distance(
+    region: Region, batch: slice, atom: Node, nodal: np.ndarray, degree: int
+) -> np.ndarray:
+    """(n,): the most that an expression differs from the polynomial with (n, nodes) values.
+
+    Each small piece has its own interpolant, which misses by at most 1 + Lebesgue's constant times
+    the best polynomial's miss.
+    """
+    shape = region.shape
+    pieces = halve(shape, halve(shape, Pieces.whole(region, np.arange(batch.start, batch.stop))))
+    points = pieces[: 4**shape.dim].local(shape, shape.nodes(degree))
+    on_pieces, change = shape.basis(degree, points), shape.to_bernstein(degree)
+    lebesgue = np.abs(change @ on_pieces).sum(axis=2).max()
+    samples = Evaluator([atom])(region.points(batch, points.reshape(1, -1, shape.dim)))
+    gaps = samples.reshape(len(nodal), *points.shape[:2]) - np.tensordot(nodal, on_pieces, (1, 2))
+    best = Encloser(region, [atom])(pieces, snaps=False).distance_to_degree(degree)
+    return (
+        np.abs(gaps @ change.T).max(axis=2) + (1 + lebesgue) * best.reshape(len(nodal), -1)
+    ).max(1)
 
 
 def least_eigenvalues(

@@ -38,6 +38,7 @@ class Problem:
         mismatch: (cells, nodes, components): `solution` minus uh, or None if they are equal.
         dirichlet: (cells, facets, components): which sides are held.
         possibly_held: the same for the sides on which the field of a lower bound must vanish.
+        solid: (owned cells, components): the cells in which it must.
         unproven: each assumption of the theorem that the input may not meet, with the way out.
         dirichlet_sides: the same for the owned cells, as three arrays of indices.
     """
@@ -65,6 +66,7 @@ class Problem:
                 self.mismatch = nodal_values(mesh, space, imposed - given)
         self.unproven += filter(None, [self.supports.guess])
         self.dirichlet, self.possibly_held = self.supports.held, self.supports.possibly_held
+        self.solid = self.supports.solid
         self.dirichlet_sides = np.nonzero(self.dirichlet[mesh.owned])
         self.notes = list(
             dict.fromkeys(self.bilinear.notes + self.load.notes + self.supports.notes)
@@ -114,6 +116,7 @@ class Problem:
         zone.dirichlet = self.dirichlet[mesh.in_parent]
         zone.dirichlet_sides = np.nonzero(zone.dirichlet[mesh.owned])
         zone.possibly_held = self.possibly_held[mesh.in_parent] | mesh.cut[..., None]
+        zone.solid = self.solid[chosen]
         return zone
 
     def field(self, values: np.ndarray, degree: int) -> Field:
@@ -126,15 +129,18 @@ class Problem:
             self._dofmaps[degree] = create_node_dofmap(self.mesh, degree)
         return self._dofmaps[degree]
 
-    def dirichlet_dofs(self, degree: int, sides: np.ndarray | None = None) -> np.ndarray:
-        """(local nodes, components): those on held facets, or on the given sides. Collective."""
+    def dirichlet_dofs(self, degree: int, possibly: bool = False) -> np.ndarray:
+        """(local nodes, components): those that are held, or `possibly` held. Collective."""
         dofmap = self.nodes(degree)
         cell, facet, component = (
-            self.dirichlet_sides if sides is None else np.nonzero(sides[self.mesh.owned])
+            np.nonzero(self.possibly_held[self.mesh.owned]) if possibly else self.dirichlet_sides
         )
         on_sides = dofmap.list[cell[:, None], self.reference.facet_nodes(degree)[facet]]
         counts = np.zeros((dofmap.size, self.components))
         counts[on_sides, component[:, None]] = 1
+        if possibly:
+            cell, component = np.nonzero(self.solid)
+            counts[dofmap.list[cell], component[:, None]] = 1
         return dofmap.exchange.extend(dofmap.exchange.accumulate(counts) > 0)
 
     @property

@@ -30,6 +30,7 @@ class Supports:
         held: (cells, facets, components): the sides that every natural reading of the bcs holds.
             Both sides of a facet agree.
         possibly_held: the same for those that some reading holds.
+        solid: (owned cells, components): the cells that some reading holds throughout.
         dofs: (local dofs, components): whether a boundary condition holds the dof.
         pins: like `dofs`: held, but on no held facet.
         guess: why `held` is only a guess, if it is.
@@ -37,6 +38,7 @@ class Supports:
 
     held: np.ndarray
     possibly_held: np.ndarray
+    solid: np.ndarray
     dofs: np.ndarray
     pins: np.ndarray
     notes: list[str]
@@ -162,4 +164,6 @@ def read_supports(
         guess = f"the mesh is too coarse to tell which facets the bcs mean near {place}. {_ADVICE}"
     sides = facets.to_sides(held)
     pins = dofs & ~dofs_on(space, sides[mesh.owned])
-    return Supports(sides, facets.to_sides(covers[-1]), dofs, pins, notes, guess)
+    possibly_held = facets.to_sides(covers[-1])
+    solid = possibly_held[mesh.owned].all(axis=1) & dofs[dofmap].all(axis=1)
+    return Supports(sides, possibly_held, solid, dofs, pins, notes, guess)

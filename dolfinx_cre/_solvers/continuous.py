@@ -31,6 +31,7 @@ class ContinuousSystem:
 
     Attributes:
         held: (local nodes, components).
+        is_direct: whether it is factorised.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class ContinuousSystem:
         motions: FreeMotions,
         rule: int | None = None,
         cell_matrices: CellMatrices | None = None,
-        held_sides: np.ndarray | None = None,
+        holds_doubtful: bool = False,
     ) -> None:
         """Describe the system.
 
@@ -50,13 +51,13 @@ class ContinuousSystem:
             motions: the rigid motions that need an anchor.
             rule: the quadrature degree of the cell matrices.
             cell_matrices: replaces those of a(u, v).
-            held_sides: (cells, facets, components), in place of the problem's supports.
+            holds_doubtful: hold all that any reading of the bcs does, as a lower bound must.
         """
-        self._held_sides = held_sides
+        self._holds_doubtful = holds_doubtful
         self.problem, self.degree, self.motions = problem, degree, motions
         self.rule = problem.stiffness_rule(degree) if rule is None else rule
         self.dofmap = problem.nodes(degree)
-        self.held = problem.dirichlet_dofs(degree, held_sides)
+        self.held = problem.dirichlet_dofs(degree, holds_doubtful)
         self._cell_matrices = cell_matrices
         mesh, m = problem.mesh, problem.components
         per_facet = (
@@ -67,7 +68,7 @@ class ContinuousSystem:
         )
         hardness = mesh.comm.allreduce(problem.hardness.sum()) / mesh.num_global
         is_slow = hardness > 3 and _ITERATIONS_PER_HARDNESS * hardness > self._patience
-        self._is_direct = is_slow or self._is_small(self.dofmap)
+        self.is_direct = is_slow or self._is_small(self.dofmap)
 
     def _is_small(self, dofmap: DofMap) -> bool:
         dofs = dofmap.num_global * self.problem.components
@@ -108,11 +109,11 @@ class ContinuousSystem:
     def _ksp(self) -> PETSc.KSP:
         with phase("continuous set-up"):
             problem, matrix = self.problem, self._assemble()
-            if self._is_direct:
+            if self.is_direct:
                 return petsc.cholesky(matrix)
             if self.degree == 1:
                 return self._linear_solver(matrix)
-            vertices, held = problem.nodes(1), problem.dirichlet_dofs(1, self._held_sides)
+            vertices, held = problem.nodes(1), problem.dirichlet_dofs(1, self._holds_doubtful)
             interpolation = interpolation_matrix(
                 problem.mesh, (self.degree, 1), self.dofmap, vertices, (self.held, held)
             )
@@ -163,14 +164,14 @@ class ContinuousSystem:
     def solve(self, forces: np.ndarray, tolerance: float) -> np.ndarray:
         """(owned nodes, components), to a relative tolerance in about the energy norm."""
         ksp = self._ksp
-        can_rescue = not self._is_direct and self._patience < np.inf
-        limit = _MOST_ITERATIONS * (1 if can_rescue or self._is_direct else 10)
+        can_rescue = not self.is_direct and self._patience < np.inf
+        limit = _MOST_ITERATIONS * (1 if can_rescue or self.is_direct else 10)
         if can_rescue:
             limit = int(min(limit, max(self._patience, 80)))
         ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=limit)
         with phase("continuous solve"):
             solution = petsc.apply_to_array(ksp.solve, self._vectors, forces)
             if ksp.getConvergedReason() < 0 and can_rescue:
-                self._ksp, self._is_direct = petsc.cholesky(ksp.getOperators()[0]), True
+                self._ksp, self.is_direct = petsc.cholesky(ksp.getOperators()[0]), True
                 return self.solve(forces, tolerance)
         return self.free_part(solution)

@@ -165,10 +165,10 @@ def test_a_coarse_hole_is_held_whole(sides):
     assert read(msh, facets_where(msh, lambda x: np.hypot(x[0], x[1]) < 1.1)) == [0, 0, 0]
 
 
-@pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron"])
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron"])
 def test_a_region_held_by_coordinate(cell_type):
     """The bar is rigid up to x = 0.5, and beyond it u = (x - 0.5)(1.5 - x) / 2."""
-    msh = box(cell_type, 8 if cell_type == "triangle" else 6)
+    msh = box(cell_type, 6 if cell_type == "tetrahedron" else 8)
     V, x = fem.functionspace(msh, ("P", 1)), ufl.SpatialCoordinate(msh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 0.55), V)]

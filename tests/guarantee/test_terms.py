@@ -156,6 +156,17 @@ def test_mass_of_the_correction():
     )
 
 
+def test_a_remainder_on_stiff_springs():
+    """Nearly all of this source is beyond the stress, and u is about the source over the mass."""
+    msh, mass = one_cell("triangle"), 1e8
+    source, forms = legendre(5, ufl.SpatialCoordinate(msh)[0]), []
+    for degree in (1, 7):
+        V, a, v = diffusion(msh, degree)
+        a += mass * ufl.TrialFunction(V) * v * dx
+        forms.append((a, source * v * dx, fem.Function(V), []))
+    assert_bounds(forms[0], energy_of_solution(*forms[1][:2]), 1.5)
+
+
 def test_prescribed_values_that_are_missed():
     """u = 1 + x. An offset on the support alone is an error, and one everywhere is none."""
     msh = box("triangle", 4)

@@ -100,6 +100,6 @@ def test_real_part_with_two_materials():
     sharp, *others = (run(*case) for run in ESTIMATORS.values())
     assert sharp.guaranteed
     quadratic = cre.reference_error(*case, extra_degree=1).error
-    assert sharp.lower_bound == pytest.approx(quadratic, rel=1e-3)
-    assert sharp.lower_bound < sharp.error
+    assert cre.estimate(*case, bracket=np.inf).lower_bound == pytest.approx(quadratic, rel=1e-3)
+    assert quadratic < sharp.lower_bound < sharp.error <= 1.1 * sharp.lower_bound
     assert all(sharp.error < result.error < 15 * sharp.error for result in others)

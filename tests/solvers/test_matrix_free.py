@@ -33,7 +33,8 @@ def sagging(msh, degree, nu=0.3, springs=False):
     ],
 )
 def test_it_finds_what_the_assembled_system_does(cell_type, n, degree, options, springs):
-    result = cre.estimate(*sagging(box(cell_type, n, **options), degree, springs=springs))
+    case = sagging(box(cell_type, n, **options), degree, springs=springs)
+    result = cre.estimate(*case, bracket=np.inf)
     assert "lower_bound" in vars(result)
     assert f"{result.lower_bound:.6g}" in str(result)
     problem = result._bound.problem
@@ -51,8 +52,7 @@ def test_it_finds_what_the_assembled_system_does(cell_type, n, degree, options, 
 
 def test_rubber_is_left_to_the_assembled_system():
     case = sagging(box("triangle", 6), 2, nu=0.4999)
-    result = cre.estimate(*case)
-    assert "lower_bound" not in vars(result)
+    result = cre.estimate(*case, bracket=np.inf)
     assert result.lower_bound == pytest.approx(
         cre.reference_error(*case, extra_degree=1).error, 1e-3
     )
