@@ -3,7 +3,7 @@
 from .._fields.tractions import Tractions, averaged_tractions
 from .._problem.residual import Residual
 from .costs import conductances
-from .patch_problems import solve_node_problems
+from .patch_problems import leave_round_off_to_stiff_cells, solve_node_problems
 
 
 def eet_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
@@ -18,5 +18,6 @@ def eet_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
     """
     problem = residual.problem
     moments, demand = averaged_tractions(residual, degree)
+    leave_round_off_to_stiff_cells(problem, degree, demand, problem.flexibility)
     moments += solve_node_problems(problem, degree, conductances(problem, cost), demand)
     return Tractions(degree, moments)

@@ -50,6 +50,20 @@ def _solve(
     return mesh.halo.accumulate(corrections)
 
 
+def leave_round_off_to_stiff_cells(
+    problem: Problem, degree: int, demand: np.ndarray, flexibility: np.ndarray
+) -> None:
+    """Make the demands at each free node add up to zero, in place. Collective.
+
+    What round-off leaves there stays with the stiffest cells, where it does the least harm.
+    """
+    dofmap, owned = problem.nodes(degree), problem.mesh.owned
+    stiffness = np.broadcast_to(1 / flexibility[owned, None, None], (*demand.shape[:2], 1))
+    left = dofmap.assemble(demand) / dofmap.assemble(stiffness)
+    left[problem.dirichlet_dofs(degree)[: len(left)]] = 0
+    demand -= stiffness * dofmap.distribute(left)[owned]
+
+
 def solve_node_problems(
     problem: Problem, degree: int, conductance: np.ndarray, demand: np.ndarray
 ) -> np.ndarray:

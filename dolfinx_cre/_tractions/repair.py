@@ -6,7 +6,7 @@ import numpy as np
 
 from .._fields.tractions import jumps, on_each_facet, work_of
 from .._solvers.continuous import ContinuousSystem
-from .patch_problems import solve_node_problems
+from .patch_problems import leave_round_off_to_stiff_cells, solve_node_problems
 
 # What may remain of the jumps in energy: relative to the tractions, and to θ.
 _ROUND_OFF, _SHARE_OF_ERROR = 5e-13, 1e-10
@@ -65,10 +65,7 @@ def repair(
         surplus, demand = shared_jumps()
     moments -= surplus
     del surplus
-    # What round-off leaves at a node stays with its stiffest cells, where it does the least harm.
-    stiffness = np.broadcast_to(1 / flexibility[mesh.owned, None, None], (*demand.shape[:2], 1))
-    left = coarse.free_part(coarse.dofmap.assemble(demand)) / coarse.dofmap.assemble(stiffness)
-    demand -= stiffness * coarse.dofmap.distribute(left)[mesh.owned]
+    leave_round_off_to_stiff_cells(problem, coarse.degree, demand, flexibility)
     flows = solve_node_problems(problem, coarse.degree, conductance, demand)
     if degree != coarse.degree:
         flows = on_each_facet(reference.facet.raise_moments(degree, coarse.degree), flows)
