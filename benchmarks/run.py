@@ -154,6 +154,27 @@ def million():
     )
 
 
+def everyday():
+    rows = []
+    for name in launch("everyday_cases.py"):
+        found = launch("everyday.py", name, "--tight", 1.05)
+        bracket, tight, richer = (found[key] for key in ("bracket", "tight", "richer"))
+        rows.append(
+            [
+                name + ("" if bracket["proven"] and tight["proven"] else " (not guaranteed)"),
+                f"{found['cells']:,}",
+                f"{bracket['width']:.3f}",
+                ratio(found, "bracket"),
+                *(f"{bracket[x] / richer[x]:.2f}" for x in ("seconds", "added_bytes")),
+                f"{tight['width']:.3f}",
+                ratio(found, "tight"),
+            ]
+        )
+        print(rows[-1], file=sys.stderr)
+    columns = ["θ / lower", "Solves", "Time over degree + 1", "Memory over degree + 1"]
+    return table(["Problem", "Cells", *columns, "With `bracket=1.05`", "Its solves"], rows)
+
+
 def sharpness():
     rows = [
         [name, *(f"{x:.3f}" for x in ratios)] for name, ratios in launch("sharpness.py").items()
@@ -192,6 +213,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         sharpness,
+        everyday,
         cost,
         variants,
         phases,
