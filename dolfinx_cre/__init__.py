@@ -12,13 +12,14 @@ except ImportError as error:
         "Python 3.12 or later, the extra dolfinx-cre[wheels] installs a build with pip."
     ) from error
 
-from . import _compat  # noqa: F401  (refuses an old DOLFINx before anything else trips over it)
+from . import _compat, outputs  # noqa: F401  (the first refuses an old DOLFINx before all else)
 from ._adapt.loop import adapt
 from ._adapt.marking import mark
 from ._errors import CREError, CREWarning
 from ._estimators.optimal import estimate
 from ._estimators.paper import EESPT, EET, SPET
-from ._outputs.interval import bound_output
+from ._outputs.hot_spots import hot_spots
+from ._outputs.study import bound_output
 from ._reference.admissibility import check_admissibility
 from ._reference.overkill import reference_error
 from ._report.plotting import plot
@@ -39,7 +40,9 @@ __all__ = [
     "check_admissibility",
     "compare",
     "estimate",
+    "hot_spots",
     "mark",
+    "outputs",
     "plot",
     "reference_error",
 ]

@@ -1,8 +1,14 @@
 """Refusals, and the way to raise them on every rank at once."""
 
+import inspect
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
+
+# The way out of every refusal of a concentrated force.
+SPREAD = "Or pass spread=True to bound_output, hot_spots or adapt, for stresses far from it."
 
 
 class CREError(Exception):
@@ -19,6 +25,14 @@ class UnsupportedError(CREError):
 
 class CREWarning(UserWarning):
     """The result is valid for the given forms, but they may not be the ones that were solved."""
+
+
+def warn(message: str) -> None:
+    """Give a `CREWarning` that points at the user's call, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CREWarning, stacklevel=level)
 
 
 def refuse_anywhere(comm: MPI.Comm, kind: type[CREError], message: str | None) -> None:

@@ -5,13 +5,14 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 from dolfinx import fem, mesh
 
 from .._certify.faceting import geometry_note
-from .._errors import InputError, refuse_anywhere
+from .._errors import InputError, describe_point, refuse_anywhere
 from .._problem.arguments import NamedSupports
 
-Reason = Literal["tolerance", "output_width", "max_cells", "max_steps"]
+Reason = Literal["tolerance", "output_width", "relative_width", "max_cells", "max_steps"]
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,9 @@ class Step:
         error: θ or, for an output, the width of its interval.
         guaranteed: Whether that bound is a theorem.
         relative_error: θ relative to the solution's energy norm. None for an output.
-        interval: The output's lower and upper bounds. None with no output.
+        interval: The output's lower and upper bounds. None with no output. Of several, this
+            and `error` are for the one that is farthest from its target.
+        intervals: Those of all outputs.
     """
 
     cells: int
@@ -33,6 +36,7 @@ class Step:
     guaranteed: bool
     relative_error: float | None = None
     interval: tuple[float, float] | None = None
+    intervals: tuple[tuple[float, float], ...] = ()
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,7 +49,7 @@ class Adaptation:
         cell_tags: The cell tags on that mesh, if any were given.
         facet_tags: The facet tags on that mesh, if any were given.
         supports: The held facets of that mesh, if any were named.
-        result: What `estimate` or `bound_output` gave for `uh`.
+        result: What `estimate` or `bound_output` gave for `uh`: a list, for a list of outputs.
         history: One `Step` for each solve.
         stopped_by: The name of the option that ended the run.
     """
@@ -62,14 +66,14 @@ class Adaptation:
     @property
     def converged(self) -> bool:
         """Whether the target was met before a budget ran out."""
-        return self.stopped_by in ("tolerance", "output_width")
+        return self.stopped_by not in ("max_cells", "max_steps")
 
     def __repr__(self) -> str:
         columns = f"{'width':>11}  interval" if self.history[0].interval else f"{'θ':>11}  relative"
         lines = [f"step{'cells':>10}{'dofs':>10}{columns}"]
         for number, step in enumerate(self.history):
             if step.interval:
-                detail = "[{:.8g}, {:.8g}]".format(*step.interval)
+                detail = " ".join("[{:.8g}, {:.8g}]".format(*ends) for ends in step.intervals)
             else:
                 detail = f"{step.relative_error:8.3%}"
             lines.append(
@@ -80,8 +84,12 @@ class Adaptation:
             lines.append(f"Converged: {self.stopped_by} is met.")
         else:
             lines.append(f"Not converged: stopped by {self.stopped_by}.")
-        if note := geometry_note(self.result.notes):
-            lines.append(textwrap.fill(note, 100))
+        for result in self.result if isinstance(self.result, list) else [self.result]:
+            if getattr(result, "singular", False):
+                place = describe_point(np.array(result.point))
+                lines.append(f"The stress at {place} seems singular: only its fit is finite.")
+            if note := geometry_note(result.notes):
+                lines.append(textwrap.fill(note, 100))
         return "\n".join(lines)
 
     def plot(self, *, filename: str | os.PathLike[str] | None = None) -> None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,11 @@ from dolfinx import fem, mesh
 from .. import _compat
 from .._certify.faceting import geometry_note
 from .._errors import CREWarning, InputError, UnsupportedError
-from .._estimators.optimal import estimate
 from .._mesh.reference import reference_cell
 from .._mesh.transfer import ghost_mode
-from .._outputs.interval import bound_output
 from .._problem.arguments import NamedSupports
 from .._problem.supports import named_sides
+from .goals import EnergyGoal, Estimator, OutputGoal, Verdict, Widths, read_goal
 from .history import Adaptation, Reason, Step
 from .marking import FacetingMarker, check_fraction, mark
 from .pile_up import pile_up_warning
@@ -33,28 +32,37 @@ def adapt(
     cell_tags: mesh.MeshTags | None = None,
     facet_tags: mesh.MeshTags | None = None,
     tolerance: float | None = None,
-    output_width: float | None = None,
+    output_width: Widths | None = None,
+    relative_width: Widths | None = None,
+    estimator: Estimator | None = None,
     max_cells: int = 500_000,
     max_steps: int = 30,
     fraction: float = 0.5,
     snap: Snap | None = None,
     supports: NamedSupports | None = None,
+    spread: bool | float = False,
 ) -> Adaptation:
     """Refine a mesh until the error bound meets a target, or a budget runs out.
 
-    Give either `tolerance` or `output_width`. Each new mesh carries the tags, has the ghost mode of
+    Give `tolerance`, or a width for outputs. Each new mesh carries the tags, has the ghost mode of
     `msh`, and is partitioned afresh. Second-order cells keep their curved geometry.
     Quadrilaterals and hexahedra are all split in every step, since DOLFINx has no hanging nodes.
     Collective; the arguments are left unchanged.
 
     Args:
         solve: `solve(msh, cell_tags, facet_tags)` builds and solves the problem on the mesh that it
-            is given. It returns `(a, L, uh, bcs)`, or `(Q, a, L, uh, bcs)` with `output_width`.
+            is given. It returns `(a, L, uh, bcs)`, or `(Q, a, L, uh, bcs)` with a width. Q is what
+            `bound_output` takes: an output, or a list of them.
         msh: The first mesh, of first or second order.
         cell_tags: Tags on its cells.
         facet_tags: Tags on its facets, interior ones included.
         tolerance: Stop once the `relative_error` of `estimate` is at most this.
         output_width: Stop once `upper - lower` of `bound_output` is at most this, in Q's units.
+            Several outputs must all meet it, or each its own entry of a list.
+        relative_width: The same, as a share of the output. With both, an output may meet either.
+        estimator: What bounds the energy error and marks the cells: `cre.estimate`, `cre.EET`,
+            `cre.EESPT`, `cre.SPET`, or a function of (a, L, uh, bcs) that calls one with options.
+            By default `cre.estimate` does for `tolerance`, and outputs mark by their intervals.
         max_cells: Stop rather than solve on a refined mesh with more cells than this.
         max_steps: Stop after this many refinements.
         fraction: The share of the squared indicators to refine in each step; see `mark`.
@@ -65,6 +73,7 @@ def adapt(
             refined until its own error is probably a small part of the interval's width.
         supports: The held facets of `msh`, or a dictionary of them by component, as `estimate`
             takes them. They are carried to each new mesh, like the tags.
+        spread: As for `bound_output`. The forces keep the reach that they have on the first mesh.
 
     Returns:
         The last solution with its mesh, tags and bound, the history, and why the run stopped.
@@ -92,24 +101,23 @@ def adapt(
         named_sides(msh, supports, msh.topology.dim)  # refuses bad indices before the first solve
     _check_budgets(max_cells=max_cells, max_steps=max_steps)
     check_fraction(fraction)
-    goal, target = _read_target(tolerance, output_width)
+    goal = read_goal(tolerance, output_width, relative_width, estimator, spread)
     mode = ghost_mode(msh)
     # With first-order cells, the boundary would need far more of them than the solution does.
-    follows_geometry = snap and goal == "output_width" and _compat.geometry_element(msh).degree > 1
+    follows_geometry = snap and tolerance is None and _compat.geometry_element(msh).degree > 1
     faceting = FacetingMarker() if follows_geometry else None
 
     history: list[Step] = []
     warning = None
     while True:
-        uh, result, step = _solve_and_bound(solve, current, goal)
-        history.append(step)
-        if not warning and geometry_note(result.notes):
+        uh, verdict = _solve_and_bound(solve, current, goal)
+        history.append(verdict.step)
+        if not warning and any(geometry_note(bound.notes) for bound in verdict.bounds):
             if warning := pile_up_warning(current.msh):
                 warnings.warn(warning, CREWarning, stacklevel=2)
-        is_met = (step.error if step.relative_error is None else step.relative_error) <= target
-        cells = None if faceting is None else faceting.mark(result)
-        if not is_met:
-            marked = mark(result.indicators, fraction)
+        cells = None if faceting is None else faceting.mark(verdict.bounds)
+        if verdict.indicators is not None:
+            marked = mark(verdict.indicators, fraction)
             cells = marked if cells is None else np.union1d(cells, marked)
         if cells is None or len(history) > max_steps:
             break
@@ -118,18 +126,18 @@ def adapt(
             break
         current = refined
     budget: Reason = "max_steps" if len(history) > max_steps else "max_cells"
-    return Adaptation(uh, *current, result, tuple(history), goal if is_met else budget)
+    return Adaptation(uh, *current, verdict.result, tuple(history), verdict.met or budget)
 
 
 def _solve_and_bound(
-    solve: Solve, current: TaggedMesh, goal: Reason
-) -> tuple[fem.Function, Any, Step]:
+    solve: Solve, current: TaggedMesh, goal: EnergyGoal | OutputGoal
+) -> tuple[fem.Function, Verdict]:
     """Call the user's function, and bound the error or the output of what it returns."""
     problem = solve(current.msh, current.cell_tags, current.facet_tags)
-    if not isinstance(problem, tuple | list) or len(problem) != (4 if goal == "tolerance" else 5):
+    if not isinstance(problem, tuple | list) or len(problem) != len(goal.returns):
         raise InputError(
             "solve must return (a, L, uh, bcs) when tolerance is given, and (Q, a, L, uh, bcs) "
-            f"when output_width is. Here {goal} is given."
+            f"when a width is. So here it must return ({', '.join(goal.returns)})."
         )
     uh = problem[-2]
     if not isinstance(uh, fem.Function) or uh.function_space.mesh is not current.msh:
@@ -139,31 +147,11 @@ def _solve_and_bound(
         )
     dofmap = uh.function_space.dofmap
     sizes = _num_cells(current.msh), dofmap.index_map.size_global * dofmap.index_map_bs
-    if goal == "tolerance":
-        result = estimate(*problem, supports=current.supports)
-        return uh, result, Step(*sizes, result.error, result.guaranteed, result.relative_error)
-    output = bound_output(*problem, supports=current.supports)
-    if isinstance(output, list):
-        raise InputError("adapt refines for one output. Have solve return one form Q, not a list.")
-    width, interval = output.upper - output.lower, (output.lower, output.upper)
-    return uh, output, Step(*sizes, width, output.guaranteed, interval=interval)
+    return uh, goal.judge(problem, current.supports, sizes)
 
 
 def _num_cells(msh: mesh.Mesh) -> int:
     return msh.topology.index_map(msh.topology.dim).size_global
-
-
-def _read_target(tolerance: float | None, output_width: float | None) -> tuple[Reason, float]:
-    if (tolerance is None) == (output_width is None):
-        raise InputError(
-            "Give exactly one target: tolerance, such as 0.05 for a relative energy error of 5%, "
-            "or output_width. A target of 0 refines until a budget runs out."
-        )
-    goal: Reason = "output_width" if tolerance is None else "tolerance"
-    target = output_width if tolerance is None else tolerance
-    if not isinstance(target, Real) or not 0 <= float(target) < np.inf:
-        raise InputError(f"{goal} must be a finite number, 0 or more, not {target!r}.")
-    return goal, float(target)
 
 
 def _check_budgets(**budgets: float) -> None:

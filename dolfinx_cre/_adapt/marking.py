@@ -1,5 +1,6 @@
 """Dörfler marking, with no gather."""
 
+from collections.abc import Sequence
 from numbers import Real
 
 from mpi4py import MPI
@@ -75,17 +76,19 @@ class FacetingMarker:
     """
 
     def __init__(self) -> None:
-        self._last = np.inf
+        self._last: dict[int, float] = {}
 
-    def mark(self, output: OutputBound) -> npt.NDArray[np.int32] | None:
+    def mark(self, outputs: Sequence[OutputBound]) -> npt.NDArray[np.int32] | None:
         """Give the owned cells, or None on all ranks if there is nothing to gain. Collective."""
-        msh = output.indicators.function_space.mesh
-        size = msh.comm.allreduce(float(output._faceting.sum()))
-        # If the last refinement did not help, snap does not reach the curve that matters.
-        if not _FACETING_PER_WIDTH * (output.upper - output.lower) < size < 0.75 * self._last:
-            return None
-        self._last = size
-        return mark(create_cell_field(msh, np.sqrt(output._faceting), "faceting"), 0.8)
+        marked = []
+        for number, output in enumerate(outputs):
+            msh, shares = output.indicators.function_space.mesh, output._faceting
+            size, width = msh.comm.allreduce(float(shares.sum())), output.upper - output.lower
+            # If the last refinement did not help, snap does not reach the curve that matters.
+            if _FACETING_PER_WIDTH * width < size < 0.75 * self._last.get(number, np.inf):
+                self._last[number] = size
+                marked.append(mark(create_cell_field(msh, np.sqrt(shares), "faceting"), 0.8))
+        return np.unique(np.concatenate(marked)) if marked else None
 
 
 def _threshold(comm: MPI.Comm, values: np.ndarray, fraction: float) -> float:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, UnsupportedError
+from .._errors import SPREAD, InputError, UnsupportedError
 from .._mesh.exchange import anywhere, largest, root_sum_square
 from .._problem.residual import Residual, project_residual
 from .._solvers.continuous import ContinuousSystem
@@ -53,12 +53,12 @@ def check_pins(nodal: NodalForces, residual: Residual) -> list[str]:
             f"A support ends inside the cell at {place}, where a dof on no held facet carries a "
             f"reaction of {size:.3g}. It acts as a pin or line support, so the exact solution has "
             "infinite energy. Hold whole facets: find them with mesh.locate_entities, and their "
-            "dofs with fem.locate_dofs_topological in place of locate_dofs_geometrical."
+            f"dofs with fem.locate_dofs_topological in place of locate_dofs_geometrical. {SPREAD}"
         )
     raise UnsupportedError(
         f"The pin or line support at {place} carries a reaction of {size:.3g}, so the exact "
         "solution has infinite energy. Hold whole facets there, with "
-        "fem.locate_dofs_topological, or balance the load."
+        f"fem.locate_dofs_topological, or balance the load. {SPREAD}"
     )
 
 
@@ -199,5 +199,5 @@ def _refuse_recognised(nodal: NodalForces, forces: np.ndarray) -> None:
         raise UnsupportedError(
             f"uh is driven by a point load at {place}, of size {size:.3g}, that was added to the "
             "vector or comes from a forgotten bc. The exact solution then has infinite energy. "
-            "Spread the load over a few facets, in L."
+            f"Spread the load over a few facets, in L. {SPREAD}"
         )

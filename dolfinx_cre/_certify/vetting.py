@@ -1,11 +1,10 @@
 """The checks of the solution that every estimator makes before it builds a stress."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import CREWarning
+from .._errors import warn
 from .._problem.arguments import Arguments
 from .._problem.energy import energies
 from .._problem.residual import Residual
@@ -54,7 +53,7 @@ def vet(arguments: Arguments, residual: Residual, system: ContinuousSystem) -> V
         diagnosis = check_residual(system, nodal, residual, norm)
     notes += filter(None, [diagnosis.note])
     for message in filter(None, [pinch, diagnosis.warning]):
-        warnings.warn(message, CREWarning, stacklevel=3)  # the user's call
+        warn(message)
         voids = diagnosis.is_another_problem and message is diagnosis.warning
         (problem.unproven if voids else notes).append(message)
     return Vetted(norm, imbalance, notes)

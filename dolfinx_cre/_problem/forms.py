@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .._errors import InputError, UnsupportedError
+from .._errors import SPREAD, InputError, UnsupportedError
 from .._expressions.graph import ZERO, Node, where
 from .._expressions.leaves import per_cell, per_side
 from . import measures
@@ -87,7 +87,12 @@ def _is_under_integrated(integral: Any, terms: Terms, terminals: Terminals, degr
 
 
 def read_form(
-    terminals: Terminals, form: ufl.Form | None, name: str, degree: int, unknown: Any = None
+    terminals: Terminals,
+    form: ufl.Form | None,
+    name: str,
+    degree: int,
+    unknown: Any = None,
+    has_constant: bool = False,
 ) -> Form:
     """Read a form with its current values. Collective.
 
@@ -97,6 +102,7 @@ def read_form(
         name: what messages call it.
         degree: that of the solution's space.
         unknown: the Function that stands for the trial function in a residual.
+        has_constant: whether it may have terms without a test function, under (None, None).
     """
     mesh = terminals.mesh
     result = Form(np.zeros((mesh.num_owned, mesh.reference.num_facets), dtype=bool))
@@ -111,14 +117,15 @@ def read_form(
         if kind not in _MEASURES:
             raise UnsupportedError(
                 f"{name} has a point load or a line load (an integral of type {kind}). The exact "
-                "solution then has infinite energy. Spread the load over a few facets."
+                f"solution then has infinite energy. Spread the load over a few facets. {SPREAD}"
             )
         integrand = lower(integral.integrand())
         if kind == "interior_facet":
             views = [Differentiator(terminals, unknown, True, far).terms(integrand) for far in "-+"]
         else:
             views = [one_sided[kind != "cell"].terms(integrand)]
-        _check_terms(views[0], name, rank, on_sides=kind != "cell")
+        checked = {k: x for k, x in views[0].items() if any(k) or not has_constant}
+        _check_terms(checked, name, rank, on_sides=kind != "cell")
         if _is_under_integrated(integral, views[0], terminals, degree):
             result.notes.append(
                 f"The quadrature rule of a {_MEASURES[kind]} term of {name} under-integrates it, "

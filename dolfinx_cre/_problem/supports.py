@@ -61,7 +61,9 @@ def dofs_on(space: dolfinx.fem.FunctionSpace, sides: np.ndarray) -> np.ndarray:
     return _flag_dofs(space, (nodes * sides.shape[2] + component[:, None]).ravel())
 
 
-def named_sides(msh: dolfinx.mesh.Mesh, supports: NamedSupports, components: int) -> np.ndarray:
+def named_sides(
+    msh: dolfinx.mesh.Mesh, supports: NamedSupports, components: int, message: str | None = None
+) -> np.ndarray:
     """(owned cells, facets, k): the sides that the user names, for each component if k > 1."""
     dim, lists = msh.topology.dim, [supports]
     numbers = cell_entities(msh, dim - 1)[: msh.topology.index_map(dim).size_local]
@@ -79,7 +81,7 @@ def named_sides(msh: dolfinx.mesh.Mesh, supports: NamedSupports, components: int
                 column[facets] = True
         except (IndexError, ValueError):
             is_valid = False
-    message = (
+    message = message or (
         "supports must be an array of this rank's facet indices, such as tags.find(1), or a "
         f"dictionary of such arrays by component, from 0 to {components - 1}."
     )

@@ -1,0 +1,192 @@
+"""What `adapt` refines for: how each step is bounded, whether it is enough, and where it is not."""
+
+import functools
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from .._errors import InputError
+from .._estimators.optimal import DEFAULT_TOLERANCE, estimate
+from .._mesh.cell_data import create_cell_field, owned_cell_values
+from .._outputs.result import OutputBound
+from .._outputs.spread import check_spread
+from .._outputs.study import Study
+from .._problem.arguments import NamedSupports, check_arguments
+from .._result import Result
+from .._runtime import running
+from .history import Reason, Step
+
+Estimator = Callable[..., Any]
+Widths = float | Sequence[float]
+
+
+class Verdict(NamedTuple):
+    """What one step has reached.
+
+    Attributes:
+        result: what the user gets.
+        bounds: the same as a list.
+        met: the option whose target is met, if one is.
+        indicators: where to refine; None once the target is met.
+    """
+
+    result: Any
+    bounds: list
+    step: Step
+    met: Reason | None
+    indicators: fem.Function | None
+
+
+def _run(estimator: Estimator, problem: Sequence, supports: NamedSupports | None) -> Result:
+    result = estimator(*problem, **({} if supports is None else {"supports": supports}))
+    result = result.estimate() if hasattr(result, "estimate") else result
+    if not isinstance(result, Result):
+        raise InputError(
+            "estimator must be cre.estimate, cre.EET, cre.EESPT or cre.SPET, or a function of "
+            f"(a, L, uh, bcs) that returns what they do. It returned a {type(result).__name__}."
+        )
+    return result
+
+
+class EnergyGoal:
+    """A relative error in the energy norm."""
+
+    returns = "a", "L", "uh", "bcs"
+
+    def __init__(self, tolerance: float, estimator: Estimator | None) -> None:
+        self._tolerance, self._estimator = tolerance, estimator or estimate
+
+    def judge(
+        self, problem: Sequence, supports: NamedSupports | None, sizes: tuple[int, int]
+    ) -> Verdict:
+        """Bound what `solve` returned, on a mesh with these cells and dofs. Collective."""
+        result = _run(self._estimator, problem, supports)
+        step = Step(*sizes, result.error, result.guaranteed, result.relative_error)
+        if result.relative_error <= self._tolerance:
+            return Verdict(result, [result], step, "tolerance", None)
+        return Verdict(result, [result], step, None, result.indicators)
+
+
+def _allowed(absolute: float, relative: float, lower: float, upper: float) -> float:
+    """The width that meets a target, whichever value in the interval is the exact one."""
+    return max(absolute, relative * max(lower, -upper, 0))
+
+
+def _is_met(absolute: float, relative: float, lower: float, upper: float) -> bool:
+    return upper - lower <= _allowed(absolute, relative, lower, upper)
+
+
+class OutputGoal:
+    """A width for the interval of each output."""
+
+    returns = "Q", "a", "L", "uh", "bcs"
+
+    def __init__(
+        self, widths: dict[Reason, np.ndarray], estimator: Estimator | None, spread: bool | float
+    ) -> None:
+        self._widths, self._estimator, self._spread = widths, estimator, spread
+
+    def _targets(self, count: int) -> list[tuple[float, float]]:
+        """The absolute and the relative width of each output."""
+        if count == 0 or any(x.shape not in ((), (count,)) for x in self._widths.values()):
+            raise InputError(
+                f"solve returned {count} outputs. Return at least one, and give one width for "
+                "all, or a list with a width for each."
+            )
+        absolute, relative = (
+            np.broadcast_to(self._widths.get(name, 0.0), count).tolist()  # type: ignore[call-overload]
+            for name in ("output_width", "relative_width")
+        )
+        return list(zip(absolute, relative, strict=True))
+
+    def judge(
+        self, problem: Sequence, supports: NamedSupports | None, sizes: tuple[int, int]
+    ) -> Verdict:
+        """Bound what `solve` returned, on a mesh with these cells and dofs. Collective."""
+        outputs, a, L, uh, bcs = problem
+        is_list = isinstance(outputs, list | tuple)
+        outputs = outputs if is_list else [outputs]
+        targets, arguments = self._targets(len(outputs)), check_arguments(a, L, uh, bcs, supports)
+        with running(arguments.msh.comm):
+            study = Study(arguments, self._spread)
+            tests = [functools.partial(_is_met, *target) for target in targets]
+            bounds = study.bound(outputs, DEFAULT_TOLERANCE, tests)
+            if study.spread is not None:
+                # If it shrank with the cells, the energy would grow from step to step.
+                self._spread = study.spread.width
+            del study
+        intervals = tuple((x.lower, x.upper) for x in bounds)
+        widths = np.array([upper - lower for lower, upper in intervals])
+        allowed = np.array([_allowed(*x, *y) for x, y in zip(targets, intervals, strict=True)])
+        # An interval that holds zero allows no width, and counts as one of 100%.
+        scales = np.maximum(allowed, [x[1] or 1e-3 for x in targets] * widths)
+        excess = np.where(widths > allowed, widths / np.where(scales > 0, scales, 1), 0)
+        worst = int(np.argmax(excess if excess.any() else widths / np.where(allowed, allowed, 1)))
+        guaranteed = all(x.guaranteed for x in bounds)
+        step = Step(*sizes, float(widths[worst]), guaranteed, None, intervals[worst], intervals)
+        result = bounds if is_list else bounds[0]
+        if not excess.any():
+            is_absolute = (
+                "output_width" in self._widths and (widths <= np.array(targets)[:, 0]).all()
+            )
+            return Verdict(
+                result, bounds, step, "output_width" if is_absolute else "relative_width", None
+            )
+        if self._estimator is not None:
+            indicators = _run(self._estimator, problem[1:], supports).indicators
+        else:
+            indicators = _combined(bounds, excess)
+        return Verdict(result, bounds, step, None, indicators)
+
+
+def _combined(bounds: Sequence[OutputBound], weights: np.ndarray) -> fem.Function:
+    """Indicators whose squares give each output's cells its weight in all."""
+    squares = sum(
+        owned_cell_values(x.indicators, "indicators") ** 2 * (weight / (x.upper - x.lower))
+        for x, weight in zip(bounds, weights, strict=True)
+        if weight
+    )
+    return create_cell_field(bounds[0].indicators.function_space.mesh, np.sqrt(squares), "marks")
+
+
+def _check_target(name: str, target: Any, may_be_list: bool) -> np.ndarray:
+    is_list = may_be_list and isinstance(target, list | tuple | np.ndarray) and np.ndim(target) == 1
+    if not all(
+        isinstance(x, Real) and 0 <= float(x) < np.inf for x in (target if is_list else [target])
+    ):
+        raise InputError(f"{name} must be a finite number, 0 or more, not {target!r}.")
+    return np.array(target, dtype=float)
+
+
+def read_goal(
+    tolerance: float | None,
+    output_width: Widths | None,
+    relative_width: Widths | None,
+    estimator: Estimator | None,
+    spread: bool | float,
+) -> EnergyGoal | OutputGoal:
+    """The goal that these options of `adapt` name."""
+    given: dict[Reason, Any] = {"output_width": output_width, "relative_width": relative_width}
+    widths = {name: _check_target(name, x, True) for name, x in given.items() if x is not None}
+    if (tolerance is None) != bool(widths):
+        raise InputError(
+            "Give exactly one target: tolerance, such as 0.05 for a relative energy error of 5%, "
+            "or the outputs' relative_width or output_width. A target of 0 refines until a budget "
+            "runs out."
+        )
+    if estimator is not None and not callable(estimator):
+        raise InputError(
+            f"estimator must be a class or function such as cre.SPET, not {estimator!r}."
+        )
+    spread = check_spread(spread)
+    if spread and (tolerance is not None or estimator is not None):
+        raise InputError(
+            "spread is for outputs away from the concentrated forces, whose own energy is "
+            "infinite. Give relative_width or output_width, and no estimator."
+        )
+    if tolerance is None:
+        return OutputGoal(widths, estimator, spread)
+    return EnergyGoal(float(_check_target("tolerance", tolerance, False)), estimator)

@@ -1,0 +1,78 @@
+"""Outputs that are written in UFL."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from .._errors import InputError, UnsupportedError
+from .._expressions.graph import ZERO
+from .._expressions.points import Region
+from .._problem.arguments import Arguments, check_form
+from .._problem.forms import read_form
+from .._problem.integrand import NonLinearError, lower
+from .._problem.problem import Problem
+from .._problem.residual import project_residual
+from .linear import Linear, integrals, work_on
+
+_POINT_VALUE = (
+    "A point value has no finite bound, because its adjoint load has infinite energy. Use "
+    "cre.outputs.value(point) or cre.outputs.stress(point), which bound a fit around the point."
+)
+
+
+def _in_test_function(output: Any, arguments: Arguments) -> ufl.Form:
+    """The form, with the test function wherever it stands for the solution."""
+    uh = arguments.uh
+    if isinstance(output, ufl.core.expr.Expr | np.ndarray | float | int):
+        raise UnsupportedError(f"Q must be a UFL form, which is an integral. {_POINT_VALUE}")
+    if not isinstance(output, ufl.Form | dolfinx.fem.Form):
+        raise InputError(
+            f"Q must be a UFL form, or come from cre.outputs, but is a {type(output).__name__}."
+        )
+    rank = check_form(output, "Q", uh)
+    if rank > 1 or (rank == 0 and uh not in output.coefficients()):
+        raise InputError(
+            "Q must be linear in the solution: write it with the test function, as in "
+            "v[0] * ds(tag), or with uh itself."
+        )
+    if any(x.integral_type() in ("vertex", "ridge") for x in output.integrals()):
+        raise UnsupportedError(f"Q is taken at points or along lines. {_POINT_VALUE}")
+    test = ufl.TestFunction(uh.function_space)
+    if uh in output.coefficients() or any(x.number() for x in output.arguments()):
+        output = ufl.replace(output, dict.fromkeys([uh, *output.arguments()], test))
+    if any(
+        x.integral_type() != "cell" and _has_test_gradient(x.integrand())
+        for x in output.integrals()
+    ):
+        raise UnsupportedError(
+            "Q takes a stress or strain on facets, which the energy does not control. Use "
+            "cre.outputs.reaction(facets) for the force on a support, or "
+            "cre.outputs.stress(point) for the stress on a surface."
+        )
+    return output
+
+
+def _has_test_gradient(integrand: object) -> bool:
+    gradients = ufl.algorithms.analysis.extract_type(lower(integrand), ufl.classes.Grad)
+    return any(ufl.algorithms.extract_arguments(gradient) for gradient in gradients)
+
+
+def read_output(problem: Problem, arguments: Arguments, output: object) -> Linear:
+    """A form that is linear in the test function or in uh, up to a constant. Collective."""
+    given = _in_test_function(output, arguments)
+    try:
+        form = read_form(problem.terminals, given, "Q", problem.degree, has_constant=True)
+    except NonLinearError as error:
+        raise UnsupportedError(
+            f"Q is non-linear in the term {error.term}. A form must be linear in the solution. "
+            'For von Mises or a principal stress, use cre.outputs.stress(point, component="'
+            'von_mises") or cre.hot_spots; for the length of a displacement, cre.outputs.value.'
+        ) from None
+    in_cells, on_sides = (terms.pop((None, None), ZERO) for terms in (form.cells, form.sides))
+    projected = project_residual(problem, form, None, problem.degree, on_supports=True)
+    value = work_on(projected, problem.solution.values, problem.degree)
+    for sides, constant in ((None, in_cells), (form.covered, on_sides)):
+        value = value.plus(integrals(problem, Region(problem.mesh, sides), [constant])[0])
+    return Linear(form, value)

@@ -1,0 +1,80 @@
+"""A linear output as the adjoint problem sees it, and integrals with proven errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._certify.lower_bound import missed_work
+from .._errors import InputError
+from .._expressions.graph import Node
+from .._expressions.leaves import Field
+from .._expressions.points import Region
+from .._expressions.quotient import times
+from .._mesh.exchange import total
+from .._problem.forms import Form
+from .._problem.problem import Problem
+from .._problem.residual import Residual
+
+# Pieces on which a formula has no proven bound count as round-off up to this share of a cell.
+_NEGLIGIBLE = 1e-9
+
+
+class Measured(NamedTuple):
+    """A number, the most that it can be off, and whether that is proven."""
+
+    value: float
+    error: float
+    is_proven: bool = True
+
+    def plus(self, other: "Measured") -> "Measured":
+        """The sum."""
+        return Measured(
+            self.value + other.value, self.error + other.error, self.is_proven and other.is_proven
+        )
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Q(v) = Q(uh) + form(v − uh) + a(v − uh, lifting) + ρ(v − uh).
+
+    Attributes:
+        at_solution: Q(uh), with the prescribed values imposed.
+        remainder: (owned cells,): δ_E with |ρ(v)| ≤ Σ δ_E ‖v‖_E; None if ρ is zero.
+    """
+
+    form: Form
+    at_solution: Measured
+    lifting: Field | None = None
+    remainder: np.ndarray | None = None
+
+
+def zero_form(problem: Problem) -> Form:
+    """A form without terms."""
+    return Form(np.zeros((problem.mesh.num_owned, problem.reference.num_facets), dtype=bool))
+
+
+def work_on(residual: Residual, values: np.ndarray, degree: int) -> Measured:
+    """R(v), for the (cells, nodes, components) values of a field. Collective."""
+    problem = residual.problem
+    work = residual.work(degree) * values[problem.mesh.owned]
+    error = missed_work(residual, values, degree) + 1e-15 * float(np.abs(work).sum())
+    return Measured(problem.comm.allreduce(float(work.sum())), problem.comm.allreduce(error))
+
+
+def integrals(problem: Problem, region: Region, nodes: Sequence[Node]) -> list[Measured]:
+    """Those of some expressions over cells or sides. Collective."""
+    metric = problem.terminals.metric
+    densities = times(nodes, metric.side_scale if region.on_sides else metric.scale)
+    means = problem.project(region, densities, (0, 0))
+    if means is None:
+        return [Measured(0.0, 0.0)] * len(nodes)
+    parts = means.values[:, 0] * region.shape.volume
+    missed = 0.0 if means.missed is None else float(means.missed.sum())
+    sums = np.array([parts.sum(axis=0), missed + 1e-15 * np.abs(parts).sum(axis=0)])
+    values, errors = total(problem.comm, sums)
+    if not np.isfinite(values).all():
+        raise InputError("The output is NaN or infinite in some cells. Make it finite everywhere.")
+    is_proven = problem.comm.allreduce(means.unbounded_share) <= _NEGLIGIBLE
+    return [Measured(float(x), float(e), is_proven) for x, e in zip(values, errors, strict=True)]

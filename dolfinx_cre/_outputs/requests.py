@@ -1,0 +1,106 @@
+"""What `cre.outputs` returns: plain descriptions, which belong to no solution yet."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._errors import InputError
+
+Component = int | tuple[int, int] | str | None
+
+
+@dataclass(frozen=True)
+class PointRequest:
+    """A stress, or else the solution's value, around a point."""
+
+    is_stress: bool
+    point: tuple[float, ...]
+    radius: float | None
+    component: Component
+    out_of_plane: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ReactionRequest:
+    """The force on some held facets, or its moment about a point."""
+
+    facets: np.ndarray
+    component: int | None
+    about: tuple[float, ...] | None
+
+
+def is_index(value: Any) -> bool:
+    """Whether it can number an axis."""
+    return (
+        isinstance(value, numbers.Integral) and not isinstance(value, bool) and 0 <= int(value) < 3
+    )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def check_point(name: str, point: Any) -> tuple[float, ...]:
+    """The coordinates, if there are two or three finite ones."""
+    try:
+        array = np.squeeze(np.array(point, dtype=float))
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.shape not in ((2,), (3,)) or not np.isfinite(array).all():
+        raise InputError(f"{name} must be two or three finite coordinates, not {point!r}.")
+    return tuple(array.tolist())
+
+
+def check_length(name: str, length: Any) -> float | None:
+    """A positive length, or None."""
+    if length is not None and not (_is_number(length) and 0 < length < np.inf):
+        raise InputError(f"{name} must be a positive length, not {length!r}.")
+    return None if length is None else float(length)
+
+
+def check_axis(component: Any) -> int | None:
+    """An axis, or None."""
+    if component is not None and not is_index(component):
+        raise InputError(f"component must be 0, 1 or 2, not {component!r}.")
+    return None if component is None else int(component)
+
+
+def check_stress(component: Any, out_of_plane: Any) -> tuple[Component, float | None]:
+    """The options that choose a stress."""
+    if out_of_plane is not None:
+        if not (_is_number(out_of_plane) and -1 < out_of_plane <= 0.5):
+            raise InputError(
+                "out_of_plane is σ_zz / (σ_xx + σ_yy): 0 for plane stress, and Poisson's ratio "
+                f"for plane strain. It cannot be {out_of_plane!r}."
+            )
+        out_of_plane = float(out_of_plane)
+    if isinstance(component, tuple | list) and len(component) == 2:
+        if all(map(is_index, component)):
+            return (int(component[0]), int(component[1])), out_of_plane
+    elif is_index(component):
+        return int(component), out_of_plane
+    elif isinstance(component, str | None) and component in (None, "von_mises", "max_principal"):
+        return component, out_of_plane
+    raise InputError(
+        'component must be a pair of axes such as (1, 1), "von_mises" or "max_principal", or one '
+        f"axis of a scalar problem's flux. It cannot be {component!r}."
+    )
+
+
+def in_space(name: str, point: tuple[float, ...], dim: int) -> np.ndarray:
+    """(dim,): the point, which in 2D may have DOLFINx's third coordinate of 0."""
+    if len(point) < dim or any(point[dim:]):
+        raise InputError(f"{name} is {point}, but the mesh is {dim}D. Give {dim} coordinates.")
+    return np.array(point[:dim])
+
+
+def check_agreement(comm: MPI.Comm, options: object) -> None:
+    """Refuse options that differ between the ranks. Collective."""
+    if len(set(comm.allgather(options))) > 1:
+        raise InputError(
+            "An output's point or options differ between ranks. Give the same ones on all."
+        )

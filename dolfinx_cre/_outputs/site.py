@@ -1,0 +1,172 @@
+"""A point of the body: the cells that hold it, and those that a fit around it may use."""
+
+import functools
+
+import numpy as np
+
+from .._errors import InputError, describe_point
+from .._mesh.exchange import anywhere, largest
+from .._mesh.reference import ReferenceCell
+from .features import CAUSES, Features
+
+# A bent cell may bulge beyond the sphere through its nodes by this factor.
+BULGE = 1.25
+_NEWTON_STEPS = 12
+# How far outside the mesh a point may lie: as a share of a straight cell, of a bent one, and of
+# the body. That covers coordinates typed to a few digits, and points on the true curve.
+_OUTSIDE_STRAIGHT, _OUTSIDE_BENT, _OUTSIDE_BODY = 1e-3, 1e-2, 1e-5
+# Facets of an interface that turn by more than this are no faceted curve.
+_KINK = np.radians(53)
+
+
+def _clamp(reference: ReferenceCell, local: np.ndarray) -> np.ndarray:
+    """(n, dim) points moved into the reference cell."""
+    if not reference.is_simplex:
+        return local.clip(0, 1)
+    hats = np.maximum(np.column_stack([1 - local.sum(axis=1), local]), 0)
+    return hats[:, 1:] / hats.sum(axis=1, keepdims=True)
+
+
+def diameters(x: np.ndarray) -> np.ndarray:
+    """(n,): the largest distance between (n, corners, dim) points."""
+    return np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
+
+
+class Site:
+    """The construction and all methods are collective.
+
+    Attributes:
+        size: the diameter of the largest cell that holds the point.
+        outside: its distance from the mesh, or 0.
+        reach: its distance from the farthest node.
+    """
+
+    def __init__(self, features: Features, point: np.ndarray, cell: int | None = None) -> None:
+        """`cell` is the global number of one that holds the point, to choose a side."""
+        self.features, self.problem, self.point = features, features.problem, point
+        mesh, comm = self.problem.mesh, self.problem.comm
+        centres, radii = features.spheres
+        distances = np.linalg.norm(centres - point, axis=1)
+        self._clearances = distances - BULGE * radii
+        corners = mesh.geometry.x[mesh.owned, : len(mesh.reference.vertices)]
+        farthest = np.linalg.norm(corners - point, axis=2)
+        self.reach = largest(comm, farthest)
+        self._cells, hats, self.outside = self._locate(np.flatnonzero(self._clearances < radii))
+        self.size = largest(comm, diameters(corners[self._cells]))
+        # (cells that hold the point, facets): the sides that do
+        self._touched = hats[:, mesh.reference.facet_vertices].sum(axis=2) > 1 - 1e-6
+        self._interfaces = features.interfaces(self._cells)
+        self._is_chosen = cell is not None
+        if cell is None:
+            # The stiffest cell, and of those the one that any partition agrees on.
+            compliance = np.broadcast_to(self.problem.material.compliance, mesh.count)
+            keys = [
+                (-float(f"{compliance[c]:.6e}"), *centres[c], mesh.global_index[c])
+                for c in self._cells
+            ]
+            cell = max(key for found in comm.allgather(keys) for key in found)[-1]
+        self._start = self._cells[mesh.global_index[self._cells] == cell]
+
+    def _locate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Those of some cells that hold the point, its hat functions there, and its distance."""
+        mesh, comm = self.problem.mesh, self.problem.comm
+        geometry, reference = mesh.geometry, mesh.reference
+        offsets = geometry.x[cells] - self.point
+        local = np.repeat(reference.centre, len(cells), axis=0)
+
+        def misses() -> np.ndarray:
+            return np.einsum("cn,cni->ci", reference.basis(geometry.degree, local), offsets)
+
+        for _ in range(_NEWTON_STEPS if len(cells) else 0):
+            inverses = np.linalg.pinv(geometry.jacobians(cells, local[:, None])[:, 0])
+            local = _clamp(reference, local - np.einsum("cki,ci->ck", inverses, misses()))
+        distances = np.linalg.norm(misses(), axis=1)
+        sizes = 2 * self.features.spheres[1][cells]
+        noise = 1e-9 * sizes + 1e-14 * np.abs(self.point).max()
+        nearest = min(comm.allgather(distances.min(initial=np.inf)))
+        is_nearest = distances <= nearest + noise
+        if anywhere(comm, distances <= noise):
+            nearest = 0.0
+        elif not anywhere(comm, is_nearest & (distances <= self._allowed(cells, sizes))):
+            away = f", by about {nearest:.2g}" if np.isfinite(nearest) else ""
+            raise InputError(
+                f"The point {describe_point(self.point)} lies outside the body{away}. Give a point "
+                "inside it or on its boundary, in the mesh's units."
+            )
+        return cells[is_nearest], reference.basis(1, local[is_nearest]), float(nearest)
+
+    def _allowed(self, cells: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """(n,): how far outside these cells a point of the real part may lie."""
+        mesh, curves = self.problem.mesh, self.features.curves
+        gaps = np.zeros(mesh.num_owned)
+        if curves is not None:
+            np.maximum.at(gaps, curves.boundary.cell[curves.sides], np.abs(curves.gaps))
+        is_curved = ~mesh.geometry.is_affine[cells] & (mesh.geometry.degree > 1)
+        shares = np.where(is_curved, _OUTSIDE_BENT, _OUTSIDE_STRAIGHT)
+        return shares * sizes + 3 * gaps[cells] + _OUTSIDE_BODY * self.reach
+
+    def refuse_two_values(self, is_stress: bool) -> None:
+        """Refuse a point on a crack or, for a stress, on an interface, unless a side is chosen."""
+        if self._is_chosen:
+            return
+        checks = [(self._touched, "where separate parts of the mesh touch, or on a crack")]
+        if is_stress:
+            checks.append((self._touched & ~self._interfaces, "on an interface"))
+        for is_open, place in checks:
+            if anywhere(self.problem.comm, ~self._reached(self._cells, is_open)):
+                raise InputError(
+                    f"The point {describe_point(self.point)} lies {place}, so the output has a "
+                    "value on each side. Move it a little into the side that you mean; "
+                    f"{1e-4 * self.size:.0e} is enough."
+                )
+
+    def near(self, radius: float) -> np.ndarray:
+        """The owned cells that may come within a distance."""
+        return np.flatnonzero(self._clearances < radius)
+
+    def connected(self, cells: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        """(n,): the owned cells that (n, facets) sides join to the point, within its material."""
+        return self._reached(cells, is_open & ~self.features.interfaces(cells))
+
+    def _reached(self, cells: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        mesh = self.problem.mesh
+        neighbour, reached = mesh.neighbour[cells], np.zeros(mesh.count, dtype=bool)
+        is_open, reached[self._start] = is_open & (neighbour >= 0), True
+        while True:
+            mesh.halo.update(reached)
+            is_new = ~reached[cells] & (is_open & reached[neighbour]).any(axis=1)
+            if not anywhere(mesh.comm, is_new):
+                return reached[cells]
+            reached[cells[is_new]] = True
+
+    @functools.cached_property
+    def cause_of_singularity(self) -> str | None:
+        """What can make the stress unbounded at the point, if anything."""
+        features, mesh = self.features, self.problem.mesh
+        if features.spread is not None and features.spread.covers(self.point[None])[0]:
+            return "a point load or line support that was spread"
+        touched = np.zeros((mesh.num_owned, mesh.reference.num_facets), dtype=bool)
+        touched[self._cells] = self._touched
+        boundary = features.boundary
+        on_side = boundary.extend(
+            touched[boundary.cell[: boundary.count], boundary.facet[: boundary.count]]
+        )
+        causes = features.corners[on_side[boundary.side] & on_side[boundary.other]]
+        if cause := max(mesh.comm.allgather(int(causes.max(initial=0)))):
+            return CAUSES[cause]
+        return "a corner between materials" if self._is_junction() else None
+
+    def _is_junction(self) -> bool:
+        """Whether an interface kinks at the point, or meets a boundary that is no mirror."""
+        problem, cells = self.problem, self._cells
+        normals, held = problem.mesh.geometry.normals[cells], problem.dirichlet[cells]
+        is_outer = self._touched & (problem.mesh.neighbour[cells] < 0)
+        is_mirror = (held.any(axis=2) & ~held.all(axis=2)) | (problem.components == 1)
+        inner, mirrors = (
+            np.vstack(problem.comm.allgather(normals[sides]))
+            for sides in (self._touched & self._interfaces, is_outer & is_mirror)
+        )
+        meets_a_face = anywhere(problem.comm, is_outer & ~is_mirror)
+        is_kinked = (np.abs(inner @ inner.T) < np.cos(_KINK)).any()
+        is_oblique = (np.abs(inner @ mirrors.T) > np.sin(_KINK / 2)).any()
+        return bool(len(inner) and (meets_a_face or is_kinked or is_oblique))

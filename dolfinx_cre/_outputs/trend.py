@@ -1,0 +1,154 @@
+"""How the fit to uh changes with its radius. All here is an estimate, and decides no bound."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._expressions.graph import Evaluator, Node
+from .._expressions.points import Points
+from .._mesh.exchange import total
+from .._runtime import batches
+from .measures import Measure
+from .polynomials import FIT_DEGREE, Polynomials, weight
+from .site import Site
+
+_STEP = 2**0.5
+# Two fits differ by less than either's error, if both err the same way.
+_SAFETY = 1.5
+# The default radius is at most this share of the body, and stops growing where the fit has moved
+# by this share of the field, since a small feature may then be lost in it.
+_LARGEST_RADIUS, _LARGEST_MOVE = 0.25, 0.02
+# It keeps the fit's error at about this share of the interval's half-width.
+_BALANCE = 0.3
+# At a singular point no radius is right. This share of the body does not shrink with the cells.
+_SINGULAR_RADIUS = 0.02
+# Fits that agree to this share of the field show that a corner's singular mode is not excited.
+_SMOOTH = 1e-3
+
+
+class Fit(NamedTuple):
+    """The fits to the computed field within one radius.
+
+    Attributes:
+        quadratic, cubic: (m,): their values at the point.
+        size: the field's root mean square.
+        adjoint_error: about θ̃.
+        factors: (monomials, m): those of the quadratic fit.
+    """
+
+    quadratic: np.ndarray
+    cubic: np.ndarray
+    size: float
+    adjoint_error: float
+    monomials: Polynomials
+    factors: np.ndarray
+
+
+class Trend:
+    """Fits by plain quadrature, within radii that hold whole cells. All methods are collective.
+
+    Attributes:
+        least_radius: the smallest that the mesh resolves.
+    """
+
+    def __init__(
+        self, site: Site, nodes: Sequence[Node], measure: Measure, is_stress: bool
+    ) -> None:
+        """`nodes` are the computed field's components."""
+        self._site, self._measure, self._is_stress = site, measure, is_stress
+        self._evaluate, self._count = Evaluator(nodes), len(nodes)
+        self.least_radius = max(site.size, 10 * site.outside)
+        self._fits: dict[float, Fit] = {}
+
+    def cells(self, radius: float) -> np.ndarray:
+        """The owned cells of a fit."""
+        site, mesh = self._site, self._site.problem.mesh
+        cells = site.near(radius)
+        is_within = weight((mesh.geometry.points(cells, 2) - site.point) / radius) > 0
+        return cells[site.connected(cells, is_within[:, mesh.reference.facet_nodes(2)].any(axis=2))]
+
+    def fit(self, radius: float) -> Fit:
+        """The fits within a radius."""
+        key = float(f"{radius:.9e}")
+        if key not in self._fits:
+            self._fits[key] = self._fit(radius)
+        return self._fits[key]
+
+    def _fit(self, radius: float) -> Fit:
+        site, problem = self._site, self._site.problem
+        mesh, geometry, cells = problem.mesh, problem.mesh.geometry, self.cells(radius)
+        x = (geometry.x[cells] - site.point) / radius
+        monomials = Polynomials(problem.comm, x, geometry.volumes[cells], FIT_DEGREE + 1)
+        local, shares = problem.reference.rule(8 if mesh.dim == 2 else 6)
+        to_offsets, count = problem.reference.basis(geometry.degree, local), len(monomials.orders)
+        # The adjoint's error in a cell is about the kernel's there, times the part that the cell
+        # cannot follow. A body force has the cell's size as its lever.
+        sizes = 2 * site.features.spheres[1][cells]
+        stiffness = 1 / np.broadcast_to(problem.material.compliance, mesh.count)[cells]
+        stiffness = stiffness * self._count
+        costs = stiffness if self._is_stress else (np.minimum(sizes, radius) / 4) ** 2 / stiffness
+        costs = costs * np.minimum(sizes / radius, 1) ** (
+            2 * (problem.degree - 1 + self._is_stress)
+        )
+        sums, errors = np.zeros((count + self._count,) * 2), np.zeros((count, count))
+        for batch in batches(len(cells), 16384 / len(local), quiet=True):
+            points, offsets = Points(mesh, cells[batch], local[None]), to_offsets @ x[batch]
+            weighted, table = weight(offsets), monomials(offsets)
+            masses = weighted * points.metric[1] * shares
+            rows = np.vstack([table, self._evaluate(points).reshape(-1, self._count).T])
+            sums += (rows * masses.ravel()) @ rows.T
+            errors += (table * (masses * weighted * costs[batch, None]).ravel()) @ table.T
+        sums, errors = total(problem.comm, sums), total(problem.comm, errors)
+        inverses = np.zeros((2, count, count))
+        for inverse, k in zip(
+            inverses, ((monomials.orders <= FIT_DEGREE).sum(), count), strict=True
+        ):
+            inverse[:k, :k] = np.linalg.pinv(sums[:k, :k], 1e-11, hermitian=True)
+        kernel, factors = inverses[0] @ monomials.at_point, inverses @ sums[:count, count:]
+        quadratic, cubic = monomials.at_point @ factors
+        size = float(np.sqrt(np.trace(sums[count:, count:]) / max(sums[0, 0], 1e-300)))
+        return Fit(
+            quadratic, cubic, size, abs(kernel @ errors @ kernel) ** 0.5, monomials, factors[0]
+        )
+
+    def fit_error(self, radius: float) -> float:
+        """About how far the fit is from the point's own value: it is compared with nearer ones."""
+        if radius < self.least_radius:
+            return self.fit_error(self.least_radius) * radius / self.least_radius
+        fit = self.fit(radius)
+        steps = int(np.log(radius / self.least_radius) / np.log(_STEP) + 1e-6)
+        nearer = [self.fit(radius / _STEP**k).quadratic for k in range(1, steps + 1)]
+        own, *others = self._measure(np.array([fit.quadratic, fit.cubic, *nearer]))
+        errors = [abs(other - own) for other in others]
+        if steps < 2:  # the error grows with the cube of the radius
+            wider = self._measure(self.fit(radius * _STEP).quadratic)
+            errors.append(abs(wider - own) / (_STEP**3 - 1))
+        return _SAFETY * float(max(errors))
+
+    def singularity(self) -> str | None:
+        """Why the stress seems to have no finite value at the point, if it does."""
+        cause = self._site.cause_of_singularity if self._is_stress else None
+        if cause is None:
+            return None
+        near, far = (self.fit(k * self.least_radius) for k in (1, 2))
+        change = np.linalg.norm([near.cubic - near.quadratic, far.quadratic - near.quadratic])
+        return cause if change > _SMOOTH * near.size else None
+
+    def best_radius(self, is_singular: bool) -> float:
+        """The one that balances the fit's error against the width that the interval will have."""
+        site, radius = self._site, self.least_radius
+        if is_singular:
+            return max(radius, _SINGULAR_RADIUS * site.reach)
+        best, least = radius, np.inf
+        while True:
+            fit, error = self.fit(radius), self.fit_error(radius)
+            size = max(fit.size, float(np.linalg.norm(fit.quadratic)))
+            if np.isfinite(least) and error > min(least, _SAFETY * _LARGEST_MOVE * size):
+                return best
+            cost = error + _BALANCE * site.features.rough_error * fit.adjoint_error / 2
+            if cost < least - 1e-9 * size:
+                best, least = radius, cost
+            radius *= _STEP
+            if radius > _LARGEST_RADIUS * site.reach or least <= 1e-9 * size:
+                return best
