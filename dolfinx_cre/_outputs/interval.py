@@ -1,5 +1,6 @@
 """Bounds of linear outputs, from the errors of the problem and of its adjoint."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from .._certify.bound import Bound, breakdown
 from .._certify.faceting import output_shares
 from .._certify.vetting import vet
 from .._estimators.equilibrator import Equilibrator
+from .._expressions.leaves import Field
 from .._mesh.cell_data import create_cell_field
 from .._mesh.exchange import largest, root_sum_square
 from .._mesh.reference import along_nodes
@@ -19,6 +21,7 @@ from .._problem.problem import Problem
 from .._solvers.continuous import ContinuousSystem
 from .linear import Linear, work_on
 from .result import OutputBound
+from .richer import Approximation, RicherSpace
 
 _UNBALANCED_OUTPUT = (
     "The body around {} can move freely, and Q changes when it does (by {:.0e} of its size), so "
@@ -28,6 +31,10 @@ _UNBOUNDED = (
     "Not guaranteed: the output has a singularity that could not be bounded. Interpolate its "
     "formula into a Function."
 )
+# Below this share of θ, the error that is left is too uncertain to balance two problems by.
+_LEAST_LEFT = 0.1
+# The share of θ² that its difference from a lower bound keeps, for the round-off in both.
+_CANCELLATION = 1e-8
 
 
 class Interval(NamedTuple):
@@ -51,38 +58,8 @@ def _size(bound: Bound) -> float:
     return root_sum_square(bound.problem.comm, np.sqrt(bound.squares())) + bound.nonlocal_term
 
 
-def _hypercircle(
-    primal: Bound, adjoint: Bound, remainder: np.ndarray
-) -> tuple[float, float, np.ndarray]:
-    """The ends for a(e, ẽ), and each cell's weight in the width.
-
-    4 a(e, ẽ) = ‖s e + ẽ / s‖² - ‖s e - ẽ / s‖², and each square lies between 0 and its bound.
-    With s² = θ̃ / θ, that is the hypercircle's centre ± θ θ̃ / 2. The part of the output that the
-    adjoint's stress does not carry adds its norm to θ̃.
-    """
-    comm = primal.problem.comm
-    left_out = root_sum_square(comm, remainder)
-    sizes = _size(primal), _size(adjoint) + left_out
-    if min(sizes) == 0:
-        return 0.0, 0.0, np.zeros(primal.problem.mesh.num_owned)
-    scale = np.sqrt(sizes[1] / sizes[0])
-    nonlocal_term = scale * primal.nonlocal_term + (adjoint.nonlocal_term + left_out) / scale
-    plus, minus = (primal.combined_squares(scale, adjoint, sign / scale) for sign in (1, -1))
-    above, below = (
-        (root_sum_square(comm, np.sqrt(x)) + nonlocal_term) ** 2 / 4 for x in (plus, minus)
-    )
-    weights = plus + minus
-    if left_out:
-        weights += 2 * remainder**2 * sizes[0] / left_out
-    return -below, above, weights
-
-
 class Primal:
-    """The solution's own bound, and the set-up that all adjoint problems share. Collective.
-
-    Attributes:
-        error: θ, for the solution with its prescribed values imposed.
-    """
+    """The solution's own bound, and the set-up that all adjoint problems share. Collective."""
 
     def __init__(
         self,
@@ -98,37 +75,87 @@ class Primal:
         self._residual = equilibrator.residual(problem.load, problem.solution)
         vetted = vet(arguments, self._residual, equilibrator.system)
         self._bound = equilibrator.bound(self._residual, problem.load, vetted.imbalance)[0]
-        self._notes, self.error = self._bound.notes + vetted.notes, _size(self._bound)
+        self._notes = self._bound.notes + vetted.notes
         # Only then is the coarse matrix of the tractions that of a(u, v).
         is_plain = has_reference_tensors(problem) and problem.reference.is_simplex
         if is_plain and equilibrator.system.degree == problem.degree:
             system = equilibrator.system
         self._system = system or ContinuousSystem(problem, problem.degree, equilibrator.motions)
 
-    def _adjoint(self, output: Linear) -> tuple[Bound, np.ndarray, np.ndarray, float]:
+    @functools.cached_property
+    def _richer(self) -> tuple[RicherSpace, Approximation]:
+        space = RicherSpace(self._equilibrator.system)
+        return space, space.approximate(self.problem.load, self.problem.solution)
+
+    @functools.cached_property
+    def improved(self) -> tuple[Field, float]:
+        """uh + w in one degree more, and a bound of its error."""
+        problem, (space, error) = self.problem, self._richer
+        raised = problem.reference.embedding(space.degree, problem.degree)
+        values = along_nodes(raised, problem.solution.values) + error.values
+        square = _size(self._bound) ** 2
+        left = max(square - space.gain([(1.0, error)])[0], 0) + _CANCELLATION * square
+        return problem.terminals.field(values, space.degree), left**0.5
+
+    def _adjoint(self, output: Linear) -> tuple[Bound, np.ndarray, Field, float]:
         """The adjoint's bound, z_h, z_h less the lifting, and the force on free motions."""
         problem, equilibrator, system = self.problem, self._equilibrator, self._system
-        lifting, embedding = output.lifting, problem.reference.embedding
-        start = lifting and problem.terminals.field(-lifting.values, lifting.degree)
+        lifting, field = output.lifting, problem.terminals.field
+        start = None if lifting is None else field(-lifting.values, lifting.degree)
         load = equilibrator.residual(output.form, start)
         imbalance = equilibrator.motions.imbalance(load, _UNBALANCED_OUTPUT)
-        values = whole = system.dofmap.distribute(system.solve(system.forces(load), 1e-9))
-        degree = problem.degree
+        values = system.dofmap.distribute(system.solve(system.forces(load), 1e-9))
+        whole = field(values, problem.degree)
         if start is not None:
-            degree = start.degree
-            whole = start.values + along_nodes(embedding(degree, problem.degree), values)
-        residual = equilibrator.residual(output.form, problem.terminals.field(whole, degree))
-        bound = equilibrator.bound(residual, output.form, imbalance)[0]
-        return bound, values, along_nodes(embedding(problem.degree, degree), whole), imbalance
+            raised = along_nodes(problem.reference.embedding(start.degree, problem.degree), values)
+            whole = field(start.values + raised, start.degree)
+        residual = equilibrator.residual(output.form, whole)
+        return equilibrator.bound(residual, output.form, imbalance)[0], values, whole, imbalance
 
-    def interval(self, output: Linear) -> Interval:
-        """Q(u) = Q(uh) + R(z_h) + a(e, ẽ), whether or not uh and z_h are converged."""
-        problem = self.problem
+    def _product(
+        self, adjoint: Bound, error: Approximation | None
+    ) -> tuple[float, float, np.ndarray]:
+        """The ends for a(e, ẽ), and each cell's weight in the width.
+
+        4 a(e, ẽ) = ‖s e + ẽ / s‖² - ‖s e - ẽ / s‖², and each square lies between 0 and its bound.
+        With s² = θ̃ / θ, that is the hypercircle's centre ± θ θ̃ / 2. An approximation of the
+        adjoint's `error` raises the 0 to a lower bound, and leaves only the gaps between bounds.
+        """
+        primal, comm = self._bound, self.problem.comm
+        sizes = np.array([_size(primal), _size(adjoint)])
+        if sizes.min() == 0:
+            return 0.0, 0.0, np.zeros(self.problem.mesh.num_owned)
+        if error is not None:
+            found = np.array([self._richer[1].energy, error.energy]) / sizes**2
+            sizes *= np.sqrt(np.clip(1 - found, _LEAST_LEFT**2, 1))
+        scale = np.sqrt(sizes[1] / sizes[0])
+        nonlocal_term = scale * primal.nonlocal_term + adjoint.nonlocal_term / scale
+        least, most, weights = [0.0, 0.0], [], np.zeros(self.problem.mesh.num_owned)
+        for k, sign in enumerate((1, -1)):
+            x = primal.combined_squares(scale, adjoint, sign / scale)
+            most.append((root_sum_square(comm, np.sqrt(x)) + nonlocal_term) ** 2)
+            if error is not None and most[k] > 0:
+                space, own = self._richer
+                gain, energies = space.gain([(scale, own), (sign / scale, error)])
+                least[k] = np.clip(gain, 0, (1 - _CANCELLATION) * most[k])
+                # Cell by cell, the two bounds differ by more than their gap, and both ways.
+                x = np.maximum(x - energies, 0) + x * (1 - least[k] / most[k])
+            weights += x
+        return (least[0] - most[1]) / 4, (most[0] - least[1]) / 4, weights
+
+    def interval(self, output: Linear, narrow: bool) -> Interval:
+        """Q(u) = Q(uh) + R(z_h) + a(e, ẽ), whether or not uh and z_h are converged.
+
+        With `narrow`, the errors are bounded from below too, which takes a solve in a richer space.
+        """
+        problem, error = self.problem, None
         adjoint, values, whole, imbalance = self._adjoint(output)
+        # A mere estimate of θ may be as low as the lower bound, which would leave no width.
+        if narrow and self._bound.guaranteed and adjoint.guaranteed:
+            error = self._richer[0].approximate(output.form, whole)
         base, base_error, is_proven = output.at_solution
         shift, shift_error, _ = work_on(self._residual, values, problem.degree)
-        remainder = np.zeros(0) if output.remainder is None else output.remainder
-        below, above, weights = _hypercircle(self._bound, adjoint, remainder)
+        below, above, weights = self._product(adjoint, error)
         # What little Q changes under a free motion makes Q(u) uncertain by as much.
         drift = imbalance * problem.components**2 * largest(problem.comm, problem.solution.values)
         quadrature_error = base_error + shift_error + drift
@@ -144,7 +171,7 @@ class Primal:
             self._bound.guaranteed and adjoint.guaranteed and is_proven,
             notes if is_proven else [*notes, _UNBOUNDED],
             weights * ((upper - lower) / summed if summed else 0),
-            whole,
+            along_nodes(problem.reference.embedding(problem.degree, whole.degree), whole.values),
         )
 
     def result(self, interval: Interval, first_notes: Sequence[str] = ()) -> OutputBound:

@@ -46,13 +46,13 @@ class Kernel:
     """The construction and all methods are collective. Lengths inside are in units of the radius.
 
     Attributes:
+        degree: the highest that it can be projected on.
         region: the owned cells on which it does not vanish.
         squares: (those cells,): ∫ K².
     """
 
     def __init__(self, site: Site, radius: float, degree: int) -> None:
-        """`degree` is the highest that it will be projected on."""
-        self._site, self._radius, self._degree = site, radius, degree
+        self._site, self._radius, self.degree = site, radius, degree
         self._problem = problem = site.problem
         if radius < max(_LEAST_RADIUS * site.size, 5 * site.outside):
             raise self._refusal("is too small beside the cell, or the point's distance from it")
@@ -168,7 +168,7 @@ class Kernel:
 
     def _integrate(self, monomials: Polynomials, factors: np.ndarray) -> None:
         """∫ K², and the moments of K against each cell's basis."""
-        reference, degree = self._problem.reference, self._degree
+        reference, degree = self._problem.reference, self.degree
         sums = np.zeros((self.region.count, 1 + reference.size(degree)))
         for rows, points, offsets, weighted, measure in self._samples(2, degree):
             values = weighted * (factors @ monomials(offsets)).reshape(weighted.shape)
@@ -195,7 +195,7 @@ class Kernel:
             for batch in batches(len(group), 2**20 / pairs[0].size, quiet=True):
                 rows = group[batch]
                 scales = self._determinants(geometry.x[cells[rows]], points, is_affine)
-                moments = self._moments[rows] @ reference.embedding(self._degree, degree)
+                moments = self._moments[rows] @ reference.embedding(self.degree, degree)
                 nodal = np.linalg.solve(np.tensordot(scales, pairs, 1), moments[..., None])
                 left_out[rows] -= np.einsum("ci,ci->c", nodal[..., 0], moments)
                 values[cells[rows]] = reference.embedding(top, degree) @ nodal

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._certify.lower_bound import missed_work
 from .._errors import InputError
-from .._expressions.graph import Node
+from .._expressions.graph import ZERO, Node
 from .._expressions.leaves import Field
 from .._expressions.points import Region
+from .._expressions.projection import project
 from .._expressions.quotient import times
 from .._mesh.exchange import total
 from .._problem.forms import Form
@@ -37,17 +38,15 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True)
 class Linear:
-    """Q(v) = Q(uh) + form(v − uh) + a(v − uh, lifting) + ρ(v − uh).
+    """Q(v) = Q(uh) + form(v − uh) + a(v − uh, lifting).
 
     Attributes:
         at_solution: Q(uh), with the prescribed values imposed.
-        remainder: (owned cells,): δ_E with |ρ(v)| ≤ Σ δ_E ‖v‖_E; None if ρ is zero.
     """
 
     form: Form
     at_solution: Measured
     lifting: Field | None = None
-    remainder: np.ndarray | None = None
 
 
 def zero_form(problem: Problem) -> Form:
@@ -65,11 +64,11 @@ def work_on(residual: Residual, values: np.ndarray, degree: int) -> Measured:
 
 def integrals(problem: Problem, region: Region, nodes: Sequence[Node]) -> list[Measured]:
     """Those of some expressions over cells or sides. Collective."""
+    if all(node is ZERO for node in nodes):
+        return [Measured(0.0, 0.0)] * len(nodes)
     metric = problem.terminals.metric
     densities = times(nodes, metric.side_scale if region.on_sides else metric.scale)
-    means = problem.project(region, densities, (0, 0))
-    if means is None:
-        return [Measured(0.0, 0.0)] * len(nodes)
+    means = project(region, densities, 0, with_remainder=False)
     parts = means.values[:, 0] * region.shape.volume
     missed = 0.0 if means.missed is None else float(means.missed.sum())
     sums = np.array([parts.sum(axis=0), missed + 1e-15 * np.abs(parts).sum(axis=0)])

@@ -15,7 +15,7 @@ from .._mesh.exchange import largest, offset, total
 from .._runtime import batches
 from .features import Features, just_inside
 from .measures import Measure
-from .point import computed_field
+from .point import field_nodes
 from .site import Site
 from .trend import Trend
 
@@ -45,7 +45,7 @@ class Peaks:
         self._features, self._measure = features, measure
         self._problem = problem = features.problem
         mesh, self._vertices = problem.mesh, problem.nodes(1)
-        self._nodes = computed_field(problem, True)
+        self._nodes = field_nodes(problem, problem.solution, True)
         evaluate, corners = Evaluator(self._nodes), just_inside(problem, mesh.reference.vertices)
         # (owned cells, corners)
         self._raw = np.empty((mesh.num_owned, len(corners)))

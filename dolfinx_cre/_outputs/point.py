@@ -9,9 +9,11 @@ from .._certify.oscillation import oscillation
 from .._errors import UnsupportedError, describe_point
 from .._expressions.enclosure import Encloser, Pieces
 from .._expressions.graph import ZERO, Evaluator, Node, total_of
+from .._expressions.leaves import Field
 from .._expressions.points import Region
 from .._expressions.projection import Projection
 from .._mesh.exchange import anywhere, root_sum_square
+from .._problem.forms import Form
 from .._problem.integrand import VALUE, Terms
 from .._problem.problem import Problem
 from .._problem.residual import Degrees, Residual, stress_nodes
@@ -49,11 +51,17 @@ class PointBound(OutputBound):
     singular: bool
 
 
-def computed_field(problem: Problem, is_stress: bool) -> list[Node]:
-    """The vector s of uh."""
+def field_nodes(problem: Problem, solution: Field, is_stress: bool) -> list[Node]:
+    """The vector s of a solution."""
     if is_stress:
-        return in_strain_basis(problem, stress_nodes(problem, problem.load, problem.solution))
-    return [problem.solution.node(i) for i in range(problem.components)]
+        return in_strain_basis(problem, stress_nodes(problem, problem.load, solution))
+    return [solution.node(i) for i in range(problem.components)]
+
+
+def _along(row: np.ndarray, vector: list[Measured]) -> Measured:
+    """row · vector."""
+    values, errors, are_proven = np.array(vector).T
+    return Measured(float(row @ values), float(np.abs(row) @ errors), bool(are_proven.all()))
 
 
 def _largest_values(region: Region, node: Node) -> np.ndarray:
@@ -69,11 +77,12 @@ def _largest_values(region: Region, node: Node) -> np.ndarray:
 class PointOutput:
     """A measure of the fit ∫ K s, where s is the exact stress or solution. Collective.
 
-    The adjoint problems are loaded with the kernel's projection K_h on the cells. What that leaves
-    out is bounded, so the interval holds however small the radius is beside the cells.
+    The adjoint problems are loaded with the kernel's projection K_h on the cells. With the improved
+    solution s⁺, ∫ K s = ∫ K_h s + ∫ (K − K_h) s⁺ + ∫ (K − K_h)(s − s⁺). The last term is bounded
+    by its factors' norms, so the interval holds however small the radius is beside the cells.
 
     Attributes:
-        linears: the linear outputs that determine the measure. The first is its tangent.
+        linears: the outputs ∫ K_h row · s that determine the measure. The first is its tangent.
     """
 
     def __init__(self, site: Site, request: PointRequest) -> None:
@@ -87,12 +96,12 @@ class PointOutput:
             self._measure = value_measure(problem, request.component)
         site.refuse_two_values(request.is_stress)
         with phase("fit"):
-            nodes = computed_field(problem, request.is_stress)
+            nodes = field_nodes(problem, problem.solution, request.is_stress)
             trend = Trend(site, nodes, self._measure, request.is_stress)
             self._cause = trend.singularity()
             self._radius = request.radius or trend.best_radius(self._cause is not None)
             self._fit_error = np.inf if self._cause else trend.fit_error(self._radius)
-            self._kernel = Kernel(site, self._radius, max(problem.degree, problem.rigid_degree))
+            self._kernel = Kernel(site, self._radius, max(problem.degree + 1, problem.rigid_degree))
             # The degrees up to which a cell carries a load without a richer stress
             degree = problem.degree
             if not request.is_stress:
@@ -100,10 +109,15 @@ class PointOutput:
             self._degrees = degree, max(degree, problem.rigid_degree)
             self._projected = self._kernel.projected(self._degrees)
             self._has_prestress = request.is_stress and self._find_prestress()
-            computed = self._fit_of(nodes)
-            rows = self._measure.rows(np.array([x.value for x in computed]))
-            self._norms: list[float] = []
-            self.linears = [self._linear(row, computed) for row in rows]
+            computed = self._against(self._projected, nodes)
+            self._rows = self._measure.rows(np.array([x.value for x in computed]))
+            self._rows[np.abs(self._rows) < 1e-15] = 0
+            build = self._stress_terms if request.is_stress else self._value_terms
+            terms, self._remainders, self._norms = zip(*map(build, self._rows), strict=True)
+            self.linears = [
+                Linear(self._form(x), _along(row, computed))
+                for x, row in zip(terms, self._rows, strict=True)
+            ]
 
     def _find_prestress(self) -> bool:
         problem, region = self._problem, self._kernel.region
@@ -123,39 +137,34 @@ class PointOutput:
         problem, cells = self._problem, self._kernel.region.cells
         return projected.left_out * problem.mesh.geometry.scale[cells] * problem.bending.most[cells]
 
+    def _against(self, projected: Projected, nodes: list[Node]) -> list[Measured]:
+        """∫ K_h s."""
+        products = [projected.field.node(0) * node for node in nodes]
+        return integrals(self._problem, self._kernel.region, products)
+
     def _fit_of(self, nodes: list[Node]) -> list[Measured]:
-        """∫ K s_h = ∫ K_h s_h + ∫ (K − K_h)(s_h − Π s_h), in which the last term is mostly zero."""
-        problem, region = self._problem, self._kernel.region
-        degrees = problem.degree, max(problem.degree, problem.rigid_degree)
-        projected = self._projected if degrees == self._degrees else self._kernel.projected(degrees)
-        found = integrals(problem, region, [projected.field.node(0) * node for node in nodes])
-        polynomials = problem.project(region, nodes, degrees, is_flux=True)
+        """∫ K s⁺ = ∫ Π K s⁺ + ∫ (K − Π K)(s⁺ − Π s⁺), in which the last term is mostly zero."""
+        problem, degrees = self._problem, (self._kernel.degree,) * 2
+        projected = self._kernel.projected(degrees)
+        found = self._against(projected, nodes)
+        polynomials = problem.project(self._kernel.region, nodes, degrees, is_flux=True)
         errors = np.zeros(len(nodes))
         if polynomials is not None and polynomials.remainder is not None:
             rough = np.abs(np.diagonal(polynomials.remainder, axis1=1, axis2=2))
             errors = np.sqrt(self._per_reference_volume(projected)) @ np.sqrt(rough)
         # The normal equations are solved to round-off only.
-        noise = 1e-12 * max(abs(x.value) for x in found)
-        errors = problem.comm.allreduce(errors) + noise
+        errors = problem.comm.allreduce(errors) + 1e-12 * max(abs(x.value) for x in found)
         return [x.plus(Measured(0.0, error)) for x, error in zip(found, errors, strict=True)]
 
-    def _linear(self, row: np.ndarray, computed: list[Measured]) -> Linear:
-        """The output ∫ K row · s."""
-        form = zero_form(self._problem)
-        values, errors, are_proven = np.array(computed).T
-        at_solution = Measured(row @ values, np.abs(row) @ errors, bool(are_proven.all()))
-        row = np.where(np.abs(row) > 1e-15, row, 0)
-        build = self._stress_terms if self._request.is_stress else self._value_terms
-        terms, remainder, norm = build(row)
-        kernel = self._projected.field.node(0)
+    def _form(self, terms: Terms) -> Form:
+        form, kernel = zero_form(self._problem), self._projected.field.node(0)
         form.cells = {key: kernel * node for key, node in terms.items() if node is not ZERO}
-        self._norms.append(norm if row.any() else 0.0)
-        return Linear(form, at_solution, remainder=remainder)
+        return form
 
     def _stress_terms(self, row: np.ndarray) -> tuple[Terms, np.ndarray, float]:
-        """The factors C E of grad v, δ_E, and a bound of the output on fields of unit energy.
+        """The factors C E of grad v, and bounds on fields of unit energy, for K − K_h and for K.
 
-        Both bounds are |∫ K E : C ε(v)| ≤ ‖K‖ (sup E : C E)^½ ‖v‖, on each cell.
+        The first is by owned cell. Both are |∫ K E : C ε(v)| ≤ ‖K‖ (sup E : C E)^½ ‖v‖.
         """
         problem, region = self._problem, self._kernel.region
         strain, material = np.tensordot(row, problem.material.basis, 1), problem.bilinear.cells
@@ -192,16 +201,21 @@ class PointOutput:
 
     def bound(self, primal: Primal, target: Target | None = None) -> PointBound:
         """The interval. With a target, no more adjoints are solved than can help to meet it."""
-        solved = {0: primal.interval(self.linears[0])}
-        intervals = np.empty((len(self.linears), 2))
-        for ends, linear, norm in zip(intervals, self.linears, self._norms, strict=True):
-            value, error, _ = linear.at_solution
-            error += norm * primal.error if np.isfinite(norm) else np.inf
-            ends[:] = value - error, value + error
-        intervals[0] = solved[0][:2]
-        while (row := self._next_row(intervals, set(solved), target)) is not None:
-            solved[row] = primal.interval(self.linears[row])
-            intervals[row] = solved[row][:2]
+        improved, error = primal.improved
+        nodes = field_nodes(self._problem, improved, self._request.is_stress)
+        whole, carried = self._fit_of(nodes), self._against(self._projected, nodes)
+        intervals, solved = np.empty((len(self._rows), 2)), {}
+        for ends, row, norm in zip(intervals, self._rows, self._norms, strict=True):
+            value, missed, _ = _along(row, whole)
+            missed += norm * error if np.isfinite(norm) else np.inf
+            ends[:] = value - missed, value + missed
+        k: int | None = 0
+        while k is not None:
+            left_out = _along(self._rows[k], whole).plus(_along(-self._rows[k], carried))
+            interval = primal.interval(self.linears[k], narrow=True)
+            solved[k] = self._completed(interval, left_out, error * self._remainders[k])
+            intervals[k] = solved[k][:2]
+            k = self._next_row(intervals, set(solved), target)
         result = primal.result(self._joined(intervals, solved), self._notes())
         return PointBound(
             **vars(result),
@@ -209,6 +223,15 @@ class PointOutput:
             radius=float(self._radius),
             fit_error=float(self._fit_error),
             singular=self._cause is not None,
+        )
+
+    def _completed(self, interval: Interval, left_out: Measured, slack: np.ndarray) -> Interval:
+        """With what K − K_h adds: its work on s⁺, and (owned cells,) bounds of that on the rest."""
+        norm = root_sum_square(self._problem.comm, slack)
+        return interval._replace(
+            lower=interval.lower + left_out.value - (left_out.error + norm),
+            upper=interval.upper + left_out.value + (left_out.error + norm),
+            shares=interval.shares + (2 * slack**2 / norm if norm else 0),
         )
 
     def _ends_if_known(self, intervals: np.ndarray, rows: list[int]) -> tuple[float, float]:

@@ -1,7 +1,6 @@
 """Several outputs of one solution, with one set-up."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import dolfinx
 import ufl
@@ -22,17 +21,17 @@ from .result import OutputBound
 from .site import Site
 from .spread import check_spread, spread_forces, without_point_loads
 
-Output: TypeAlias = ufl.Form | PointRequest | ReactionRequest
+type Output = ufl.Form | PointRequest | ReactionRequest
 
 
 class _LinearOutput:
     """An output that needs one adjoint."""
 
-    def __init__(self, linear: Linear, *notes: str) -> None:
-        self.linears, self._notes = [linear], notes
+    def __init__(self, linear: Linear, narrow: bool, *notes: str) -> None:
+        self.linears, self._narrow, self._notes = [linear], narrow, notes
 
     def bound(self, primal: Primal, target: Target | None = None) -> OutputBound:
-        return primal.result(primal.interval(self.linears[0]), self._notes)
+        return primal.result(primal.interval(self.linears[0], self._narrow), self._notes)
 
 
 class Study:
@@ -56,8 +55,9 @@ class Study:
             site = Site(self.features, in_space("The point", output.point, problem.mesh.dim))
             return PointOutput(site, output)
         if isinstance(output, ReactionRequest):
-            return _LinearOutput(*read_reaction(problem, output))
-        return _LinearOutput(read_output(problem, self._arguments, output))
+            linear, note = read_reaction(problem, output)
+            return _LinearOutput(linear, True, note)
+        return _LinearOutput(read_output(problem, self._arguments, output), False)
 
     def primal(self, outputs: Sequence[PointOutput | _LinearOutput], tolerance: float) -> Primal:
         """The solution's own bound, in a set-up that suits these outputs."""

@@ -19,8 +19,9 @@ _SAFETY = 1.5
 # The default radius is at most this share of the body, and stops growing where the fit has moved
 # by this share of the field, since a small feature may then be lost in it.
 _LARGEST_RADIUS, _LARGEST_MOVE = 0.25, 0.02
-# It keeps the fit's error at about this share of the interval's half-width.
-_BALANCE = 0.3
+# The interval's half-width is about this times the product of the two rough errors. The fit's
+# error, with its safety, is weighed against that.
+_HALF_WIDTH = 0.05
 # At a singular point no radius is right. This share of the body does not shrink with the cells.
 _SINGULAR_RADIUS = 0.02
 # Fits that agree to this share of the field show that a corner's singular mode is not excited.
@@ -146,7 +147,7 @@ class Trend:
             size = max(fit.size, float(np.linalg.norm(fit.quadratic)))
             if np.isfinite(least) and error > min(least, _SAFETY * _LARGEST_MOVE * size):
                 return best
-            cost = error + _BALANCE * site.features.rough_error * fit.adjoint_error / 2
+            cost = error + _HALF_WIDTH * site.features.rough_error * fit.adjoint_error
             if cost < least - 1e-9 * size:
                 best, least = radius, cost
             radius *= _STEP
