@@ -92,7 +92,7 @@ BENCHMARKS = {
     ),
     "lame": (
         "Lamé's sphere, von Mises at the bore",
-        lambda: parts.lame(3, 0.5, 2),
+        lambda: parts.lame(3, 0.4, 2),
         cre.outputs.stress((1, 0, 0), component="von_mises"),
         12 / 7,
         {"relative_width": 0.01},

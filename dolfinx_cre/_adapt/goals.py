@@ -1,6 +1,5 @@
 """What `adapt` refines for: how each step is bounded, whether it is enough, and where it is not."""
 
-import functools
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,13 +10,17 @@ from dolfinx import fem
 from .._errors import InputError
 from .._estimators.optimal import DEFAULT_TOLERANCE, estimate
 from .._mesh.cell_data import create_cell_field, owned_cell_values
+from .._outputs.requests import Target
 from .._outputs.result import OutputBound
 from .._outputs.spread import check_spread
 from .._outputs.study import Study
-from .._problem.arguments import NamedSupports, check_arguments
+from .._problem.arguments import Arguments, NamedSupports, check_arguments
 from .._result import Result
 from .._runtime import running
 from .history import Reason, Step
+
+# No output counts for more in the marking than one that is this many times too wide.
+_MOST_EXCESS = 100.0
 
 Estimator = Callable[..., Any]
 Widths = float | Sequence[float]
@@ -31,6 +34,7 @@ class Verdict(NamedTuple):
         bounds: the same as a list.
         met: the option whose target is met, if one is.
         indicators: where to refine; None once the target is met.
+        is_cut_short: whether more work on this mesh would narrow an interval, though not enough.
     """
 
     result: Any
@@ -38,6 +42,7 @@ class Verdict(NamedTuple):
     step: Step
     met: Reason | None
     indicators: fem.Function | None
+    is_cut_short: bool = False
 
 
 def _run(estimator: Estimator, problem: Sequence, supports: NamedSupports | None) -> Result:
@@ -60,7 +65,11 @@ class EnergyGoal:
         self._tolerance, self._estimator = tolerance, estimator or estimate
 
     def judge(
-        self, problem: Sequence, supports: NamedSupports | None, sizes: tuple[int, int]
+        self,
+        problem: Sequence,
+        supports: NamedSupports | None,
+        sizes: tuple[int, int],
+        is_last: bool,
     ) -> Verdict:
         """Bound what `solve` returned, on a mesh with these cells and dofs. Collective."""
         result = _run(self._estimator, problem, supports)
@@ -68,15 +77,6 @@ class EnergyGoal:
         if result.relative_error <= self._tolerance:
             return Verdict(result, [result], step, "tolerance", None)
         return Verdict(result, [result], step, None, result.indicators)
-
-
-def _allowed(absolute: float, relative: float, lower: float, upper: float) -> float:
-    """The width that meets a target, whichever value in the interval is the exact one."""
-    return max(absolute, relative * max(lower, -upper, 0))
-
-
-def _is_met(absolute: float, relative: float, lower: float, upper: float) -> bool:
-    return upper - lower <= _allowed(absolute, relative, lower, upper)
 
 
 class OutputGoal:
@@ -89,8 +89,8 @@ class OutputGoal:
     ) -> None:
         self._widths, self._estimator, self._spread = widths, estimator, spread
 
-    def _targets(self, count: int) -> list[tuple[float, float]]:
-        """The absolute and the relative width of each output."""
+    def _targets(self, count: int) -> list[Target]:
+        """That of each output."""
         if count == 0 or any(x.shape not in ((), (count,)) for x in self._widths.values()):
             raise InputError(
                 f"solve returned {count} outputs. Return at least one, and give one width for "
@@ -100,52 +100,64 @@ class OutputGoal:
             np.broadcast_to(self._widths.get(name, 0.0), count).tolist()  # type: ignore[call-overload]
             for name in ("output_width", "relative_width")
         )
-        return list(zip(absolute, relative, strict=True))
+        return [Target(*pair) for pair in zip(absolute, relative, strict=True)]
 
-    def judge(
-        self, problem: Sequence, supports: NamedSupports | None, sizes: tuple[int, int]
-    ) -> Verdict:
-        """Bound what `solve` returned, on a mesh with these cells and dofs. Collective."""
-        outputs, a, L, uh, bcs = problem
-        is_list = isinstance(outputs, list | tuple)
-        outputs = outputs if is_list else [outputs]
-        targets, arguments = self._targets(len(outputs)), check_arguments(a, L, uh, bcs, supports)
+    def _bound(
+        self, arguments: Arguments, outputs: Sequence, targets: list[Target], is_last: bool
+    ) -> list[OutputBound]:
         with running(arguments.msh.comm):
             study = Study(arguments, self._spread)
-            tests = [functools.partial(_is_met, *target) for target in targets]
-            bounds = study.bound(outputs, DEFAULT_TOLERANCE, tests)
             if study.spread is not None:
                 # If it shrank with the cells, the energy would grow from step to step.
                 self._spread = study.spread.width
-            del study
+            read = [study.read(*pair) for pair in zip(outputs, targets, strict=True)]
+            primal = study.primal(read, DEFAULT_TOLERANCE)
+            return [output.bound(primal, may_cut_short=not is_last) for output in read]
+
+    def judge(
+        self,
+        problem: Sequence,
+        supports: NamedSupports | None,
+        sizes: tuple[int, int],
+        is_last: bool,
+    ) -> Verdict:
+        """The same for outputs. Before the last step, no more is done than can meet a target."""
+        given, a, L, uh, bcs = problem
+        is_list = isinstance(given, list | tuple)
+        outputs = given if is_list else [given]
+        targets = self._targets(len(outputs))
+        bounds = self._bound(check_arguments(a, L, uh, bcs, supports), outputs, targets, is_last)
         intervals = tuple((x.lower, x.upper) for x in bounds)
-        widths = np.array([upper - lower for lower, upper in intervals])
-        allowed = np.array([_allowed(*x, *y) for x, y in zip(targets, intervals, strict=True)])
-        # An interval that holds zero allows no width, and counts as one of 100%.
-        scales = np.maximum(allowed, [x[1] or 1e-3 for x in targets] * widths)
-        excess = np.where(widths > allowed, widths / np.where(scales > 0, scales, 1), 0)
-        worst = int(np.argmax(excess if excess.any() else widths / np.where(allowed, allowed, 1)))
-        guaranteed = all(x.guaranteed for x in bounds)
+        widths, allowed = np.array(
+            [
+                (x.upper - x.lower, y.width(x.lower, x.upper))
+                for x, y in zip(bounds, targets, strict=True)
+            ]
+        ).T
+        is_open = (widths > allowed) | [not getattr(x, "_is_near_enough", True) for x in bounds]
+        # An interval that holds zero allows no width at all.
+        excess = widths / np.maximum(allowed, widths / _MOST_EXCESS).clip(min=1e-300)
+        excess = np.where(is_open, np.maximum(excess, 1), excess)
+        worst, guaranteed = int(excess.argmax()), all(x.guaranteed for x in bounds)
         step = Step(*sizes, float(widths[worst]), guaranteed, None, intervals[worst], intervals)
         result = bounds if is_list else bounds[0]
-        if not excess.any():
-            is_absolute = (
-                "output_width" in self._widths and (widths <= np.array(targets)[:, 0]).all()
-            )
-            return Verdict(
-                result, bounds, step, "output_width" if is_absolute else "relative_width", None
-            )
+        if not is_open.any():
+            is_absolute = (widths <= [x.absolute for x in targets]).all()
+            if is_absolute and "output_width" in self._widths:
+                return Verdict(result, bounds, step, "output_width", None)
+            return Verdict(result, bounds, step, "relative_width", None)
         if self._estimator is not None:
             indicators = _run(self._estimator, problem[1:], supports).indicators
         else:
-            indicators = _combined(bounds, excess)
-        return Verdict(result, bounds, step, None, indicators)
+            indicators = _combined(bounds, excess * is_open)
+        is_cut_short = any(getattr(x, "_is_cut_short", False) for x in bounds)
+        return Verdict(result, bounds, step, None, indicators, is_cut_short)
 
 
 def _combined(bounds: Sequence[OutputBound], weights: np.ndarray) -> fem.Function:
     """Indicators whose squares give each output's cells its weight in all."""
     squares = sum(
-        owned_cell_values(x.indicators, "indicators") ** 2 * (weight / (x.upper - x.lower))
+        owned_cell_values(x.indicators, "indicators") ** 2 * (weight / (x.upper - x.lower or 1))
         for x, weight in zip(bounds, weights, strict=True)
         if weight
     )

@@ -1,7 +1,7 @@
 """Solve, estimate, mark and refine, until the bound is small enough."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +15,7 @@ from .._mesh.reference import reference_cell
 from .._mesh.transfer import ghost_mode
 from .._problem.arguments import NamedSupports
 from .._problem.supports import named_sides
-from .goals import EnergyGoal, Estimator, OutputGoal, Verdict, Widths, read_goal
+from .goals import EnergyGoal, Estimator, OutputGoal, Widths, read_goal
 from .history import Adaptation, Reason, Step
 from .marking import FacetingMarker, check_fraction, mark
 from .pile_up import pile_up_warning
@@ -110,7 +110,8 @@ def adapt(
     history: list[Step] = []
     warning = None
     while True:
-        uh, verdict = _solve_and_bound(solve, current, goal)
+        problem, sizes = _solve(solve, current, goal)
+        verdict = goal.judge(problem, current.supports, sizes, is_last=len(history) == max_steps)
         history.append(verdict.step)
         if not warning and any(geometry_note(bound.notes) for bound in verdict.bounds):
             if warning := pile_up_warning(current.msh):
@@ -125,14 +126,17 @@ def adapt(
         if _num_cells(refined.msh) > max_cells:
             break
         current = refined
+    if verdict.is_cut_short:
+        verdict = goal.judge(problem, current.supports, sizes, is_last=True)
+        history[-1] = verdict.step
     budget: Reason = "max_steps" if len(history) > max_steps else "max_cells"
-    return Adaptation(uh, *current, verdict.result, tuple(history), verdict.met or budget)
+    return Adaptation(problem[-2], *current, verdict.result, tuple(history), verdict.met or budget)
 
 
-def _solve_and_bound(
+def _solve(
     solve: Solve, current: TaggedMesh, goal: EnergyGoal | OutputGoal
-) -> tuple[fem.Function, Verdict]:
-    """Call the user's function, and bound the error or the output of what it returns."""
+) -> tuple[Sequence, tuple[int, int]]:
+    """What the user's function returns, and the numbers of cells and dofs."""
     problem = solve(current.msh, current.cell_tags, current.facet_tags)
     if not isinstance(problem, tuple | list) or len(problem) != len(goal.returns):
         raise InputError(
@@ -147,7 +151,7 @@ def _solve_and_bound(
         )
     dofmap = uh.function_space.dofmap
     sizes = _num_cells(current.msh), dofmap.index_map.size_global * dofmap.index_map_bs
-    return uh, goal.judge(problem, current.supports, sizes)
+    return problem, sizes
 
 
 def _num_cells(msh: mesh.Mesh) -> int:

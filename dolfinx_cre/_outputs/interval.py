@@ -18,8 +18,9 @@ from .._problem.arguments import Arguments
 from .._problem.energy import has_reference_tensors
 from .._problem.forms import Form
 from .._problem.problem import Problem
+from .._problem.residual import Residual
 from .._solvers.continuous import ContinuousSystem
-from .linear import Linear, work_on
+from .linear import Linear, Measured, residual_on, work_on
 from .result import OutputBound
 from .richer import Approximation, RicherSpace
 
@@ -52,6 +53,43 @@ class Interval(NamedTuple):
     notes: list[str]
     shares: np.ndarray
     adjoint: np.ndarray
+
+
+class Adjoint(NamedTuple):
+    """The solved problem a(v, z) = Q(v) − Q(0).
+
+    Attributes:
+        values: (cells, nodes, components): z_h.
+        whole: z_h less the output's lifting.
+        drift: how much Q(u) is uncertain by, as Q changes a little under a free motion.
+    """
+
+    output: Linear
+    bound: Bound
+    values: np.ndarray
+    whole: Field
+    drift: float
+
+
+class Improved(NamedTuple):
+    """u⁺ = uh + w, in one degree more.
+
+    Attributes:
+        error: θ⁺, which is at least ‖u − u⁺‖.
+        weights: (owned cells,): where that comes from.
+    """
+
+    solution: Field
+    error: float
+    weights: np.ndarray
+
+
+def _gaps(squares: np.ndarray, energies: np.ndarray, share: float) -> np.ndarray:
+    """Where the gap lies between two bounds that differ by this share of the upper one.
+
+    Cell by cell they differ by more than that, and both ways.
+    """
+    return np.maximum(squares - energies, 0) + share * squares
 
 
 def _size(bound: Bound) -> float:
@@ -88,17 +126,23 @@ class Primal:
         return space, space.approximate(self.problem.load, self.problem.solution)
 
     @functools.cached_property
-    def improved(self) -> tuple[Field, float]:
-        """uh + w in one degree more, and a bound of its error."""
+    def improved(self) -> Improved:
+        """By ‖e − w‖² = ‖e‖² − 2 R(w) + ‖w‖², the error of uh + w has a bound too."""
         problem, (space, error) = self.problem, self._richer
         raised = problem.reference.embedding(space.degree, problem.degree)
         values = along_nodes(raised, problem.solution.values) + error.values
-        square = _size(self._bound) ** 2
-        left = max(square - space.gain([(1.0, error)])[0], 0) + _CANCELLATION * square
-        return problem.terminals.field(values, space.degree), left**0.5
+        square, (gain, energies) = _size(self._bound) ** 2, space.gain([(1.0, error)])
+        # A mere estimate of θ may be as low as the lower bound, which would leave no width.
+        left = max(square - gain * self._bound.guaranteed, 0) + _CANCELLATION * square
+        weights = _gaps(self._bound.squares(), energies, left / square if square else 0)
+        return Improved(problem.terminals.field(values, space.degree), left**0.5, weights)
 
-    def _adjoint(self, output: Linear) -> tuple[Bound, np.ndarray, Field, float]:
-        """The adjoint's bound, z_h, z_h less the lifting, and the force on free motions."""
+    @functools.cached_property
+    def _improved_residual(self) -> Residual:
+        return residual_on(self.problem, self.improved.solution, self.problem.degree)
+
+    def adjoint(self, output: Linear) -> Adjoint:
+        """Solve for z_h in the space of uh, and bound its error."""
         problem, equilibrator, system = self.problem, self._equilibrator, self._system
         lifting, field = output.lifting, problem.terminals.field
         start = None if lifting is None else field(-lifting.values, lifting.degree)
@@ -110,7 +154,9 @@ class Primal:
             raised = along_nodes(problem.reference.embedding(start.degree, problem.degree), values)
             whole = field(start.values + raised, start.degree)
         residual = equilibrator.residual(output.form, whole)
-        return equilibrator.bound(residual, output.form, imbalance)[0], values, whole, imbalance
+        bound = equilibrator.bound(residual, output.form, imbalance)[0]
+        drift = imbalance * problem.components**2 * largest(problem.comm, problem.solution.values)
+        return Adjoint(output, bound, values, whole, drift)
 
     def _product(
         self, adjoint: Bound, error: Approximation | None
@@ -130,45 +176,62 @@ class Primal:
             sizes *= np.sqrt(np.clip(1 - found, _LEAST_LEFT**2, 1))
         scale = np.sqrt(sizes[1] / sizes[0])
         nonlocal_term = scale * primal.nonlocal_term + adjoint.nonlocal_term / scale
-        least, most, weights = [0.0, 0.0], [], np.zeros(self.problem.mesh.num_owned)
+        least, most, weights = np.zeros(2), np.zeros(2), np.zeros(self.problem.mesh.num_owned)
         for k, sign in enumerate((1, -1)):
             x = primal.combined_squares(scale, adjoint, sign / scale)
-            most.append((root_sum_square(comm, np.sqrt(x)) + nonlocal_term) ** 2)
+            most[k] = (root_sum_square(comm, np.sqrt(x)) + nonlocal_term) ** 2
             if error is not None and most[k] > 0:
                 space, own = self._richer
                 gain, energies = space.gain([(scale, own), (sign / scale, error)])
-                least[k] = np.clip(gain, 0, (1 - _CANCELLATION) * most[k])
-                # Cell by cell, the two bounds differ by more than their gap, and both ways.
-                x = np.maximum(x - energies, 0) + x * (1 - least[k] / most[k])
+                least[k] = np.clip(gain, 0, most[k]) * (1 - _CANCELLATION)
+                x = _gaps(x, energies, 1 - least[k] / most[k])
             weights += x
         return (least[0] - most[1]) / 4, (most[0] - least[1]) / 4, weights
 
-    def interval(self, output: Linear, narrow: bool) -> Interval:
+    def interval(self, adjoint: Adjoint, narrow: bool) -> Interval:
         """Q(u) = Q(uh) + R(z_h) + a(e, ẽ), whether or not uh and z_h are converged.
 
         With `narrow`, the errors are bounded from below too, which takes a solve in a richer space.
         """
-        problem, error = self.problem, None
-        adjoint, values, whole, imbalance = self._adjoint(output)
-        # A mere estimate of θ may be as low as the lower bound, which would leave no width.
-        if narrow and self._bound.guaranteed and adjoint.guaranteed:
-            error = self._richer[0].approximate(output.form, whole)
-        base, base_error, is_proven = output.at_solution
-        shift, shift_error, _ = work_on(self._residual, values, problem.degree)
-        below, above, weights = self._product(adjoint, error)
-        # What little Q changes under a free motion makes Q(u) uncertain by as much.
-        drift = imbalance * problem.components**2 * largest(problem.comm, problem.solution.values)
+        error = None
+        if narrow and self._bound.guaranteed and adjoint.bound.guaranteed:
+            error = self._richer[0].approximate(adjoint.output.form, adjoint.whole)
+        product = self._product(adjoint.bound, error)
+        return self._interval(adjoint, adjoint.output.at_solution, self._residual, *product)
+
+    def rough_interval(self, adjoint: Adjoint, at_improved: Measured) -> Interval:
+        """Q(u) = Q(u⁺) + R⁺(z_h) ± θ⁺ θ̃, which costs next to nothing."""
+        comm, improved = self.problem.comm, self.improved
+        product, weights = improved.error * _size(adjoint.bound), np.zeros_like(improved.weights)
+        for part in (improved.weights, adjoint.bound.squares()):
+            weights += part / (comm.allreduce(float(part.sum())) or 1)
+        residual = self._improved_residual
+        return self._interval(adjoint, at_improved, residual, -product, product, weights)
+
+    def _interval(
+        self,
+        adjoint: Adjoint,
+        start: Measured,
+        residual: Residual,
+        below: float,
+        above: float,
+        weights: np.ndarray,
+    ) -> Interval:
+        """From a field's output and residual, and the ends for its error's product with ẽ."""
+        problem, (_, bound, values, whole, drift) = self.problem, adjoint
+        base, base_error, is_proven = start
+        shift, shift_error, _ = work_on(residual, values, problem.degree)
         quadrature_error = base_error + shift_error + drift
         lower = base + shift + below - quadrature_error
         upper = base + shift + above + quadrature_error
         if not np.isfinite(upper - lower):
             raise breakdown(problem, "the interval is not finite")
         summed = problem.comm.allreduce(float(weights.sum()))
-        notes = [f"For the output: {x}" for x in adjoint.notes if x not in self._bound.notes]
+        notes = [f"For the output: {x}" for x in bound.notes if x not in self._bound.notes]
         return Interval(
             float(lower),
             float(upper),
-            self._bound.guaranteed and adjoint.guaranteed and is_proven,
+            self._bound.guaranteed and bound.guaranteed and is_proven,
             notes if is_proven else [*notes, _UNBOUNDED],
             weights * ((upper - lower) / summed if summed else 0),
             along_nodes(problem.reference.embedding(problem.degree, whole.degree), whole.values),

@@ -16,7 +16,7 @@ from .._expressions.quotient import times
 from .._mesh.exchange import total
 from .._problem.forms import Form
 from .._problem.problem import Problem
-from .._problem.residual import Residual
+from .._problem.residual import Degrees, Residual, project_residual
 
 # Pieces on which a formula has no proven bound count as round-off up to this share of a cell.
 _NEGLIGIBLE = 1e-9
@@ -52,6 +52,13 @@ class Linear:
 def zero_form(problem: Problem) -> Form:
     """A form without terms."""
     return Form(np.zeros((problem.mesh.num_owned, problem.reference.num_facets), dtype=bool))
+
+
+def residual_on(problem: Problem, solution: Field, degree: int) -> Residual:
+    """L(v) − a(solution, v) for all fields v of a degree, on the supports too. Collective."""
+    # On bent cells, the projection's error falls quickly with the flux's degree.
+    degrees = Degrees.all(degree)._replace(bent_flux=degree + 2)
+    return project_residual(problem, problem.load, solution, degrees, on_supports=True)
 
 
 def work_on(residual: Residual, values: np.ndarray, degree: int) -> Measured:

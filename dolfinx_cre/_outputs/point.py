@@ -1,7 +1,6 @@
 """The interval for a stress or a displacement at a point."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,19 +17,15 @@ from .._problem.integrand import VALUE, Terms
 from .._problem.problem import Problem
 from .._problem.residual import Degrees, Residual, stress_nodes
 from .._runtime import phase
-from .interval import Interval, Primal
+from .interval import Adjoint, Interval, Primal
 from .kernel import Kernel, Projected
 from .linear import Linear, Measured, integrals, zero_form
 from .measures import Entry, Measure, in_strain_basis, stress_measure, value_measure
-from .requests import PointRequest
+from .narrowing import Narrowing
+from .requests import PointRequest, Target
 from .result import OutputBound
 from .site import Site
 from .trend import Trend
-
-# Whether an interval with these ends is narrow enough.
-Target = Callable[[float, float], bool]
-# Without a target, further adjoints are solved while they can take this share off the width.
-_WORTH_SOLVING = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +44,10 @@ class PointBound(OutputBound):
     radius: float
     fit_error: float
     singular: bool
+    # For `adapt`: whether a target that was out of reach left adjoints unsolved, and whether the
+    # default radius is as near to the point's own value as the target asks.
+    _is_cut_short: bool = field(default=False, repr=False, compare=False)
+    _is_near_enough: bool = field(default=True, repr=False, compare=False)
 
 
 def field_nodes(problem: Problem, solution: Field, is_stress: bool) -> list[Node]:
@@ -85,8 +84,9 @@ class PointOutput:
         linears: the outputs ∫ K_h row · s that determine the measure. The first is its tangent.
     """
 
-    def __init__(self, site: Site, request: PointRequest) -> None:
-        self._site, self._request = site, request
+    def __init__(self, site: Site, request: PointRequest, target: Target | None = None) -> None:
+        """A `target` guides the default radius, and which adjoints are worth solving."""
+        self._site, self._request, self._target = site, request, target
         self._problem = problem = site.problem
         if request.is_stress:
             self._measure: Measure = stress_measure(
@@ -99,8 +99,11 @@ class PointOutput:
             nodes = field_nodes(problem, problem.solution, request.is_stress)
             trend = Trend(site, nodes, self._measure, request.is_stress)
             self._cause = trend.singularity()
-            self._radius = request.radius or trend.best_radius(self._cause is not None)
+            self._radius = request.radius or trend.best_radius(self._cause is not None, target)
             self._fit_error = np.inf if self._cause else trend.fit_error(self._radius)
+            self._is_near_enough = bool(
+                request.radius or self._cause or not target or trend.meets(self._radius, target)
+            )
             self._kernel = Kernel(site, self._radius, max(problem.degree + 1, problem.rigid_degree))
             # The degrees up to which a cell carries a load without a richer stress
             degree = problem.degree
@@ -199,30 +202,35 @@ class PointOutput:
         terms: Terms = {((i, VALUE), None): ZERO + factor for i, factor in enumerate(row)}
         return terms, remainder, np.inf
 
-    def bound(self, primal: Primal, target: Target | None = None) -> PointBound:
-        """The interval. With a target, no more adjoints are solved than can help to meet it."""
-        improved, error = primal.improved
+    def bound(self, primal: Primal, may_cut_short: bool = False) -> PointBound:
+        """The interval. It may be cut short once the target is met or out of reach."""
+        improved, error, _ = primal.improved
         nodes = field_nodes(self._problem, improved, self._request.is_stress)
         whole, carried = self._fit_of(nodes), self._against(self._projected, nodes)
-        intervals, solved = np.empty((len(self._rows), 2)), {}
-        for ends, row, norm in zip(intervals, self._rows, self._norms, strict=True):
+        unsolved = np.empty((len(self._rows), 2))
+        for ends, row, norm in zip(unsolved, self._rows, self._norms, strict=True):
             value, missed, _ = _along(row, whole)
             missed += norm * error if np.isfinite(norm) else np.inf
             ends[:] = value - missed, value + missed
-        k: int | None = 0
-        while k is not None:
+        narrowing, adjoints = Narrowing(self._measure, unsolved), dict[int, Adjoint]()
+        target = self._target if may_cut_short else None
+        while (k := narrowing.next_row(target, self._is_near_enough)) is not None:
+            if k in adjoints:
+                interval = primal.interval(adjoints.pop(k), narrow=True)
+            else:
+                adjoints[k] = primal.adjoint(self.linears[k])
+                interval = primal.rough_interval(adjoints[k], _along(self._rows[k], carried))
             left_out = _along(self._rows[k], whole).plus(_along(-self._rows[k], carried))
-            interval = primal.interval(self.linears[k], narrow=True)
-            solved[k] = self._completed(interval, left_out, error * self._remainders[k])
-            intervals[k] = solved[k][:2]
-            k = self._next_row(intervals, set(solved), target)
-        result = primal.result(self._joined(intervals, solved), self._notes())
+            narrowing.add(k, self._completed(interval, left_out, error * self._remainders[k]))
+        result = primal.result(narrowing.interval(self._problem.comm), self._notes())
         return PointBound(
             **vars(result),
             point=tuple(self._site.point.tolist()),
             radius=float(self._radius),
             fit_error=float(self._fit_error),
             singular=self._cause is not None,
+            _is_cut_short=narrowing.next_row(None, True) is not None,
+            _is_near_enough=self._is_near_enough,
         )
 
     def _completed(self, interval: Interval, left_out: Measured, slack: np.ndarray) -> Interval:
@@ -232,52 +240,6 @@ class PointOutput:
             lower=interval.lower + left_out.value - (left_out.error + norm),
             upper=interval.upper + left_out.value + (left_out.error + norm),
             shares=interval.shares + (2 * slack**2 / norm if norm else 0),
-        )
-
-    def _ends_if_known(self, intervals: np.ndarray, rows: list[int]) -> tuple[float, float]:
-        """The measure's ends, if some of the linear outputs were known to be at their centres."""
-        narrowed = intervals.copy()
-        narrowed[rows] = intervals[rows].mean(axis=1, keepdims=True)
-        return self._measure.ends(narrowed)
-
-    def _next_row(
-        self, intervals: np.ndarray, solved: set[int], target: Target | None
-    ) -> int | None:
-        """The linear output whose adjoint would narrow the interval most, if that is worth it."""
-        rows = [row for row in range(len(intervals)) if row not in solved]
-        if unbounded := [row for row in rows if not np.isfinite(intervals[row]).all()]:
-            return unbounded[0]
-        now, best = self._measure.ends(intervals), self._ends_if_known(intervals, rows)
-        if target is not None and (target(*now) or not target(*best)):
-            return None
-        if best[1] - best[0] >= (1 - _WORTH_SOLVING * (target is None)) * (now[1] - now[0]):
-            return None
-        widths = np.array([np.ptp(self._ends_if_known(intervals, [row])) for row in rows])
-        return rows[int(np.argmax(widths <= widths.min() * (1 + 1e-6)))]
-
-    def _joined(self, intervals: np.ndarray, solved: dict[int, Interval]) -> Interval:
-        """The measure's interval, in which each adjoint's cells count by what it adds."""
-        lower, upper = self._measure.ends(intervals)
-        shares = np.zeros_like(solved[0].shares)
-        for row, interval in solved.items():
-            if (width := interval.upper - interval.lower) > 0:
-                added = upper - lower - np.ptp(self._ends_if_known(intervals, [row]))
-                shares += interval.shares * (max(added / width, 0) if row else 1)
-        summed = self._problem.comm.allreduce(float(shares.sum()))
-        return Interval(
-            lower,
-            upper,
-            all(x.guaranteed for x in solved.values()),
-            solved[0].notes
-            + [
-                n
-                for x in solved.values()
-                if not x.guaranteed
-                for n in x.notes
-                if n not in solved[0].notes
-            ],
-            shares * ((upper - lower) / summed if summed else 0),
-            solved[0].adjoint,
         )
 
     def _notes(self) -> list[str]:

@@ -5,9 +5,8 @@ import numpy as np
 from .._errors import InputError, UnsupportedError, describe_point
 from .._mesh.exchange import anywhere, largest
 from .._problem.problem import Problem
-from .._problem.residual import Degrees, project_residual
 from .._problem.supports import named_sides
-from .linear import Linear, Measured, work_on, zero_form
+from .linear import Linear, Measured, residual_on, work_on, zero_form
 from .requests import ReactionRequest, check_agreement, in_space
 
 
@@ -76,9 +75,6 @@ def read_reaction(problem: Problem, request: ReactionRequest) -> tuple[Linear, s
             "together, or leave a gap between them."
         )
     field = problem.terminals.field(np.where(others, 0, lifting)[nodes.list], degree)
-    # On bent cells, the projection's error falls quickly with the flux's degree.
-    degrees = Degrees.all(degree)._replace(bent_flux=degree + 2)
-    residual = project_residual(problem, problem.load, problem.solution, degrees, on_supports=True)
-    work = work_on(residual, field.values, degree)
+    work = work_on(residual_on(problem, problem.solution, degree), field.values, degree)
     output = Linear(zero_form(problem), Measured(-work.value, work.error), field)
     return output, f"The output is the {name}."

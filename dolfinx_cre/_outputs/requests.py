@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -31,6 +31,21 @@ class ReactionRequest:
     facets: np.ndarray
     component: int | None
     about: tuple[float, ...] | None
+
+
+class Target(NamedTuple):
+    """The width that an interval is to reach: in the output's units, or as a share of it."""
+
+    absolute: float
+    relative: float
+
+    def width(self, lower: float, upper: float) -> float:
+        """The width that meets it, whichever value between these ends is the exact one."""
+        return max(self.absolute, self.relative * max(lower, -upper, 0))
+
+    def is_met(self, lower: float, upper: float) -> bool:
+        """Whether an interval is narrow enough."""
+        return upper - lower <= self.width(lower, upper)
 
 
 def is_index(value: Any) -> bool:

@@ -14,9 +14,9 @@ from .features import Features
 from .form_output import read_output
 from .interval import Primal
 from .linear import Linear
-from .point import PointOutput, Target
+from .point import PointOutput
 from .reaction import read_reaction
-from .requests import PointRequest, ReactionRequest, check_agreement, in_space
+from .requests import PointRequest, ReactionRequest, Target, check_agreement, in_space
 from .result import OutputBound
 from .site import Site
 from .spread import check_spread, spread_forces, without_point_loads
@@ -30,8 +30,9 @@ class _LinearOutput:
     def __init__(self, linear: Linear, narrow: bool, *notes: str) -> None:
         self.linears, self._narrow, self._notes = [linear], narrow, notes
 
-    def bound(self, primal: Primal, target: Target | None = None) -> OutputBound:
-        return primal.result(primal.interval(self.linears[0], self._narrow), self._notes)
+    def bound(self, primal: Primal, may_cut_short: bool = False) -> OutputBound:
+        interval = primal.interval(primal.adjoint(self.linears[0]), self._narrow)
+        return primal.result(interval, self._notes)
 
 
 class Study:
@@ -47,13 +48,13 @@ class Study:
                 self.spread = spread_forces(self.problem, self._arguments, point_loads, spread)
         self.features = Features(self.problem, self.spread)
 
-    def read(self, output: object) -> PointOutput | _LinearOutput:
+    def read(self, output: object, target: Target | None = None) -> PointOutput | _LinearOutput:
         """One of the user's outputs."""
         problem = self.problem
         if isinstance(output, PointRequest):
             check_agreement(problem.comm, output)
             site = Site(self.features, in_space("The point", output.point, problem.mesh.dim))
-            return PointOutput(site, output)
+            return PointOutput(site, output, target)
         if isinstance(output, ReactionRequest):
             linear, note = read_reaction(problem, output)
             return _LinearOutput(linear, True, note)
@@ -64,14 +65,6 @@ class Study:
         loads = [linear.form for output in outputs for linear in output.linears]
         system = None if self.spread is None else self.spread.system
         return Primal(self._arguments, self.problem, loads, tolerance, system)
-
-    def bound(
-        self, outputs: Sequence[object], tolerance: float, targets: Sequence[Target] | None = None
-    ) -> list[OutputBound]:
-        """The intervals of the user's outputs, each with the target that it has to meet, if any."""
-        read = [self.read(output) for output in outputs]
-        primal = self.primal(read, tolerance)
-        return [x.bound(primal, targets[k] if targets else None) for k, x in enumerate(read)]
 
 
 def bound_output(
@@ -111,5 +104,8 @@ def bound_output(
     is_list = isinstance(Q, list | tuple)
     with running(arguments.msh.comm):
         outputs = Q if isinstance(Q, list | tuple) else [Q]
-        results = Study(arguments, spread).bound(outputs, tolerance)
+        study = Study(arguments, spread)
+        read = [study.read(output) for output in outputs]
+        primal = study.primal(read, tolerance)
+        results = [output.bound(primal) for output in read]
     return results if is_list else results[0]

@@ -1,6 +1,6 @@
 """How the fit to uh changes with its radius. All here is an estimate, and decides no bound."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._mesh.exchange import total
 from .._runtime import batches
 from .measures import Measure
 from .polynomials import FIT_DEGREE, Polynomials, weight
+from .requests import Target
 from .site import Site
 
 _STEP = 2**0.5
@@ -22,6 +23,8 @@ _LARGEST_RADIUS, _LARGEST_MOVE = 0.25, 0.02
 # The interval's half-width is about this times the product of the two rough errors. The fit's
 # error, with its safety, is weighed against that.
 _HALF_WIDTH = 0.05
+# With a target, the fit's error may be this share of the width. A radius aims a little lower.
+_SHARE_OF_TARGET, _AIM = 0.8, 0.85
 # At a singular point no radius is right. This share of the body does not shrink with the cells.
 _SINGULAR_RADIUS = 0.02
 # Fits that agree to this share of the field show that a corner's singular mode is not excited.
@@ -33,7 +36,7 @@ class Fit(NamedTuple):
 
     Attributes:
         quadratic, cubic: (m,): their values at the point.
-        size: the field's root mean square.
+        size: the field's root mean square, or its size at the point if that is larger.
         adjoint_error: about θ̃.
         factors: (monomials, m): those of the quadratic fit.
     """
@@ -109,6 +112,7 @@ class Trend:
         kernel, factors = inverses[0] @ monomials.at_point, inverses @ sums[:count, count:]
         quadratic, cubic = monomials.at_point @ factors
         size = float(np.sqrt(np.trace(sums[count:, count:]) / max(sums[0, 0], 1e-300)))
+        size = max(size, float(np.linalg.norm(quadratic)))
         return Fit(
             quadratic, cubic, size, abs(kernel @ errors @ kernel) ** 0.5, monomials, factors[0]
         )
@@ -136,20 +140,55 @@ class Trend:
         change = np.linalg.norm([near.cubic - near.quadratic, far.quadratic - near.quadratic])
         return cause if change > _SMOOTH * near.size else None
 
-    def best_radius(self, is_singular: bool) -> float:
-        """The one that balances the fit's error against the width that the interval will have."""
-        site, radius = self._site, self.least_radius
-        if is_singular:
-            return max(radius, _SINGULAR_RADIUS * site.reach)
-        best, least = radius, np.inf
+    def _allowed(self, radius: float, target: Target) -> float:
+        value = float(self._measure(self.fit(radius).quadratic))
+        return _SHARE_OF_TARGET * target.width(value, value)
+
+    def meets(self, radius: float, target: Target) -> bool:
+        """Whether the fit seems as near to the point's own value as a target asks."""
+        return self.fit_error(radius) <= self._allowed(radius, target) + self._noise(radius)
+
+    def _noise(self, radius: float) -> float:
+        return 1e-9 * self.fit(radius).size
+
+    def _radii(self) -> Iterator[float]:
+        """From the least radius up, for as long as the fit stays near the point's own value."""
+        radius = self.least_radius
         while True:
-            fit, error = self.fit(radius), self.fit_error(radius)
-            size = max(fit.size, float(np.linalg.norm(fit.quadratic)))
-            if np.isfinite(least) and error > min(least, _SAFETY * _LARGEST_MOVE * size):
-                return best
-            cost = error + _HALF_WIDTH * site.features.rough_error * fit.adjoint_error
-            if cost < least - 1e-9 * size:
-                best, least = radius, cost
+            yield radius
             radius *= _STEP
-            if radius > _LARGEST_RADIUS * site.reach or least <= 1e-9 * size:
-                return best
+            if radius > _LARGEST_RADIUS * self._site.reach:
+                return
+            if self.fit_error(radius) > _SAFETY * _LARGEST_MOVE * self.fit(radius).size:
+                return
+
+    def _largest_radius(self, target: Target) -> float | None:
+        """The largest that meets a target, if the mesh resolves one that does."""
+        best = None
+        for radius in self._radii():
+            if not self.meets(radius, target):
+                break
+            best = radius
+        if best is None or best == radius:
+            return best
+        # The error grows with the cube of the radius, so a whole step is a large one.
+        between = radius * (_AIM * self._allowed(radius, target) / self.fit_error(radius)) ** (
+            1 / 3
+        )
+        return between if between > best and self.meets(between, target) else best
+
+    def best_radius(self, is_singular: bool, target: Target | None) -> float:
+        """The largest that meets a target, or else one that balances the error and the width."""
+        if is_singular:
+            return max(self.least_radius, _SINGULAR_RADIUS * self._site.reach)
+        if target is not None and (largest := self._largest_radius(target)):
+            return largest
+        best, least = self.least_radius, np.inf
+        for radius in self._radii():
+            error, rough = self.fit_error(radius), self._site.features.rough_error
+            cost = error + _HALF_WIDTH * rough * self.fit(radius).adjoint_error
+            if cost < least - self._noise(radius):
+                best, least = radius, cost
+            if error > least or least <= self._noise(radius):
+                break
+        return best
