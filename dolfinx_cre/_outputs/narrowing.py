@@ -57,7 +57,7 @@ class Narrowing:
         # The tangent comes first, since it tells best whether a target is within reach.
         if rows[0] == 0:
             return 0
-        widths = np.array([self._width_after(row, kept[row]) for row in rows])
+        widths = np.array([self._width_after(row, kept[row]) for row in rows.tolist()])
         return int(rows[np.argmax(widths <= widths.min() * (1 + 1e-6))])
 
     def interval(self, comm: MPI.Comm) -> Interval:

@@ -23,8 +23,9 @@ _LARGEST_RADIUS, _LARGEST_MOVE = 0.25, 0.02
 # The interval's half-width is about this times the product of the two rough errors. The fit's
 # error, with its safety, is weighed against that.
 _HALF_WIDTH = 0.05
-# With a target, the fit's error may be this share of the width. A radius aims a little lower.
-_SHARE_OF_TARGET, _AIM = 0.8, 0.85
+# With a target, the fit's error may be this share of the width. Without its safety that is under a
+# half, so both ends lie within the width of the point's own value. A radius aims a little lower.
+_SHARE_OF_TARGET, _AIM = 0.65, 0.9
 # At a singular point no radius is right. This share of the body does not shrink with the cells.
 _SINGULAR_RADIUS = 0.02
 # Fits that agree to this share of the field show that a corner's singular mode is not excited.
