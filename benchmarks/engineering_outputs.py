@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem, mesh
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path += [str(ROOT / folder) for folder in ("demos", "tests/helpers", "tests/adapt")]
+sys.path += [str(ROOT / folder) for folder in ("demos", "tests/helpers")]
 
 import curved_parts as parts  # noqa: E402
 from problems import DIRECT, hold, hooke, solve, vector_space  # noqa: E402

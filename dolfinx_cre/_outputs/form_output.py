@@ -67,8 +67,8 @@ def read_output(problem: Problem, arguments: Arguments, output: object) -> Linea
     except NonLinearError as error:
         raise UnsupportedError(
             f"Q is non-linear in the term {error.term}. A form must be linear in the solution. "
-            'For von Mises or a principal stress, use cre.outputs.stress(point, component="'
-            'von_mises") or cre.hot_spots; for the length of a displacement, cre.outputs.value.'
+            "For von Mises or a principal stress, use cre.outputs.stress(point), and for the "
+            "length of a displacement cre.outputs.value(point)."
         ) from None
     in_cells, on_sides = (terms.pop((None, None), ZERO) for terms in (form.cells, form.sides))
     projected = project_residual(problem, form, None, problem.degree, on_supports=True)

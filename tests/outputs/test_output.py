@@ -131,11 +131,13 @@ def test_refusals():
     Q, *case = cooks_membrane(cooks_mesh("triangle", 4), 1)
     v, uh = Q.arguments()[0], case[2]
     for output, message in (
-        (v[1] * ufl.dP, "point value.*Average over a small region"),
-        (uh[1], "point value.*Average over a small region"),
-        (uh[1] * ufl.dx, "write v where the output has uh"),
-        (ufl.dot(uh, v) * ufl.dx, "non-linear"),
-        (v[0].dx(0) * ufl.ds, "Average over a layer of cells"),
+        (v[1] * ufl.dP, r"point value.*cre\.outputs\.value"),
+        (uh[1], r"point value.*cre\.outputs\.stress"),
+        (uh.copy()[1] * ufl.dx, "write it with the test function"),
+        (case[0], "must be linear in the solution"),
+        (ufl.dot(uh, uh) * ufl.dx, "non-linear"),
+        (ufl.dot(uh, v) * ufl.dx, r"non-linear.*cre\.outputs\.stress"),
+        (v[0].dx(0) * ufl.ds, r"cre\.outputs\.reaction"),
     ):
         with pytest.raises(cre.CREError, match=message):
             cre.bound_output(output, *case)

@@ -1,0 +1,151 @@
+"""Point loads, pins and line supports, spread over the facets around them."""
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import (
+    box_arrays,
+    facets_where,
+    hold,
+    hooke,
+    linear_problem,
+    mesh_from,
+    on_plane,
+    solve,
+    tagged_ds,
+    vector_space,
+)
+
+import dolfinx_cre as cre
+from dolfinx_cre._compat import VERSION
+from dolfinx_cre.outputs import reaction, stress
+
+
+def beam_mesh(cell_type="triangle", n=12):
+    """6 long, and 1 high and wide."""
+    points, cells = box_arrays(cell_type, n)
+    points[:, 0] *= 6
+    return mesh_from(points, cells, cell_type)
+
+
+def beam(msh, degree=2):
+    V = vector_space(msh, degree)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return V, v, ufl.inner(hooke(msh, plane_stress=True)(u), ufl.grad(v)) * ufl.dx
+
+
+def at(x0, y0):
+    return lambda x: np.isclose(x[0], x0) & np.isclose(x[1], y0)
+
+
+def pin(V, marker, component):
+    """It holds the marked vertices, or the edges between them in 3D."""
+    msh, dim = V.mesh, V.mesh.topology.dim - 2
+    msh.topology.create_connectivity(dim, dim + 2)
+    entities = dolfinx.mesh.locate_entities(msh, dim, marker)
+    dofs = fem.locate_dofs_topological(V.sub(component), dim, entities)
+    return fem.dirichletbc(0.0, dofs, V.sub(component))
+
+
+def on_two_pins(msh, *_):
+    """Under a unit pressure. Timoshenko's solution has 27.2 in the middle of the lower side."""
+    V, v, a = beam(msh)
+    bcs = [pin(V, at(0, 0.5), 0), pin(V, at(0, 0.5), 1), pin(V, at(6, 0.5), 1)]
+    case = solve(a, -v[1] * tagged_ds(msh, on_plane(1, 1)), bcs)
+    return stress((3, 0), radius=0.5, component=(0, 0)), *case
+
+
+def test_a_beam_on_two_pins():
+    output, *case = on_two_pins(beam_mesh())
+    with pytest.raises(cre.CREError, match=r"pin or line support.*spread=True"):
+        cre.bound_output(output, *case)
+    values = case[2].x.array.copy()
+    for spread in (True, 0.4):
+        result = cre.bound_output(output, *case, spread=spread)
+        assert result.guaranteed and result.lower < 27.2 < result.upper < 1.1 * result.lower
+    assert any("2 nodes" in x and "(0, 6)" in x and "within 0.4," in x for x in result.notes)
+    assert np.array_equal(values, case[2].x.array)
+    with pytest.raises(cre.CREError, match="positive length"):
+        cre.bound_output(output, *case, spread=-1)
+    case[2].x.array[:] *= 1.1
+    with pytest.raises(cre.CREError, match="must then have converged"):
+        cre.bound_output(output, *case, spread=True)
+
+
+@pytest.mark.serial
+def test_adapt_keeps_the_reach_of_the_forces():
+    run = cre.adapt(on_two_pins, beam_mesh(n=4), relative_width=1e-3, spread=True)
+    assert run.converged and len(run.history) > 2
+    assert run.result.value == pytest.approx(27.2, rel=1e-3)
+    assert any("within 0.25," in note for note in run.result.notes)
+
+
+def with_point_load(msh, place):
+    """A cantilever with a unit force added to the vector."""
+    V, v, a = beam(msh)
+    L, bcs = ufl.dot(fem.Constant(msh, (0.0, 0.0)), v) * ufl.dx, [hold(V, on_plane(0, 0))]
+    problem = linear_problem(a, L, bcs)
+    uh = problem.solve()
+    dofs = fem.locate_dofs_geometrical(V, at(*place))
+    problem.b.array[2 * dofs[dofs < V.dofmap.index_map.size_local] + 1] = -1
+    problem.solver.solve(problem.b, uh.x.petsc_vec)
+    uh.x.scatter_forward()
+    return a, L, uh, bcs
+
+
+def assert_statics(case, arm):
+    """The clamp takes the force and its moment, and beam theory is exact between the two."""
+    wall = facets_where(case[2].function_space.mesh, on_plane(0, 0))
+    outputs = [reaction(wall, component=1), reaction(wall, about=(0, 0))]
+    outputs.append(stress((2.5, 1), radius=0.6, component=(0, 0)))
+    force, moment, bending = cre.bound_output(outputs, *case, spread=True)
+    assert (force.value, moment.value) == pytest.approx((1, arm), rel=1e-8)
+    assert bending.guaranteed and bending.lower < 6 * (arm - 2.5) < bending.upper
+    assert bending.upper < 1.2 * bending.lower
+
+
+@pytest.mark.parametrize("place", [(6, 1), (5, 0.5)], ids=["in a corner", "inside"])
+def test_a_point_load_in_the_vector(place):
+    case = with_point_load(beam_mesh(), place)
+    with pytest.raises(cre.CREError, match=r"point load.*spread=True"):
+        cre.bound_output(stress((3, 1), component=(0, 0)), *case)
+    assert_statics(case, place[0])
+
+
+@pytest.mark.parametrize("as_residual", [False, True])
+def test_a_point_load_in_the_form(as_residual):
+    if VERSION < (0, 10):
+        pytest.skip("DOLFINx 0.9 assembles no vertex integrals")
+    msh = beam_mesh()
+    a, _, uh, bcs = with_point_load(msh, (6, 1))
+    tip = dolfinx.mesh.meshtags(msh, 0, dolfinx.mesh.locate_entities(msh, 0, at(6, 1)), 1)
+    L = -a.arguments()[0][1] * ufl.dP(1, domain=msh, subdomain_data=tip)
+    assert_statics((ufl.action(a, uh) - L, 0, uh, bcs) if as_residual else (a, L, uh, bcs), 6)
+
+
+def test_hot_spots_call_the_spread_force_singular():
+    case = with_point_load(beam_mesh(), (1, 1))
+    spots = cre.hot_spots(*case, component=(1, 1), count=1, spread=True)
+    assert spots[0].singular and spots[0].point == pytest.approx((1, 1), abs=0.3)
+
+
+def test_a_forgotten_bc_is_no_point_load():
+    V, v, a = beam(beam_mesh(n=6))
+    bcs = [hold(V, on_plane(0, 0)), hold(V, on_plane(0, 6))]
+    case = solve(a, -v[1] * tagged_ds(V.mesh, on_plane(1, 1)), bcs)
+    with pytest.raises(cre.CREError, match="bc seems forgotten"):
+        cre.bound_output(stress((3, 0), component=(0, 0)), *case[:3], bcs[:1], spread=True)
+
+
+def test_a_line_support_takes_its_share_of_the_load():
+    """A roller takes no shear, so the line carries all, and the roller the moment about it."""
+    msh = beam_mesh("tetrahedron", 3)
+    V, v, a = beam(msh, 1)
+    mirror = facets_where(msh, on_plane(0, 0))
+    bcs = [hold(V, mirror, 0), hold(V, on_plane(2, 0), 2), pin(V, at(6, 0), 1)]
+    case = solve(a, -v[1] * tagged_ds(msh, on_plane(1, 1)), bcs)
+    moment = cre.bound_output(reaction(mirror, component=2, about=(0, 0, 0)), *case, spread=True)
+    assert moment.guaranteed and moment.value == pytest.approx(-18, rel=1e-8)
+    assert any("4 nodes" in note and "(0, 6, 0)" in note for note in moment.notes)
