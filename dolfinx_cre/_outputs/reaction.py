@@ -4,6 +4,7 @@ import numpy as np
 
 from .._errors import InputError, UnsupportedError, describe_point
 from .._mesh.exchange import anywhere, largest
+from .._mesh.reference import along_nodes
 from .._problem.problem import Problem
 from .._problem.supports import named_sides
 from .linear import Linear, Measured, residual_on, work_on, zero_form
@@ -54,7 +55,8 @@ def read_reaction(problem: Problem, request: ReactionRequest) -> tuple[Linear, s
     motion, degree, name = _motion(problem, request)
     complaint = "A reaction's facets must be an array of this rank's indices, such as tags.find(1)."
     listed = named_sides(mesh.msh, request.facets, 1, complaint)
-    own = problem.dirichlet_dofs(degree, listed & problem.supports.possibly_held[mesh.owned])
+    support = listed & problem.supports.possibly_held[mesh.owned]
+    own = problem.dirichlet_dofs(degree, support)
     others = problem.dirichlet_dofs(degree, ~listed & problem.dirichlet[mesh.owned])
     nodes = problem.nodes(degree)
     lifting = nodes.exchange.extend(nodes.pick(motion)) * own
@@ -74,7 +76,15 @@ def read_reaction(problem: Problem, request: ReactionRequest) -> tuple[Linear, s
             "energy does not control how they share the force. Pass the facets of all that touch "
             "together, or leave a gap between them."
         )
-    field = problem.terminals.field(np.where(others, 0, lifting)[nodes.list], degree)
+    # Off the support, φ stays in the space of uh. The adjoint could not cancel anything else.
+    embedding, coarse = problem.reference.embedding, problem.nodes(problem.degree)
+    on_support = problem.dirichlet_dofs(problem.degree, support)[coarse.list]
+    within = along_nodes(embedding(problem.degree, degree), motion) * on_support
+    within = nodes.exchange.extend(
+        nodes.pick(along_nodes(embedding(degree, problem.degree), within))
+    )
+    lifting = np.where(others, 0, np.where(own, lifting, within))
+    field = problem.terminals.field(lifting[nodes.list], degree)
     work = work_on(residual_on(problem, problem.solution, degree), field.values, degree)
     output = Linear(zero_form(problem), Measured(-work.value, work.error), field)
     return output, f"The output is the {name}."

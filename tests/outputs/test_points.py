@@ -257,13 +257,14 @@ def test_a_fit_crosses_no_gap(gap):
     points, cells = box_arrays("triangle", 3)
     above = points + np.array([0, 1 + gap])
     msh = mesh_from(np.vstack([points, above]), np.vstack([cells, cells + 16]))
-    V, x = fem.functionspace(msh, ("P", 1)), ufl.SpatialCoordinate(msh)
+    V, pull = fem.functionspace(msh, ("P", 1)), fem.Function(fem.functionspace(msh, ("DG", 0)))
+    pull.interpolate(lambda x: np.where(x[1] > 1, 3.0, 1.0))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    L = ufl.conditional(x[1] > 1, 3, 1) * v * tagged_ds(msh, on_plane(0, 1))
+    L = pull * v * tagged_ds(msh, on_plane(0, 1))
     case = solve(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, L, [hold(V, on_plane(0, 0))])
     pairs = [(stress((0.5, 0.99), radius=0.4), 1), (value((0.5, 1.01), radius=0.4), 1.5)]
     for result in assert_hold(pairs, case):
-        assert result.upper - result.lower < 1e-6, result.notes
+        assert result.upper - result.lower < 1e-6
     with pytest.raises(cre.CREError, match="outside the body" if gap else "on a crack"):
         cre.bound_output(value((0.5, 1 + gap / 2)), *case)
 

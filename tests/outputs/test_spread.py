@@ -1,17 +1,17 @@
 """Point loads, pins and line supports, spread over the facets around them."""
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from problems import (
-    box_arrays,
     facets_where,
     hold,
     hooke,
     linear_problem,
-    mesh_from,
     on_plane,
     solve,
     tagged_ds,
@@ -23,11 +23,9 @@ from dolfinx_cre._compat import VERSION
 from dolfinx_cre.outputs import reaction, stress
 
 
-def beam_mesh(cell_type="triangle", n=12):
-    """6 long, and 1 high and wide."""
-    points, cells = box_arrays(cell_type, n)
-    points[:, 0] *= 6
-    return mesh_from(points, cells, cell_type)
+def beam_mesh(n=6):
+    """6 long and 1 high."""
+    return dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [6, 1]], [6 * n, n])
 
 
 def beam(msh, degree=2):
@@ -76,10 +74,10 @@ def test_a_beam_on_two_pins():
 
 @pytest.mark.serial
 def test_adapt_keeps_the_reach_of_the_forces():
-    run = cre.adapt(on_two_pins, beam_mesh(n=4), relative_width=1e-3, spread=True)
+    run = cre.adapt(on_two_pins, beam_mesh(2), relative_width=1e-3, spread=True)
     assert run.converged and len(run.history) > 2
-    assert run.result.value == pytest.approx(27.2, rel=1e-3)
-    assert any("within 0.25," in note for note in run.result.notes)
+    assert run.result.value == pytest.approx(27.2, abs=run.result.fit_error)
+    assert any("within 0.5," in note for note in run.result.notes)
 
 
 def with_point_load(msh, place):
@@ -127,12 +125,13 @@ def test_a_point_load_in_the_form(as_residual):
 
 def test_hot_spots_call_the_spread_force_singular():
     case = with_point_load(beam_mesh(), (1, 1))
-    spots = cre.hot_spots(*case, component=(1, 1), count=1, spread=True)
-    assert spots[0].singular and spots[0].point == pytest.approx((1, 1), abs=0.3)
+    spots = cre.hot_spots(*case, component=(1, 1), count=2, spread=True)
+    (below,) = (spot for spot in spots if spot.point == pytest.approx((1, 1), abs=0.1))
+    assert below.singular and below.upper < 0
 
 
 def test_a_forgotten_bc_is_no_point_load():
-    V, v, a = beam(beam_mesh(n=6))
+    V, v, a = beam(beam_mesh(4))
     bcs = [hold(V, on_plane(0, 0)), hold(V, on_plane(0, 6))]
     case = solve(a, -v[1] * tagged_ds(V.mesh, on_plane(1, 1)), bcs)
     with pytest.raises(cre.CREError, match="bc seems forgotten"):
@@ -141,7 +140,7 @@ def test_a_forgotten_bc_is_no_point_load():
 
 def test_a_line_support_takes_its_share_of_the_load():
     """A roller takes no shear, so the line carries all, and the roller the moment about it."""
-    msh = beam_mesh("tetrahedron", 3)
+    msh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [6, 1, 1]], [6, 2, 3])
     V, v, a = beam(msh, 1)
     mirror = facets_where(msh, on_plane(0, 0))
     bcs = [hold(V, mirror, 0), hold(V, on_plane(2, 0), 2), pin(V, at(6, 0), 1)]
