@@ -52,8 +52,8 @@ msh.geometry.x[:, 1] = 44 * s + t * (44 * (1 - s) + EDGE_LENGTH * s)
 # ## The problem and the output
 #
 # The output is a linear form `Q`: write the number that you want, with the test function `v` in
-# place of the solution. It has to be an integral, such as a mean over an edge or a region. A value
-# at a point has no finite bound.
+# place of the solution. It has to be an integral, such as a mean over an edge or a region. For a
+# stress or a deflection at a point, or a reaction, see `peak_stress.py`.
 
 # %%
 E, nu = 1.0, 1 / 3

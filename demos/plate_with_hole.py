@@ -53,6 +53,10 @@ show(result)
 table = cre.compare([*estimate_as_in_paper(a, L, uh, bcs), result])
 show(f"\nThe paper's three estimators, and the bound above:\n\n{table}")
 
+top_of_hole = cre.outputs.stress((0, plate.HOLE_RADIUS, 0), component=(0, 0))
+peak = cre.bound_output(top_of_hole, a, L, uh, bcs)
+show(f"\nThe peak stress, σ_xx at the top of the hole, under a tension of 1:\n\n{peak}")
+
 ERROR_MAP.parent.mkdir(exist_ok=True)
 with XDMFFile(comm, ERROR_MAP, "w") as file:
     file.write_mesh(msh)

@@ -19,7 +19,7 @@ _STEP = 2**0.5
 _SAFETY = 1.5
 # The default radius is at most this share of the body, and stops growing where the fit has moved
 # by this share of the field, since a small feature may then be lost in it.
-_LARGEST_RADIUS, _LARGEST_MOVE = 0.25, 0.02
+_LARGEST_RADIUS, _LARGEST_MOVE = 0.25, 0.08
 # The interval's half-width is about this times the product of the two rough errors. The fit's
 # error, with its safety, is weighed against that.
 _HALF_WIDTH = 0.05
@@ -181,7 +181,8 @@ class Trend:
     def best_radius(self, is_singular: bool, target: Target | None) -> float:
         """The largest that meets a target, or else one that balances the error and the width."""
         if is_singular:
-            return max(self.least_radius, _SINGULAR_RADIUS * self._site.reach)
+            least, reach = self.least_radius, self._site.reach
+            return max(least, min(2 * least, _LARGEST_RADIUS * reach), _SINGULAR_RADIUS * reach)
         if target is not None and (largest := self._largest_radius(target)):
             return largest
         best, least = self.least_radius, np.inf

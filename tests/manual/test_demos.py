@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parents[2]
@@ -20,6 +22,7 @@ NOTEBOOKS = [
     "compare_methods",
     "large_gmsh_model",
     "local_problems_in_ufl",
+    "peak_stress",
     "refine_to_tolerance",
 ]
 
@@ -59,6 +62,8 @@ def test_plate_with_hole(run_demo, capsys):
     assert re.search(rf"at most +{result.error:.6g} ", printed)
     assert re.search(rf"at least +{result.lower_bound:.6g} ", printed)
     assert printed.index("at least") < printed.index("SPET")
+    assert demo["peak"].guaranteed and demo["peak"].lower < 3.6 < demo["peak"].upper
+    assert str(demo["peak"]) in printed
     assert "error_density" in Path("output/plate_error.xdmf").read_text()
     assert_written("plate_error.h5")
 
@@ -161,6 +166,26 @@ def test_bound_an_output(run_demo):
     assert shear.lower - 1e-10 <= 1 / 30 <= shear.upper + 1e-10
     assert demo["sway"].upper < 0
     assert_written("cook_convergence.png", "cook_last_mesh.png")
+
+
+@pytest.mark.serial
+def test_peak_stress(run_demo):
+    demo = run_demo("peak_stress")
+    spots, peak, moment = demo["spots"], demo["peak"], demo["moment"]
+    assert all(spot.singular == (spot.point[0] == 0) for spot in spots)
+    assert any(spot.singular for spot in spots) and 43 < peak.point[0] < 48
+    assert demo["run"].converged and all(x.guaranteed for x in demo["run"].result)
+    assert peak.upper - peak.lower <= 0.01 * peak.lower
+    # On the free fillet the stress is uniaxial, so von Mises is the trace's size.
+    uh, space = demo["run"].uh, fem.functionspace(demo["run"].msh, ("DG", 1))
+    trace = fem.Function(space)
+    nodes = space.ufl_element().basix_element.points
+    trace.interpolate(fem.Expression(2 * (demo["mu"] + demo["lmbda"]) * ufl.div(uh), nodes))
+    x = space.tabulate_dof_coordinates()[:, :2] - demo["FILLET_CENTRE"]
+    on_fillet = np.isclose(np.hypot(*x.T), demo["FILLET_RADIUS"])
+    assert peak.value == pytest.approx(trace.x.array[on_fillet].max(), rel=0.015)
+    assert moment.value == pytest.approx(12_000) and demo["deflection"].upper < 0
+    assert_written("bracket.step", "bracket_indicators.png")
 
 
 @pytest.mark.serial

@@ -36,7 +36,10 @@ def test_links_lead_somewhere(page):
 @pytest.mark.serial
 def test_api_page_names_every_public_name_and_option():
     text = (ROOT / "docs" / "api.md").read_text()
-    for name in cre.__all__:
+    public = {
+        name: getattr(module, name) for module in (cre, cre.outputs) for name in module.__all__
+    }
+    for name, member in public.items():
         assert name in text
-        if name not in ("Result", "CREError", "CREWarning"):
-            assert all(x in text for x in inspect.signature(getattr(cre, name)).parameters)
+        if name not in ("Result", "CREError", "CREWarning", "outputs"):
+            assert all(x in text for x in inspect.signature(member).parameters)
