@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 TERMS = "tests/guarantee/test_terms.py"
 SUPPORTS, PROOFS = "tests/guarantee/test_supports.py", "tests/guarantee/test_proofs.py"
 ZONES = "tests/guarantee/test_zones.py"
+POINTS = "tests/outputs/test_points.py"
 BENT = "tests/guarantee/test_bent_cells.py::test_indicators_are_just_above_the_norm_of_the_stress"
 
 # ruff: noqa: E501  (one mutation a line)
@@ -38,6 +39,9 @@ MUTATIONS = {
     "quadrature of Q(uh)": ("_outputs/interval.py", "= base_error + ", "= ", TERMS),
     "quadrature of R(z_h)": ("_outputs/interval.py", " + shift_error", "", TERMS),
     "drift of an output": ("_outputs/interval.py", " + drift", "", PROOFS),
+    "a kernel's remainder": ("_outputs/point.py", "error * self._remainders", "0 * self._remainders", POINTS),
+    "a(w, w) in an output's lower bounds": ("_outputs/richer.py", "2 * work - problem", "2 * work - 0.9 * problem", POINTS),
+    "θ⁺ θ̃ in a rough interval": ("_outputs/interval.py", "improved.error * _size(adjoint.bound)", "0.0", POINTS),
     "missed bcs in θ": ("_result.py", "if problem.mismatch is not None:", "if False:", TERMS),
     "missed bcs in the lower bound": ("_result.py", " - self._mismatch", "", TERMS),
     "quadrature of R(w)": ("_certify/lower_bound.py", " - self._missed", "", TERMS),

@@ -113,8 +113,8 @@ class PointOutput:
             self._projected = self._kernel.projected(self._degrees)
             self._has_prestress = request.is_stress and self._find_prestress()
             computed = self._against(self._projected, nodes)
-            self._rows = self._measure.rows(np.array([x.value for x in computed]))
-            self._rows[np.abs(self._rows) < 1e-15] = 0
+            rows = self._measure.rows(np.array([x.value for x in computed]))
+            self._rows = np.where(np.abs(rows) < 1e-15, 0, rows)
             build = self._stress_terms if request.is_stress else self._value_terms
             terms, self._remainders, self._norms = zip(*map(build, self._rows), strict=True)
             self.linears = [

@@ -42,7 +42,7 @@ def check_spread(spread: object) -> bool | float:
 
 
 def without_point_loads(arguments: Arguments) -> tuple[Arguments, ufl.Form | None]:
-    """The arguments less the loads on vertices and ridges, and those loads up to their sign."""
+    """The arguments less the loads on vertices and ridges, and those loads."""
     form = arguments.a if arguments.is_residual else arguments.L
     kept, taken = [], []
     for integral in () if form is None else form.integrals():
@@ -57,7 +57,7 @@ def without_point_loads(arguments: Arguments) -> tuple[Arguments, ufl.Form | Non
         return arguments, None
     rest = ufl.Form(kept) if kept else None
     if arguments.is_residual:
-        return dataclasses.replace(arguments, a=rest), ufl.Form(taken)
+        return dataclasses.replace(arguments, a=rest), -ufl.Form(taken)
     return dataclasses.replace(arguments, L=rest), ufl.Form(taken)
 
 
@@ -104,24 +104,20 @@ def _concentrated_forces(
     problem, comm, pins = nodal.problem, nodal.problem.comm, nodal.problem.supports.pins
     work = residual.work(problem.degree)
     level, unbalanced = largest(comm, work), -nodal.exact(work)
-    loads = np.zeros_like(unbalanced)
-
-    def sign(forces: np.ndarray, like: np.ndarray) -> float:
-        """The user's forms may be negated, or a residual."""
-        return np.sign(comm.allreduce(float((forces * like * nodal.free)[: nodal.owned].sum())))
-
+    loads, sign = np.zeros_like(unbalanced), -1 if problem.was_negated else 1
     if point_loads is not None:
-        vector = dolfinx.fem.assemble_vector(dolfinx.fem.form(point_loads)).array
-        loads = sum_over_ranks(nodal.space.dofmap.index_map, vector.reshape(loads.shape))
-        loads = sign(loads, unbalanced) * loads * nodal.free
+        vector = dolfinx.fem.assemble_vector(dolfinx.fem.form(point_loads))
+        loads = sign * sum_over_ranks(
+            nodal.space.dofmap.index_map, vector.array.reshape(loads.shape)
+        )
     rest = (unbalanced - loads) * nodal.free
     if largest(comm, rest) > _CONCENTRATED * level:
         # The solve's own quadrature may explain it.
-        assembled = nodal.as_assembled()
-        rest = (sign(assembled, unbalanced) * assembled - loads) * nodal.free
-        is_added = _added_loads(nodal, rest, level)[:, None]
-        loads, rest = loads + rest * is_added, rest * ~is_added
-    forces = np.where(pins & (np.abs(unbalanced) > _ROUND_OFF * level), unbalanced, loads)
+        rest = (-sign * nodal.as_assembled() - loads) * nodal.free
+        if point_loads is None:  # else they may have changed since the solve
+            loads = rest * _added_loads(nodal, rest, level)[:, None]
+            rest -= loads
+    forces = np.where(pins, unbalanced * (np.abs(unbalanced) > _ROUND_OFF * level), loads)
     if anywhere(comm, forces != 0) and largest(comm, rest) > _CONCENTRATED * level:
         place, size = nodal.locate(rest)
         raise InputError(
@@ -249,7 +245,14 @@ class _Patches:
         moments = along_nodes(shape.mass(degree, degree), on_side)
         grams = np.zeros((len(radii), modes.shape[3], modes.shape[3]))
         np.add.at(grams, node, np.einsum("p,piak,pial->pkl", weights, on_side, moments))
-        inverses = np.linalg.pinv(total(mesh.comm, grams), 1e-14, hermitian=True)
+        grams = total(mesh.comm, grams)
+        sizes = np.linalg.eigvalsh(grams)
+        if (is_bare := sizes[:, 0] <= 1e-13 * sizes[:, -1]).any():
+            raise InputError(
+                f"The force at {describe_point(nodes.points[is_bare.argmax()])} has no facets "
+                "around it that could carry it. Give spread a larger distance."
+            )
+        inverses = np.linalg.inv(grams)
         amounts = np.einsum("nka,na->nk", inverses[:, :, :m], nodes.forces)[node] * weights[:, None]
         # The same motions, about each cell's first vertex
         table = np.zeros((mesh.count, mesh.reference.num_facets, modes.shape[3]))

@@ -79,7 +79,8 @@ class Problem:
         else:
             self.bilinear = read_form(self.terminals, arguments.a, "a", self.degree)
             self.load = read_form(self.terminals, arguments.L, "L", self.degree)
-        if self._is_negated(self.bilinear):
+        self.was_negated = self._is_negated(self.bilinear)
+        if self.was_negated:
             self.bilinear, self.load = -self.bilinear, -self.load
         self.material = Material(self.mesh, self.components, self.bilinear.cells)
         self.has_lower_order, self.unproven = check_lower_order(

@@ -72,6 +72,7 @@ def test_several_outputs_meet_their_own_targets():
     assert str(run).count("[") == 3 * len(run.history)
 
 
+@pytest.mark.serial
 def test_a_run_that_is_stopped_gives_the_full_interval():
     msh = box("triangle", 6)
     run = cre.adapt(cantilever, msh, relative_width=1e-6, max_cells=0)
@@ -102,6 +103,7 @@ def test_any_estimator_marks(estimator):
     assert run.history[1].error < run.history[0].error == pytest.approx(first.error)
 
 
+@pytest.mark.serial
 def test_an_estimator_marks_for_an_output():
     marked = []
 

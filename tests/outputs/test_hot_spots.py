@@ -11,7 +11,7 @@ from problems import box, hold, hooke, loaded, on_plane, solve, tagged_ds, vecto
 import dolfinx_cre as cre
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.serial)])
 def test_the_panels_corner_is_singular(degree):
     case = panel.solve_panel(*panel.create_panel(4), degree)
     (corner,) = cre.hot_spots(*case, count=1, out_of_plane=panel.NU)

@@ -5,6 +5,7 @@ import itertools
 from mpi4py import MPI
 
 import numpy as np
+import panel
 import pytest
 import ufl
 from dolfinx import fem
@@ -67,15 +68,16 @@ def assert_hold(pairs, case, **options):
     return results
 
 
-def exact_fit(function, at, radius):
-    """In the unit square, by polar quadrature. The disc may be cut by sides through the point."""
+def exact_fit(function, at, radius, angles=None):
+    """By polar quadrature over quadrants from these angles on; by default, within the unit square."""
     t, w = np.polynomial.legendre.leggauss(24)
     t, w = (t + 1) / 2, w / 2
-    angles = np.pi / 2 * (np.arange(4)[:, None] + t).ravel()
+    starts = np.pi / 2 * np.arange(4) if angles is None else np.radians(angles)
+    is_whole, angles = angles is not None, (starts[:, None] + np.pi / 2 * t).ravel()
     offsets = np.array([np.outer(f(angles), t).ravel() for f in (np.cos, np.sin)])
-    weights = np.outer(np.tile(w, 4), w * t * (1 - t**2) ** 3).ravel()
+    weights = np.outer(np.tile(w, len(starts)), w * t * (1 - t**2) ** 3).ravel()
     x = at[:, None] + radius * offsets
-    roots = np.sqrt(weights * ((x > 0) & (x < 1)).all(axis=0))[:, None]
+    roots = np.sqrt(weights * (is_whole | ((x > 0) & (x < 1)).all(axis=0)))[:, None]
     powers = [(i, j) for i, j in itertools.product(range(3), repeat=2) if i + j <= 2]
     table = np.array([offsets[0] ** i * offsets[1] ** j for i, j in powers]).T
     samples = function(x)
@@ -85,7 +87,7 @@ def exact_fit(function, at, radius):
 
 @pytest.mark.filterwarnings("ignore::dolfinx_cre.CREWarning")
 @pytest.mark.parametrize(
-    "seed", [0, 1, 2, *(pytest.param(k, marks=pytest.mark.serial) for k in range(3, 10))]
+    "seed", [1, *(pytest.param(k, marks=pytest.mark.serial) for k in (0, *range(2, 10)))]
 )
 def test_intervals_hold_the_exact_fit(seed):
     """The point is inside, on a side or in a corner, and the radius may be far below a cell."""
@@ -109,6 +111,7 @@ def test_intervals_hold_the_exact_fit(seed):
     assert_hold(requests(at, radius, tensor, displacement, nu), case)
 
 
+@pytest.mark.serial
 def test_it_is_the_fit_that_is_bounded_and_the_point_is_estimated():
     msh = box("triangle", 14)
     case, _ = manufactured(vector_space(msh, 2), hooke(msh), smooth_field(msh, frequency=2))
@@ -130,6 +133,21 @@ def test_it_is_the_fit_that_is_bounded_and_the_point_is_estimated():
     assert "σ_xx of the quadratic least-squares fit" in fit.notes[0] and "0.45" in fit.notes[0]
     assert default.lower - default.fit_error < own < default.upper + default.fit_error
     assert default.upper - default.lower + default.fit_error < fit.fit_error
+
+
+@pytest.mark.serial
+def test_a_radius_far_below_the_cell_sees_what_the_cell_cannot():
+    """At the panel's corner the fit grows without limit, while uh has a finite stress."""
+
+    def yy(x):
+        k, angle = panel.EXPONENT, np.arctan2(x[1], x[0])
+        mode = (2 + panel.Q * (k + 1)) * np.cos((k - 1) * angle) + (k - 1) * np.cos((k - 3) * angle)
+        return k * np.hypot(*x) ** (k - 1) * mode
+
+    fits = {radius: exact_fit(yy, np.zeros(2), radius, [-135, -45, 45]) for radius in (0.5, 1e-4)}
+    pairs = [(stress((0, 0), radius=radius, component=(1, 1)), x) for radius, x in fits.items()]
+    wide, narrow = assert_hold(pairs, panel.solve_panel(*panel.create_panel(6), 2))
+    assert wide.singular and narrow.singular and wide.upper < 2 * wide.lower
 
 
 def cubic(x):
@@ -209,7 +227,7 @@ def cantilever(points, cells, turn, young=1.0):
     return loaded(V, hooke(msh, young), [hold(V, side(0))], turn[:, 1], tagged_ds(msh, side(1)))
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.serial)])
 def test_rotation_units_and_ranks_change_nothing(seed):
     rng, (points, cells) = np.random.default_rng(seed), box_arrays("triangle", 8)
     angle, length, young = rng.uniform(0, 6), 10 ** rng.uniform(-3, 3), 10 ** rng.uniform(0, 11)
@@ -269,6 +287,7 @@ def test_a_fit_crosses_no_gap(gap):
         cre.bound_output(value((0.5, 1 + gap / 2)), *case)
 
 
+@pytest.mark.serial
 def test_a_thermal_stress_is_part_of_the_stress():
     """A bar between two walls is heated. It has a stress along its axis, and a strain across."""
     msh = box("triangle", 3, jitter=0.2)

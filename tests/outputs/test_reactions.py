@@ -28,6 +28,7 @@ def stretched(msh, degree):
     return loaded(V, hooke(msh), bcs, (0, 0), ufl.dx)
 
 
+@pytest.mark.serial
 def test_an_indeterminate_reaction_in_every_spelling():
     """The reaction is the energy over the displacement, which a fine solution gives from above."""
     a, _, fine, _ = stretched(box("triangle", 24), 2)
@@ -82,7 +83,7 @@ def test_a_clamp_balances_the_load(cell_type, degree, shape):
         assert result.upper - result.lower < 0.02 * abs(exact)
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.serial)])
 def test_heat_flow_through_two_supports(degree):
     """With a source, a mass term and negated forms. The temperature is sin(πx) cos(y) + x."""
     msh = box("triangle", 6, jitter=0.2)

@@ -109,10 +109,11 @@ def test_a_point_load_in_the_vector(place):
     case = with_point_load(beam_mesh(), place)
     with pytest.raises(cre.CREError, match=r"point load.*spread=True"):
         cre.bound_output(stress((3, 1), component=(0, 0)), *case)
-    assert_statics(case, place[0])
+    a, L, uh, bcs = case
+    assert_statics(case if place[0] == 6 else (-a, -L, uh, bcs), place[0])
 
 
-@pytest.mark.parametrize("as_residual", [False, True])
+@pytest.mark.parametrize("as_residual", [False, pytest.param(True, marks=pytest.mark.serial)])
 def test_a_point_load_in_the_form(as_residual):
     if VERSION < (0, 10):
         pytest.skip("DOLFINx 0.9 assembles no vertex integrals")
@@ -121,8 +122,12 @@ def test_a_point_load_in_the_form(as_residual):
     tip = dolfinx.mesh.meshtags(msh, 0, dolfinx.mesh.locate_entities(msh, 0, at(6, 1)), 1)
     L = -a.arguments()[0][1] * ufl.dP(1, domain=msh, subdomain_data=tip)
     assert_statics((ufl.action(a, uh) - L, 0, uh, bcs) if as_residual else (a, L, uh, bcs), 6)
+    # The form's load counts, and not the one that uh was solved with.
+    with pytest.raises(cre.CREError, match="must then have converged"):
+        cre.bound_output(stress((3, 1), component=(0, 0)), a, -L, uh, bcs, spread=True)
 
 
+@pytest.mark.serial
 def test_hot_spots_call_the_spread_force_singular():
     case = with_point_load(beam_mesh(), (1, 1))
     spots = cre.hot_spots(*case, component=(1, 1), count=2, spread=True)
@@ -130,12 +135,23 @@ def test_hot_spots_call_the_spread_force_singular():
     assert below.singular and below.upper < 0
 
 
+@pytest.mark.serial
 def test_a_forgotten_bc_is_no_point_load():
     V, v, a = beam(beam_mesh(4))
     bcs = [hold(V, on_plane(0, 0)), hold(V, on_plane(0, 6))]
     case = solve(a, -v[1] * tagged_ds(V.mesh, on_plane(1, 1)), bcs)
     with pytest.raises(cre.CREError, match="bc seems forgotten"):
         cre.bound_output(stress((3, 0), component=(0, 0)), *case[:3], bcs[:1], spread=True)
+
+
+def test_ranks_without_cells():
+    msh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 1, 1)
+    V, v, a = beam(msh)
+    bcs = [hold(V, on_plane(0, 0), 0), pin(V, at(1, 0), 1)]
+    case = solve(a, -v[1] * tagged_ds(msh, on_plane(1, 1)), bcs)
+    mirror = facets_where(msh, on_plane(0, 0))
+    moment = cre.bound_output(reaction(mirror, about=(0, 0)), *case, spread=True)
+    assert moment.guaranteed and moment.value == pytest.approx(-0.5, rel=1e-8)
 
 
 def test_a_line_support_takes_its_share_of_the_load():
