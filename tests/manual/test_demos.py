@@ -172,7 +172,7 @@ def test_bound_an_output(run_demo):
 def test_peak_stress(run_demo):
     demo = run_demo("peak_stress")
     spots, peak, moment = demo["spots"], demo["peak"], demo["moment"]
-    assert all(spot.singular == (spot.point[0] == 0) for spot in spots)
+    assert all(spot.singular == (abs(spot.point[0]) < 1e-9) for spot in spots)
     assert any(spot.singular for spot in spots) and 43 < peak.point[0] < 48
     assert demo["run"].converged and all(x.guaranteed for x in demo["run"].result)
     assert peak.upper - peak.lower <= 0.01 * peak.lower

@@ -69,7 +69,7 @@ def assert_hold(pairs, case, **options):
 
 
 def exact_fit(function, at, radius, angles=None):
-    """By polar quadrature over quadrants from these angles on; by default, within the unit square."""
+    """By polar quadrature over quadrants from these angles on, or within the unit square."""
     t, w = np.polynomial.legendre.leggauss(24)
     t, w = (t + 1) / 2, w / 2
     starts = np.pi / 2 * np.arange(4) if angles is None else np.radians(angles)
