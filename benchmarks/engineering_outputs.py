@@ -124,7 +124,7 @@ def measure(name: str, show_history: bool) -> str:
     assert run.converged and bound.guaranteed
     off = max(abs(end / value - 1) for end in (bound.lower, bound.upper))
     return (
-        f"| {title} | {value:.4g} | [{bound.lower:.4g}, {bound.upper:.4g}] | {off:.2%} | "
+        f"| {title} | {value:.4g} | [{bound.lower:#.4g}, {bound.upper:#.4g}] | {off:.2%} | "
         f"{bound.radius:.2g} | {run.history[0].cells:,} → {run.history[-1].cells:,} | "
         f"{seconds:.1f} |"
     )

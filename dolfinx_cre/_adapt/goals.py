@@ -10,6 +10,7 @@ from dolfinx import fem
 from .._errors import InputError
 from .._estimators.optimal import DEFAULT_TOLERANCE, estimate
 from .._mesh.cell_data import create_cell_field, owned_cell_values
+from .._outputs.point import PointBound
 from .._outputs.requests import Target
 from .._outputs.result import OutputBound
 from .._outputs.spread import check_spread
@@ -21,6 +22,8 @@ from .history import Reason, Step
 
 # No output counts for more in the marking than one that is this many times too wide.
 _MOST_EXCESS = 100.0
+# A whole step narrows a point's interval about this many times. A short one aims below the target.
+_GAIN_OF_A_STEP, _MARGIN = 6.0, 2.0
 
 Estimator = Callable[..., Any]
 Widths = float | Sequence[float]
@@ -35,6 +38,7 @@ class Verdict(NamedTuple):
         met: the option whose target is met, if one is.
         indicators: where to refine; None once the target is met.
         is_cut_short: whether more work on this mesh would narrow an interval, though not enough.
+        effort: the share of the marking fraction that the next step needs.
     """
 
     result: Any
@@ -43,6 +47,7 @@ class Verdict(NamedTuple):
     met: Reason | None
     indicators: fem.Function | None
     is_cut_short: bool = False
+    effort: float = 1.0
 
 
 def _run(estimator: Estimator, problem: Sequence, supports: NamedSupports | None) -> Result:
@@ -150,8 +155,17 @@ class OutputGoal:
             indicators = _run(self._estimator, problem[1:], supports).indicators
         else:
             indicators = _combined(bounds, excess * is_open)
+        effort = max(_effort(bounds[k], allowed[k]) for k in np.flatnonzero(is_open))
         is_cut_short = any(getattr(x, "_is_cut_short", False) for x in bounds)
-        return Verdict(result, bounds, step, None, indicators, is_cut_short)
+        return Verdict(result, bounds, step, None, indicators, is_cut_short, effort)
+
+
+def _effort(bound: OutputBound, allowed: float) -> float:
+    """Less than a whole step for a point near its target, since the last step costs most."""
+    if not (isinstance(bound, PointBound) and bound._is_near_enough and allowed):
+        return 1.0
+    factor = _MARGIN * max(bound._prospect / allowed, 1)
+    return min(float(np.log(factor) / np.log(_GAIN_OF_A_STEP)), 1.0)
 
 
 def _combined(bounds: Sequence[OutputBound], weights: np.ndarray) -> fem.Function:

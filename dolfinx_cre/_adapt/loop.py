@@ -65,7 +65,8 @@ def adapt(
             By default `cre.estimate` does for `tolerance`, and outputs mark by their intervals.
         max_cells: Stop rather than solve on a refined mesh with more cells than this.
         max_steps: Stop after this many refinements.
-        fraction: The share of the squared indicators to refine in each step; see `mark`.
+        fraction: The share of the squared indicators to refine in each step; see `mark`. Outputs
+            at points take less when they are near their targets.
         snap: Moves new nodes onto a curved geometry. A function from points of shape (3, n) to
             moved points gets the new nodes of the whole boundary. A dictionary from facet tags to
             such functions gives each the new nodes of its facets. Each bound is for the domain as
@@ -118,7 +119,7 @@ def adapt(
                 warnings.warn(warning, CREWarning, stacklevel=2)
         cells = None if faceting is None else faceting.mark(verdict.bounds)
         if verdict.indicators is not None:
-            marked = mark(verdict.indicators, fraction)
+            marked = mark(verdict.indicators, fraction * verdict.effort)
             cells = marked if cells is None else np.union1d(cells, marked)
         if cells is None or len(history) > max_steps:
             break

@@ -39,6 +39,10 @@ class Narrowing:
     def _width_after(self, row: int, kept: float) -> float:
         return float(np.ptp(self._ends_after(np.where(np.arange(len(self._ends)) == row, kept, 1))))
 
+    def prospect(self) -> float:
+        """About the least width that further stages would give."""
+        return float(np.ptp(self._ends_after(_KEPT[self._stages])))
+
     def next_row(self, target: Target | None, is_reachable: bool) -> int | None:
         """The one whose next stage would help most, if any is worth its cost."""
         needed = (self._stages == 0) & ~np.isfinite(self._ends).all(axis=1)

@@ -44,9 +44,10 @@ class PointBound(OutputBound):
     radius: float
     fit_error: float
     singular: bool
-    # For `adapt`: whether a target that was out of reach left adjoints unsolved, and whether the
-    # default radius is as near to the point's own value as the target asks.
+    # For `adapt`: whether a target that was out of reach left work undone, the width that it would
+    # have given, and whether the default radius is as small as the target asks.
     _is_cut_short: bool = field(default=False, repr=False, compare=False)
+    _prospect: float = field(default=0.0, repr=False, compare=False)
     _is_near_enough: bool = field(default=True, repr=False, compare=False)
 
 
@@ -230,6 +231,7 @@ class PointOutput:
             fit_error=float(self._fit_error),
             singular=self._cause is not None,
             _is_cut_short=narrowing.next_row(None, True) is not None,
+            _prospect=narrowing.prospect(),
             _is_near_enough=self._is_near_enough,
         )
 
