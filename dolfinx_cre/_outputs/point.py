@@ -199,7 +199,10 @@ class PointOutput:
         residual = Residual(problem, Degrees(straight, straight, bent, bent, bent), [body])
         coercivity = problem.material.coercivity
         # Where that is not positive, the solution's own bound has given up the guarantee.
-        remainder = oscillation(residual) / np.sqrt(np.where(coercivity > 0, coercivity, 1))
+        on_strain, on_springs = oscillation(residual)
+        remainder = np.hypot(
+            on_strain / np.sqrt(np.where(coercivity > 0, coercivity, 1)), on_springs
+        )
         terms: Terms = {((i, VALUE), None): ZERO + factor for i, factor in enumerate(row)}
         return terms, remainder, np.inf
 

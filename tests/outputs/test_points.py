@@ -204,6 +204,26 @@ def test_heat_with_a_varying_conductivity(cell_type, shape):
         assert result.upper - result.lower < 1.5 * abs(exact)
 
 
+@pytest.mark.serial
+@pytest.mark.parametrize("mass", [1.0, 1e5])
+def test_a_temperature_under_mass_and_robin_terms(mass):
+    msh = box("triangle", 6, jitter=0.2)
+    V, (x, y) = fem.functionspace(msh, ("P", 1)), ufl.SpatialCoordinate(msh)
+    u, v, exact, m = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        1 + x * (x - y),
+        fem.Constant(msh, mass),
+    )
+    a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + m * u * v) * ufl.dx + u * v * ufl.ds
+    L = (m * exact - 2) * v * ufl.dx + (
+        exact + ufl.dot(ufl.grad(exact), ufl.FacetNormal(msh))
+    ) * v * ufl.ds
+    pairs = [(value((1, 0.3), radius=radius), 1.7) for radius in (0.02, 0.6)]
+    result = assert_hold(pairs, solve(a, L, []))[1]
+    assert result.upper - result.lower < 0.05
+
+
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
 def test_an_exact_solution_has_no_width(cell_type):
     msh = box(cell_type, 3, jitter=0.2)
