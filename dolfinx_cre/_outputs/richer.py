@@ -40,8 +40,8 @@ class RicherSpace:
     def __init__(self, coarse: ContinuousSystem) -> None:
         """`coarse` is a(u, v) on a space of low degree."""
         self._problem = problem = coarse.problem
-        self.degree, held = problem.degree + 1, problem.supports.possibly_held
-        self._system = ContinuousSystem(problem, self.degree, coarse.motions, held_sides=held)
+        self.degree = problem.degree + 1
+        self._system = ContinuousSystem(problem, self.degree, coarse.motions, holds_doubtful=True)
         self._matrix_free: MatrixFreeSystem | None = MatrixFreeSystem(self._system, coarse)
 
     def approximate(self, load: Form, solution: Field) -> Approximation:
