@@ -39,8 +39,8 @@ class Outcome:
 
 
 def has_zones(seed):
-    """Zones would hide a fault of the bound that they replace, so half of the cases have none."""
-    return seed % 4 < 2
+    """Zones would hide a fault of the bound that they replace, and take time, so most cases have none."""
+    return seed % 8 < 2
 
 
 def is_as_if_large(seed):
