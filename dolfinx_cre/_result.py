@@ -1,9 +1,9 @@
 """What an estimate returns."""
 
 import functools
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,11 +14,15 @@ from ._certify.bound import Bound, breakdown
 from ._certify.faceting import energy_notes
 from ._certify.lower_bound import lower_bound
 from ._certify.vetting import Vetted
+from ._display import digits
+from ._display.record import record
+from ._display.summary import Summarised, Summary
 from ._fields.stress import stress_of
 from ._fields.tractions import Tractions, nodal_tractions
 from ._mesh.cell_data import create_cell_field
 from ._mesh.exchange import largest, root_sum_square
 from ._problem.energy import energies_at_most
+from ._problem.problem import Problem
 from ._runtime import running
 
 # Beyond this share, a lower bound above θ is no round-off.
@@ -47,20 +51,12 @@ def _add_norms(comm: MPI.Comm, parts: list[np.ndarray]) -> tuple[float, np.ndarr
     return sum(norms), sum(norms) * sum(shares, np.zeros_like(parts[0]))
 
 
-def format_report(lines: list[str], notes: tuple[str, ...]) -> str:
-    """A headline, its figures, and the notes."""
-    wrapped = (
-        textwrap.fill(x, 100, initial_indent="  - ", subsequent_indent="    ") for x in notes
-    )
-    return "\n  ".join(lines) + "".join(f"\n{note}" for note in wrapped)
-
-
-class Result:
+class Result(Summarised):
     """An error estimate. It keeps the values that it was computed from.
 
     `stress` and `fe_stress` are computed on first use, which is collective. So is `lower_bound`
     for the paper's estimators.
-    Everything else, printing included, may be used on one rank alone.
+    Everything else, printing and `to_dict` included, may be used on one rank alone.
 
     Attributes:
         method: the estimator's name.
@@ -161,21 +157,50 @@ class Result:
             values[rows] = nodal_tractions(tractions, bound.corrected.shifted, degree)
         return FacetTractions(degree, points, values)
 
-    def __str__(self) -> str:
-        def figure(label: str, value: float) -> str:
-            return f"{label:<9} {value:<12.6g} ({100 * self._relative(value):.3g}% of the solution)"
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, the notes, the mesh's size and the versions, as plain JSON data.
 
-        verdict = "guaranteed" if self.guaranteed else "not guaranteed"
-        lines = [
-            f"Discretisation error in the energy norm, by {self.method}: {verdict}",
-            figure("at most" if self.guaranteed else "estimate", self.error),
-        ]
+        In parallel, a `lower_bound` that is computed on first use is None until it has been read.
+
+        Example:
+            >>> json.dumps(result.to_dict())
+        """
+        members = {
+            "method": self.method,
+            "guaranteed": self.guaranteed,
+            "error": self.error,
+            "relative_error": self.relative_error,
+            "lower_bound": self._lower_bound_at_hand(),
+            "notes": self.notes,
+            "seconds": self.seconds,
+        }
+        return record("estimate", members, self.indicators.function_space.mesh)
+
+    @property
+    def _problem(self) -> Problem:
+        """What a report describes."""
+        return self._bound.problem
+
+    def _lower_bound_at_hand(self) -> float | None:
         # One rank often prints alone, so in parallel this must not start a collective solve.
-        if self._bound.problem.comm.size == 1 or "lower_bound" in vars(self):
-            lines.append(figure("at least", self.lower_bound))
-        else:
-            lines.append("at least  (read .lower_bound on all ranks to have it here)")
-        return format_report(lines, self.notes)
+        return self.lower_bound if self._problem.comm.size == 1 else vars(self).get("lower_bound")
 
-    def __repr__(self) -> str:
-        return f"<Result of {self.method}: error={self.error:.6g}, guaranteed={self.guaranteed}>"
+    def _figure(self, value: float, is_upper: bool) -> str:
+        text = digits.at_most(value) if is_upper else digits.at_least(value)
+        share = self._relative(value)
+        if not np.isfinite(share):
+            return text
+        return f"{text} ({digits.percentage(share, is_upper)} of the solution)"
+
+    def _brief(self) -> Summary:
+        label, figure = "at most" if self.guaranteed else "estimate", self._figure(self.error, True)
+        subject = f"Discretisation error in the energy norm, by {self.method}"
+        return Summary(subject, self.guaranteed, f"{label} {figure}", [(label, figure)], self.notes)
+
+    def _summary(self) -> Summary:
+        summary, lower = self._brief(), self._lower_bound_at_hand()
+        pending = "(read .lower_bound on all ranks to have it here)"
+        # What voids θ, such as a coefficient that is only approximated, may void this too.
+        label = "at least" if self.guaranteed else "lower estimate"
+        summary.figures.append((label, pending if lower is None else self._figure(lower, False)))
+        return summary

@@ -1,6 +1,5 @@
 """Several estimators side by side."""
 
-import html
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._display import digits
+from .._display.markup import table, to_html
+from .._display.summary import aligned
 from .._errors import InputError
 from .._mesh.cell_data import owned_cell_values
 from .._reference.overkill import Reference
@@ -48,33 +50,18 @@ class Comparison:
     rows: tuple[Row, ...]
 
     def __repr__(self) -> str:
-        lines = self._text_cells()
-        first, *others = (max(map(len, column)) for column in zip(*lines, strict=True))
-        lines.insert(1, ["-" * width for width in (first, *others)])
-        return "\n".join(
-            "  ".join([method.ljust(first), *map(str.rjust, figures, others)])
-            for method, *figures in lines
-        )
+        return "\n".join(aligned(*self._table()))
 
     def _repr_html_(self) -> str:
-        def line(cells: list[str], tag: str) -> str:
-            sides = ["left"] + ["right"] * (len(cells) - 1)
-            return "".join(
-                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
-            )
+        return to_html(table(*self._table()))
 
-        head, *body = self._text_cells()
-        rows = "".join(f"<tr>{line(cells, 'td')}</tr>" for cells in body)
-        return f"<table><thead><tr>{line(head, 'th')}</tr></thead><tbody>{rows}</tbody></table>"
-
-    def _text_cells(self) -> list[list[str]]:
-        """Give the heading and then the rows."""
+    def _table(self) -> tuple[list[str], list[list[str]], str]:
+        """Give the heading, the rows, and the side that each column is aligned to."""
         lines = []
         for row in self.rows:
             cells = {
                 "method": row.method,
-                "θ": f"{row.error:.5g}",
+                "θ": digits.at_most(row.error, 5),
                 "guaranteed": "yes" if row.guaranteed else "no",
             }
             if row.local_effectivity is not None:
@@ -83,7 +70,7 @@ class Comparison:
             cells["time (s)"] = f"{row.seconds:.3f}"
             cells["relative time"] = f"{row.relative_time:.2f}"
             lines.append(list(cells.values()))
-        return [list(cells), *lines]
+        return list(cells), lines, "l".ljust(len(cells), "r")
 
 
 def compare(results: Iterable[Any], reference: Reference | None = None) -> Comparison:

@@ -55,10 +55,10 @@ def test_terminal_table(study):
     table = compare(*study)
     assert table.rows[1].local_effectivity == (1, 2.25)
     assert str(table).splitlines() == [
-        "method     θ  guaranteed  effectivity  local effectivity  time (s)  relative time",
-        "--------  --  ----------  -----------  -----------------  --------  -------------",
-        "EET (J0)  10          no        2.000       1.33 to 2.00     0.500           1.00",
-        "a < b     10         yes        2.000       1.00 to 2.25     2.000           4.00",
+        "method         θ  guaranteed  effectivity  local effectivity  time (s)  relative time",
+        "--------  ------  ----------  -----------  -----------------  --------  -------------",
+        "EET (J0)  10.000          no        2.000       1.33 to 2.00     0.500           1.00",
+        "a < b     10.000         yes        2.000       1.00 to 2.25     2.000           4.00",
     ]
 
 
@@ -66,8 +66,8 @@ def test_notebook_table_with_no_reference(study):
     table = ElementTree.fromstring(compare(study[0])._repr_html_())
     assert [[cell.text for cell in row] for row in table.iter("tr")] == [
         ["method", "θ", "guaranteed", "time (s)", "relative time"],
-        ["EET (J0)", "10", "no", "0.500", "1.00"],
-        ["a < b", "10", "yes", "2.000", "4.00"],
+        ["EET (J0)", "10.000", "no", "0.500", "1.00"],
+        ["a < b", "10.000", "yes", "2.000", "4.00"],
     ]
 
 

@@ -1,0 +1,49 @@
+"""An adaptive run's summary and record, from its steps and its last bounds."""
+
+from typing import Any
+
+from . import digits
+from .record import record
+from .summary import Summary
+
+
+def _row(number: int, step: Any) -> dict[str, str]:
+    cells = {"step": str(number), "cells": f"{step.cells:,}", "unknowns": f"{step.dofs:,}"}
+    if step.relative_error is not None:
+        cells |= {
+            "θ": digits.at_most(step.error),
+            "relative": digits.percentage(step.relative_error),
+        }
+    else:
+        cells["width"] = digits.at_most(step.error, 3)
+        cells["interval"] = "[{}, {}]".format(*digits.ends(*step.interval))
+    return cells | {"guaranteed": "yes" if step.guaranteed else "no"}
+
+
+def summarise_run(run: Any) -> Summary:
+    """The verdict is that of the last mesh."""
+    bounds = run.result if isinstance(run.result, list | tuple) else [run.result]
+    summaries = [bound._summary() for bound in bounds]
+    prefixes = [f"output {n + 1}: " if len(bounds) > 1 else "" for n in range(len(bounds))]
+    outcome = f"{run.stopped_by} is met" if run.converged else f"stopped by {run.stopped_by}"
+    figures = [("converged" if run.converged else "not converged", outcome)]
+    caveats = [] if run.converged else ["the target is not met"]
+    for prefix, summary in zip(prefixes, summaries, strict=True):
+        figures += [(prefix + label, figure) for label, figure in summary.figures]
+        caveats += summary.caveats
+    rows = [_row(number, step) for number, step in enumerate(run.history)]
+    return Summary(
+        f"{summaries[0].subject}, after adaptive refinement",
+        all(summary.guaranteed for summary in summaries),
+        "; ".join(summary.brief for summary in summaries),
+        figures,
+        tuple(dict.fromkeys(note for summary in summaries for note in summary.notes)),
+        caveats,
+        [list(rows[0]), *(list(row.values()) for row in rows)],
+    )
+
+
+def record_run(run: Any) -> dict[str, Any]:
+    """Its tags and named supports are left out, since each rank has only a part of them."""
+    names = "converged", "stopped_by", "result", "history"
+    return record("adaptation", {name: getattr(run, name) for name in names}, run.msh)

@@ -1,0 +1,131 @@
+"""What a result says to a reader: a verdict, its figures and the notes."""
+
+import abc
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from xml.etree.ElementTree import Element
+
+from .._certify.faceting import geometry_note
+from .markup import bullets, element, table, to_html
+
+_WIDTH = 100
+_REASON = "Not guaranteed: "
+# With these notes the bound holds, but maybe not for the part or the problem that the user means.
+_CAVEATS = {
+    "uh seems to solve another problem": "uh seems to solve another problem",
+    "Parts of the mesh touch only": "parts touch only in a vertex or along an edge",
+    "θ is probably far above the error": "the bound is probably far above the error",
+}
+
+
+def _caveat(note: str) -> str | None:
+    if geometry_note((note,)):
+        return "the geometry's error probably exceeds the bound"
+    return next((caveat for phrase, caveat in _CAVEATS.items() if phrase in note), None)
+
+
+def aligned(heading: Sequence[str], rows: Sequence[Sequence[str]], sides: str) -> list[str]:
+    """The lines of a table for a terminal. `sides` aligns each column, by "l" or "r"."""
+    widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
+    lines = [heading, ["-" * width for width in widths], *rows]
+    pads = [{"l": str.ljust, "r": str.rjust}[side] for side in sides]
+    return [
+        "  ".join(pad(x, n) for pad, x, n in zip(pads, line, widths, strict=True)).rstrip()
+        for line in lines
+    ]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """One content for the terminal, the notebook and the report.
+
+    Attributes:
+        subject: what was bounded.
+        brief: the chief figure, in a few words.
+        figures: each with its label.
+        caveats: what undermines the verdict, apart from what the notes tell.
+        steps: the heading and the rows of an adaptive run's history.
+    """
+
+    subject: str
+    guaranteed: bool
+    brief: str
+    figures: list[tuple[str, str]]
+    notes: tuple[str, ...]
+    caveats: list[str] = field(default_factory=list)
+    steps: list[list[str]] = field(default_factory=list)
+
+    @property
+    def verdict(self) -> str:
+        """Whether the figures are proven, and all that a reader must not miss beside that."""
+        caveats = dict.fromkeys([*self.caveats, *filter(None, map(_caveat, self.notes))])
+        if self.guaranteed:
+            return "guaranteed" + (f", but {', and '.join(caveats)}" if caveats else "")
+        return ", and ".join(["not guaranteed", *caveats])
+
+    @property
+    def colour(self) -> str:
+        """Green, amber or red, for light and dark backgrounds alike."""
+        if self.verdict == "guaranteed":
+            return "#2e8b57"
+        return "#d98b00" if self.guaranteed else "#d1453b"
+
+    @property
+    def ranked_notes(self) -> list[str]:
+        """Those behind the verdict come first."""
+        return sorted(self.notes, key=lambda note: (_REASON not in note, _caveat(note) is None))
+
+    def text(self) -> str:
+        """For a terminal."""
+        width = max(len(label) for label, _ in self.figures)
+        lines = [f"{self.subject}: {self.verdict}"]
+        lines += [f"  {label:<{width}}  {figure}" for label, figure in self.figures]
+        if self.steps:
+            heading, *rows = self.steps
+            lines += ["", *(f"  {line}" for line in aligned(heading, rows, "r" * len(heading))), ""]
+        lines += [
+            textwrap.fill(note, _WIDTH, initial_indent="  - ", subsequent_indent="    ")
+            for note in self.ranked_notes
+        ]
+        return "\n".join(lines)
+
+    def html(self, with_notes: bool = True) -> Element:
+        """For a notebook or a page."""
+        parts = [
+            element("p", f"{self.subject}: ", element("strong", self.verdict)),
+            table([], self.figures),
+        ]
+        if self.steps:
+            parts.append(table(self.steps[0], self.steps[1:], "r" * len(self.steps[0])))
+        if with_notes:
+            parts.append(bullets(self.ranked_notes))
+        bar = f"border-left: 4px solid {self.colour}; padding-left: 1em"
+        return element("div", *parts, style=bar)
+
+
+class Summarised(abc.ABC):
+    """Shows its summary when printed and in a notebook, and one line of it in a list."""
+
+    @abc.abstractmethod
+    def _summary(self) -> Summary:
+        """Never waits for another rank."""
+
+    def _brief(self) -> Summary:
+        """A summary that costs nothing, since debuggers and tracebacks ask for `repr`."""
+        return self._summary()
+
+    def __init_subclass__(cls) -> None:
+        # `dataclass` would write a `__repr__` that dumps every field into a class without one.
+        if "__repr__" not in vars(cls):
+            cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        summary = self._brief()
+        return f"<{summary.subject}: {summary.brief}; {summary.verdict}>"
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return to_html(self._summary().html())
