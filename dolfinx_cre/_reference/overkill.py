@@ -17,6 +17,8 @@ from .._mesh.cell_data import create_cell_field, num_owned_cells, owned_cell_val
 from .._mesh.cells import Cells
 from .._problem.arguments import NamedSupports, check_bcs
 from .._problem.supports import dofs_on, read_supports
+from .._runtime import phase
+from .._runtime.progress import showing_progress
 from .forms import cell_energies, error_equation, on_space
 from .solver import solve_for_error
 from .subdivision import Subdivision
@@ -116,20 +118,25 @@ def reference_error(
     a, residual = error_equation(a, L, uh)
     V = uh.function_space
     msh, comm = V.mesh, V.mesh.comm
-    held = read_supports(Cells(msh), V, check_bcs(bcs, uh), supports).held[: num_owned_cells(msh)]
-
     levels: list[Subdivision] = []
-    for _ in range(refinements):
-        level = Subdivision(msh)
-        levels.append(level)
-        msh, a, residual = level.msh, level.form(a), [level.form(form) for form in residual]
-        held = level.facet_rows(held)[: num_owned_cells(msh)]
+    with showing_progress(comm):
+        with phase("mesh"):
+            held = read_supports(Cells(msh), V, check_bcs(bcs, uh), supports).held
+            held = held[: num_owned_cells(msh)]
+        for _ in range(refinements):
+            with phase("reference mesh"):
+                level = Subdivision(msh)
+                levels.append(level)
+                msh, a, residual = level.msh, level.form(a), [level.form(x) for x in residual]
+                held = level.facet_rows(held)[: num_owned_cells(msh)]
 
-    degree = V.ufl_element().degree + int(extra_degree)
-    W = fem.functionspace(msh, ("Lagrange", degree, V.value_shape))
-    a, *residual = (on_space(form, W, int(extra_degree)) for form in (a, *residual))
-    solution_size = comm.allreduce(np.abs(uh.x.array).max(initial=0.0), MPI.MAX)
-    energies = cell_energies(a, solve_for_error(a, residual, dofs_on(W, held), solution_size))
+        degree = V.ufl_element().degree + int(extra_degree)
+        W = fem.functionspace(msh, ("Lagrange", degree, V.value_shape))
+        a, *residual = (on_space(form, W, int(extra_degree)) for form in (a, *residual))
+        solution_size = comm.allreduce(np.abs(uh.x.array).max(initial=0.0), MPI.MAX)
+        e = solve_for_error(a, residual, dofs_on(W, held), solution_size)
+        with phase("reference energy"):
+            energies = cell_energies(a, e)
     for level in reversed(levels):
         energies = level.sum_over_children(energies)
 

@@ -11,7 +11,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from .._errors import InputError, UnsupportedError, refuse_anywhere
-from .._runtime import running
+from .._runtime import phase, report, running
 from .preconditioner import (
     Correction,
     coarse_correction,
@@ -26,6 +26,8 @@ _SHIFT = 1e-13
 # Three-dimensional systems up to this size are factorised whole, like all two-dimensional ones.
 _LARGEST_DIRECT = 20_000
 _MAX_ITERATIONS = 300
+# A system with more unknowns than this takes seconds, so its progress is shown from the start.
+_LONG = 50_000
 # The iteration stops once the last quarter of its steps adds less than this share of the energy.
 _ENERGY_TOLERANCE = 1e-4
 
@@ -49,7 +51,9 @@ def solve_for_error(
     W = a.arguments()[0].ufl_function_space()
     comm, e = W.mesh.comm, fem.Function(W)
     held = held[: W.dofmap.index_map.size_local].ravel()
-    vector, *others = (fem.assemble_vector(fem.form(form)) for form in residual)
+    is_long = W.dofmap.index_map.size_global * W.dofmap.index_map_bs > _LONG
+    with phase("reference assembly", is_long):
+        vector, *others = (fem.assemble_vector(fem.form(form)) for form in residual)
     for other in others:
         vector.array[:] += other.array
     vector.scatter_reverse(la.InsertMode.add)
@@ -57,9 +61,11 @@ def solve_for_error(
 
     # PETSc objects are destroyed here and now, since the garbage collector is not collective.
     with running(comm), ExitStack() as cleanup:
-        A = assemble_matrix(fem.form(a))
-        cleanup.callback(A.destroy)
-        A.assemble()
+        with phase("reference assembly"):
+            A = assemble_matrix(fem.form(a))
+            cleanup.callback(A.destroy)
+            A.assemble()
+        cleanup.enter_context(phase("reference solve"))
         diagonal = A.getDiagonal()
         cleanup.callback(diagonal.destroy)
         sign = -1 if diagonal.sum() < 0 else 1
@@ -155,6 +161,7 @@ def _conjugate_gradients(
     reasons, energies = PETSc.KSP.ConvergedReason, []
 
     def has_converged(_: PETSc.KSP, step: int, natural_norm: float) -> int:
+        report(f"iteration {step}")
         energies.append(energy := load.dot(x))
         if energy < 0:
             return reasons.DIVERGED_INDEFINITE_MAT

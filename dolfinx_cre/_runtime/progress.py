@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,68 +12,133 @@ import dolfinx
 
 _QUIET_SECONDS = 2.0
 _REDRAW_SECONDS = 0.25
+# The timers' names are for profiling. Someone who waits wants to know what is going on.
+_ACTIVITIES = {
+    "mesh": "reading the mesh",
+    "forms": "reading the forms and the bcs",
+    "residual": "computing the residual",
+    "checks": "checking the solution",
+    "correction": "correcting what the solver left",
+    "continuous set-up": "setting up a solver",
+    "continuous solve": "solving a linear system",
+    "facet set-up": "preparing to balance the cells",
+    "facet iterations": "finding the best forces between cells",
+    "repair": "balancing the forces between cells",
+    "tractions": "balancing the forces between cells",
+    "cell stresses": "building a stress in each cell",
+    "cell problems": "building a stress in each cell",
+    "bent cells": "building a stress in curved and distorted cells",
+    "star problems": "solving around each vertex",
+    "unresolved loads": "bounding the effect of rough loads",
+    "lower bound": "computing the lower bound",
+    "result": "adding up the bound",
+    "reference mesh": "refining the mesh for the reference",
+    "reference assembly": "compiling and assembling the reference problem",
+    "reference solve": "solving the reference problem",
+    "reference energy": "measuring the reference error",
+    "": "working",
+}
+
+
+class _TerminalLine:
+    """A line on stderr that overwrites itself."""
+
+    def __init__(self) -> None:
+        self._width = 0
+
+    def show(self, text: str) -> None:
+        if text or self._width:
+            line = "\r" + text.ljust(self._width)
+            print(line, end="" if text else "\r", file=sys.stderr, flush=True)
+        self._width = len(text)
+
+
+class _NotebookLine:
+    """One output of the cell, updated in place. Notebooks paint stderr as an error, and keep it."""
+
+    def __init__(self) -> None:
+        self._handle: Any = None
+
+    def show(self, text: str) -> None:
+        from IPython.display import display
+
+        if self._handle is not None:
+            self._handle.update({"text/plain": text}, raw=True)
+        elif text:
+            self._handle = display({"text/plain": text}, raw=True, display_id=True)
 
 
 class _Progress:
-    """One self-erasing line on stderr, for runs that last."""
+    """The line that a long call shows, and what it says."""
 
     def __init__(self) -> None:
-        self.next_draw = float("inf")
+        self.line: _TerminalLine | _NotebookLine | None = None
         self.phase = ""
-        self.width = 0
+        self.quiet_until = self.next_redraw = 0.0
 
-    def draw(self, detail: str) -> None:
-        if time.monotonic() >= self.next_draw:
-            self.next_draw = time.monotonic() + _REDRAW_SECONDS
-            self.write(f"dolfinx_cre: {self.phase} {detail}")
+    def draw(self, detail: str = "") -> None:
+        """A new phase is drawn at once, since it may not report again; its details now and then."""
+        now = time.monotonic()
+        if self.line is None or now < self.quiet_until or (detail and now < self.next_redraw):
+            return
+        self.next_redraw = now + _REDRAW_SECONDS
+        activity = _ACTIVITIES.get(self.phase, self.phase)
+        self.line.show(f"dolfinx_cre: {activity}" + (f" ({detail})" if detail else ""))
 
-    def write(self, line: str) -> None:
-        print("\r" + line.ljust(self.width), end="" if line else "\r", file=sys.stderr, flush=True)
-        self.width = len(line)
+    def erase(self) -> None:
+        if self.line is not None:
+            self.line.show("")
 
 
 _progress = _Progress()
 
 
-def _someone_is_watching() -> bool:
-    streams = [stream for stream in (sys.stderr, sys.stdout) if stream is not None]
-    in_notebook = any(type(stream).__module__.startswith("ipykernel") for stream in streams)
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+def in_notebook() -> bool:
+    """Whether this process is a Jupyter kernel."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 def say(message: str) -> None:
     """Print a line that stays, also into a log file."""
-    if _progress.width:
-        _progress.write("")
+    _progress.erase()
     if sys.stderr is not None:
         print(f"dolfinx_cre: {message}", file=sys.stderr, flush=True)
 
 
 @contextmanager
 def showing_progress(comm: MPI.Comm) -> Iterator[None]:
-    """Show the phases on rank 0, once they have lasted a while."""
-    is_outermost = _progress.next_draw == float("inf")
-    if is_outermost and comm.rank == 0 and _someone_is_watching():
-        _progress.next_draw = time.monotonic() + _QUIET_SECONDS
+    """Show the phases on rank 0, once they have lasted a while, if someone is watching."""
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if _progress.line is not None or comm.rank > 0 or not (is_terminal or in_notebook()):
+        yield
+        return
+    _progress.line = _NotebookLine() if in_notebook() else _TerminalLine()
+    _progress.quiet_until = time.monotonic() + _QUIET_SECONDS
     try:
         yield
     finally:
-        if is_outermost:
-            _progress.next_draw = float("inf")
-            if _progress.width:
-                _progress.write("")
+        line, _progress.line = _progress.line, None
+        line.show("")
 
 
 @contextmanager
-def phase(name: str) -> Iterator[None]:
-    """A step that appears in DOLFINx's timing table and in the progress line."""
+def phase(name: str, is_long: bool = False) -> Iterator[None]:
+    """A step that appears in DOLFINx's timing table and in the progress line.
+
+    A step that `is_long` is shown from its start: a library may not return for a long while.
+    """
     outer, _progress.phase = _progress.phase, name
-    _progress.draw("")
+    if is_long:
+        _progress.quiet_until = 0.0
+    _progress.draw()
     try:
         with dolfinx.common.Timer(f"CRE: {name}"):
             yield
     finally:
         _progress.phase = outer
+    if outer:
+        _progress.draw()
 
 
 def report(detail: str) -> None:
