@@ -10,7 +10,8 @@
 # # The three methods compared
 #
 # Any stress $\hat\sigma$ that balances the loads gives an upper bound of the error. Methods differ
-# in how they find one. Pled, Chamoin and Ladevèze (2011) compare three:
+# in how they find one. Pled, Chamoin and Ladevèze (2011) compare the element equilibration
+# technique (EET), the star-patch equilibration technique (SPET), and their hybrid (EESPT):
 #
 # | method | what it does |
 # |---|---|
@@ -115,9 +116,8 @@ cre.plot(optimal, "density", log=True, filename=output / "sensor_density.png")
 # and `cre.estimate`, on one colour scale.
 
 # %%
-for name, result in [("eet", eet), ("spet", spet), ("optimal", optimal)]:
-    filename = output / f"sensor_effectivity_{name}.png"
-    cre.plot(result, "effectivity", reference=reference, limits=(0.5, 4), filename=filename)
+picture = output / "sensor_effectivity.png"
+cre.plot([eet, spet, optimal], "effectivity", reference=reference, filename=picture)
 
 # %% [markdown]
 # `make study` makes this comparison on all four of the paper's structures.

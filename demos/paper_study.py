@@ -36,7 +36,6 @@ ESTIMATORS = {
     "cre.estimate": cre.estimate,
 }
 TIMED = ["EET (J0)", "SPET", "EESPT (J0)", "cre.estimate"]
-BY_COST = [f"{method} ({cost})" for method in ("EET", "EESPT") for cost in ("J0", "J1", "J2")]
 
 # The paper's own reference, where it is coarse enough to change the effectivities much.
 PAPERS_REFERENCE = {"closure_head": {"extra_degree": 0, "refinements": 1}}
@@ -87,7 +86,7 @@ def run_study(name: str, refinement: float, repeats: int, pictures: bool) -> Stu
     ratios = radius_ratio(msh)
     is_ill_shaped = ratios > ILL_SHAPED
 
-    methods = {}
+    methods, drawn = {}, {}
     for method, estimator in ESTIMATORS.items():
         result = estimator(a, L, uh, bcs)
         # The first call may compile, so the least of several times counts.
@@ -105,7 +104,9 @@ def run_study(name: str, refinement: float, repeats: int, pictures: bool) -> Stu
             global_range(by_cell[is_ill_shaped]),
         )
         if pictures and method in TIMED:
-            draw(name, method, result, reference)
+            drawn[method] = result
+    if pictures:
+        draw(name, drawn, reference)
 
     dofmap = uh.function_space.dofmap
     return Study(
@@ -128,15 +129,15 @@ def global_range(values: np.ndarray) -> tuple[float, float]:
     )
 
 
-def draw(name: str, method: str, result: cre.Result, reference) -> None:
-    """Write one estimator's pictures, as STRUCTURE-METHOD-FIELD.png."""
-    label = method.split()[0].removeprefix("cre.").lower()
+def draw(name: str, results: dict[str, cre.Result], reference) -> None:
+    """Write STRUCTURE-FIELD.png with all methods on one scale, and `cre.estimate`'s own maps."""
     view = VIEWS.get(name)
     for field, log in [("density", True), ("stress", False), ("effectivity", True)]:
-        filename = OUTPUT / f"{name}-{label}-{field}.png"
-        cre.plot(result, field, reference=reference, log=log, view=view, filename=filename)
-    if method == "cre.estimate":
-        cre.plot(result, "fe_stress", view=view, filename=OUTPUT / f"{name}-fe-stress.png")
+        filename = OUTPUT / f"{name}-{field}.png"
+        cre.plot(results, field, reference=reference, log=log, view=view, filename=filename)
+    best = results["cre.estimate"]
+    cre.plot(best, "density", log=True, view=view, filename=OUTPUT / f"{name}-estimate-density.png")
+    cre.plot(best, "fe_stress", view=view, filename=OUTPUT / f"{name}-fe-stress.png")
 
 
 def format_study(name: str, study: Study) -> str:
@@ -175,14 +176,13 @@ def format_study(name: str, study: Study) -> str:
 
     overall = {"error": "θ", "effectivity": "effectivity"}
     local = {} if is_split else {"local": "local effectivity"}
-    tables.append(method_table(TIMED, overall | {"time": "relative time"} | local))
+    tables.append(method_table(list(ESTIMATORS), overall | {"time": "relative time"} | local))
     if is_split:
         by_shape = {
             "well_shaped": f"local effectivity, radius ratio ≤ {ILL_SHAPED:g}",
             "ill_shaped": f"radius ratio > {ILL_SHAPED:g}",
         }
         tables.append(method_table(TIMED, by_shape))
-    tables.append(method_table(BY_COST, overall | local))
     return "\n\n".join(tables)
 
 
@@ -193,7 +193,7 @@ def format_figures(study: Study, method: str) -> dict[str, str]:
     texts = {
         "error": format_number(figures.error),
         "effectivity": f"{figures.effectivity:.3f}",
-        "time": f"{relative_time:.2f} ({figures.seconds:.2f} s)",
+        "time": f"{relative_time:.2f} ({figures.seconds:.2f} s)" if method in TIMED else "–",
     }
     for key in ("local", "well_shaped", "ill_shaped"):
         least, greatest = getattr(figures, key)

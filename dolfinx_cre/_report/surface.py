@@ -1,15 +1,21 @@
-"""The visible part of a field: all of a 2D mesh, the boundary of a 3D one."""
+"""The visible part of a field: all of a 2D mesh or the boundary of a 3D one, after any cut."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from .. import _compat
-from .._mesh.cell_data import exterior_facet_table, num_owned_cells
+from .._errors import InputError, refuse_anywhere
+from .._mesh.cell_data import cell_entities, num_owned_cells
+from .._mesh.exchange import anywhere
+from .._mesh.transfer import sum_over_ranks
+
+Cut = Callable[[np.ndarray], np.ndarray]
 
 
 class Surface(NamedTuple):
@@ -24,7 +30,40 @@ class Surface(NamedTuple):
     values: np.ndarray
 
 
-def gather_surface(field: fem.Function, comm: MPI.Comm) -> Surface | None:
+def midpoints(msh: mesh.Mesh) -> np.ndarray:
+    """(owned cells, 3): the means of their vertices."""
+    vertices = len(basix.geometry(msh.basix_cell()))
+    nodes = _compat.geometry_dofmap(msh)[: num_owned_cells(msh), :vertices]
+    return msh.geometry.x[nodes].mean(axis=1)
+
+
+def _kept_cells(msh: mesh.Mesh, cut: Cut) -> np.ndarray:
+    """(owned cells,): those that a cut leaves. Collective."""
+    x, message = midpoints(msh).T, None
+    advice = "cut must give one bool for each of (3, n) points, as `lambda x: x[1] < 0` does"
+    try:
+        removed = np.asarray(cut(x)) if x.size else np.zeros(0, dtype=bool)
+        if removed.shape != x.shape[1:] or removed.dtype != bool:
+            message = f"{advice}, but gave {removed.dtype} values of shape {removed.shape}."
+    except Exception as error:  # it may fail on one rank alone, and the others would wait
+        message = f"{advice}, but raised {error!r}."
+    refuse_anywhere(msh.comm, InputError, message)
+    if not anywhere(msh.comm, ~removed):
+        raise InputError("cut removes every cell. It must be true only on the part to take away.")
+    return ~removed
+
+
+def _bare_facets(msh: mesh.Mesh, kept: np.ndarray) -> np.ndarray:
+    """(owned cells, facets): those of kept cells, with no kept cell beyond. Collective."""
+    facets = cell_entities(msh, 2)[: len(kept)]
+    index_map = msh.topology.index_map(2)
+    counts = np.bincount(
+        facets[kept].ravel(), minlength=index_map.size_local + index_map.num_ghosts
+    )
+    return kept[:, None] & (sum_over_ranks(index_map, counts[:, None])[facets, 0] == 1)
+
+
+def gather_surface(field: fem.Function, comm: MPI.Comm, cut: Cut | None = None) -> Surface | None:
     """Collect the visible part of a Lagrange or DG field on rank 0. Other ranks get None."""
     V = field.function_space
     msh, cell = V.mesh, V.mesh.basix_cell()
@@ -32,11 +71,8 @@ def gather_surface(field: fem.Function, comm: MPI.Comm) -> Surface | None:
     faces = np.array(basix.topology(cell)[2])
     if faces.shape[1] == 4:
         faces = faces[:, [0, 1, 3, 2]]
-    if msh.topology.dim == 3:
-        cells, face = np.nonzero(exterior_facet_table(msh))
-    else:
-        cells = np.arange(num_owned_cells(msh))
-        face = np.zeros_like(cells)
+    kept = np.ones(num_owned_cells(msh), dtype=bool) if cut is None else _kept_cells(msh, cut)
+    cells, face = np.nonzero(_bare_facets(msh, kept) if msh.topology.dim == 3 else kept[:, None])
 
     corners = msh.geometry.x[_compat.geometry_dofmap(msh)[cells[:, None], faces[face]]]
     # (vertices per cell, nodes per cell)

@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 import dolfinx_cre as cre
 from dolfinx_cre import plot
 from dolfinx_cre._errors import InputError
+from dolfinx_cre._report.scale import Scale
 from dolfinx_cre._report.surface import gather_surface
 
 COMM = MPI.COMM_WORLD
@@ -50,6 +51,48 @@ def test_only_the_boundary_is_gathered(cell, polygons, symmetry, ghost_mode):
     areas = np.linalg.norm(np.cross(corners, np.roll(corners, 1, axis=1)).sum(axis=1), axis=1) / 2
     assert areas.sum() == pytest.approx(6)
     assert np.allclose(values, np.linalg.norm(tensor) * (corners @ [1, 0, 2]))
+
+
+@pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+def test_a_cut_bares_the_inside(cell, ghost_mode):
+    msh = mesh.create_unit_cube(COMM, 3, 3, 3, getattr(mesh.CellType, cell), ghost_mode=ghost_mode)
+    core = cellwise(msh, lambda x: (np.abs(x - 0.5) < 1 / 6).all(axis=0))
+    corners, values = COMM.bcast(gather_surface(core, COMM, cut=lambda x: x[1] < 1 / 3))
+    areas = np.linalg.norm(np.cross(corners, np.roll(corners, 1, axis=1)).sum(axis=1), axis=1) / 2
+    assert areas.sum() == pytest.approx(2 + 4 * 2 / 3)
+    assert areas @ values[:, 0] == pytest.approx(1 / 9)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("scale", "labels"),
+    [
+        (Scale(0.0137, 0.93, False), "0.2 0.4 0.6 0.8"),
+        (Scale(-31, 72, False), "-20 0 20 40 60"),
+        (Scale(3.1e-4, 2.7, True), "0.001 0.01 0.1 1"),
+        (Scale(0.7, 59.2, True), "1 2 5 10 20 50"),
+        (Scale(0.94, 1.43, True), "1 1.1 1.2 1.3 1.4"),
+        (Scale(1e6 + 0.05, 1e6 + 0.45, False), "1000000.1 1000000.2 1000000.3 1000000.4"),
+    ],
+)
+def test_ticks_are_round(scale, labels):
+    pytest.importorskip("matplotlib")
+    ticks = scale.ticks()
+    assert list(ticks.values()) == labels.split()
+    assert list(ticks) == pytest.approx([float(label) for label in labels.split()], rel=1e-12)
+
+
+def test_results_in_one_picture_share_their_scale(picture):
+    import matplotlib.image
+
+    low, high = thirds(), thirds()
+    high.x.array[:] *= 100
+    plot({"costs $1 | $2 \\frac": low, "θ": high}, log=True, filename=picture)
+    pixels = matplotlib.image.imread(picture)
+    found = pixels[300, [100, 260, 410, 590, 740, 900], :3]
+    expected = matplotlib.colormaps["viridis"](np.array([0, 1, 2, 2, 3, 4]) / 4)[:, :3]
+    assert np.allclose(found, expected, atol=0.02)
 
 
 @pytest.mark.parametrize(("log", "middle"), [(False, 9 / 99), (True, 0.5)])
@@ -110,6 +153,12 @@ def test_refusals_reach_every_rank(picture, monkeypatch):
         ((field, "density"), {}, "has no 'density'"),
         ((field,), {"log": True, "limits": (0, 1)}, "limits"),
         ((field,), {"view": (0, 0, 0)}, "view"),
+        ((field,), {"view": ("x", "y", "z")}, "view"),
+        (([],), {}, "nothing to plot"),
+        ((field,), {"cut": (0, 1, 0)}, "cut must be a function"),
+        ((field,), {"cut": lambda x: x[0]}, "one bool for each"),
+        ((field,), {"cut": lambda x: x[3] < 0}, "raised IndexError"),
+        ((field,), {"cut": lambda x: x[0] < 2}, "removes every cell"),
         ((field,), {"filename": picture / "no" / "folder.png"}, "Cannot write"),
     ]:
         with pytest.raises(InputError, match=message):

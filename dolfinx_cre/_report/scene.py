@@ -1,0 +1,195 @@
+"""Surfaces side by side under one colour bar, drawn with PyVista on one rank."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _compat
+from .scale import Scale
+from .surface import Surface
+
+View = Sequence[float] | np.ndarray
+DEFAULT_VIEW = 1, -1.3, 1
+# Beyond this many polygons their edges hide the colours.
+_MOST_OUTLINED = 20_000
+# In pixels: the window's width, the margin around the panels, and the bands for text.
+_WIDTH, _MARGIN, _CAPTION, _BAR = 1000, 30, 30, 100
+
+
+class Panel(NamedTuple):
+    """One body in a picture.
+
+    Attributes:
+        outline: the polygons whose edges are drawn.
+    """
+
+    surface: Surface
+    outline: Surface
+    caption: str = ""
+
+
+def why_no_pictures() -> str | None:
+    """What keeps this process from drawing, even into a file, and the way out."""
+    try:
+        import pyvista  # noqa: F401
+    except ImportError as error:
+        return f"Plotting needs PyVista ({error}): pip install 'dolfinx-cre[plot]'."
+    if _compat.vtk_misses_a_display():
+        return (
+            "This VTK cannot draw without an X server, even into a file. Start the script with "
+            "xvfb-run, or install VTK 9.4 or later."
+        )
+    return None
+
+
+class _Grid:
+    """The rows and columns in which panels come out largest, all at one magnification.
+
+    Attributes:
+        per_pixel: the length that a pixel stands for.
+        height: the window's, in pixels.
+    """
+
+    def __init__(self, count: int, size: np.ndarray, caption: int) -> None:
+        def per_pixel(columns: int) -> float:
+            rows = math.ceil(count / columns)
+            across = (_WIDTH - _MARGIN) / columns - _MARGIN
+            down = 620 if rows == 1 else max(800, 200 * rows) / rows - caption - _MARGIN
+            return max(size[0] / across, size[1] / down)
+
+        self._columns, self._caption = min(range(1, min(count, 4) + 1), key=per_pixel), caption
+        self.per_pixel, rows = per_pixel(self._columns), math.ceil(count / self._columns)
+        self._body = max(int(size[1] / self.per_pixel), 220 if count == 1 else 40)
+        self.height = rows * (_MARGIN + caption + self._body) + _BAR
+
+    def places(self, index: int) -> np.ndarray:
+        """(2, 2): a panel's centre and the foot of its caption, from the window's centre."""
+        row, column = divmod(index, self._columns)
+        x = (column + 0.5 - self._columns / 2) * (_WIDTH - _MARGIN) / self._columns
+        top = self.height / 2 - (row + 1) * (_MARGIN + self._caption) - row * self._body
+        return self.per_pixel * np.array([[x, top - self._body / 2], [x, top + 8]])
+
+
+def _screen_axes(direction: np.ndarray) -> np.ndarray:
+    """(3, 3): right, up and towards the camera, as rows."""
+    toward = direction / np.linalg.norm(direction)
+    right = np.cross((0, 0, 1) if toward[:2].any() else (0, 1, 0), toward)
+    right /= np.linalg.norm(right)
+    return np.array([right, np.cross(toward, right), toward])
+
+
+def _polygons(corners: np.ndarray) -> Any:
+    import pyvista
+
+    points = corners.reshape(-1, 3)
+    faces = np.arange(len(points)).reshape(corners.shape[:2])
+    return pyvista.PolyData.from_regular_faces(points, faces)
+
+
+def _font() -> str:
+    """VTK's own fonts have no Greek."""
+    from matplotlib.font_manager import findfont
+
+    return str(findfont("DejaVu Sans"))
+
+
+def _add_text(plotter: Any, text: str, position: tuple[float, float]) -> Any:
+    actor = plotter.add_text(text, position=position, font_size=9, viewport=True, font_file=_font())
+    actor.prop.justification_horizontal = "center"
+    return actor
+
+
+def _add_bar(plotter: Any, actor: Any, scale: Scale, title: str) -> None:
+    """VTK spaces its labels evenly between the ends, so its annotations mark the ticks."""
+    height = plotter.window_size[1]
+    for value, label in scale.ticks().items():
+        position = float(scale.position(np.array(value)))
+        # An annotation's own label would not be centred on its mark.
+        actor.mapper.lookup_table.SetAnnotation(position, " ")
+        _add_text(plotter, label, (0.15 + 0.7 * position, 8 / height))
+    bar = plotter.add_scalar_bar(
+        "",
+        mapper=actor.mapper,
+        n_labels=0,
+        vertical=False,
+        width=0.7,
+        height=22 / height,
+        position_x=0.15,
+        position_y=38 / height,
+    )
+    bar.SetBarRatio(1)
+    bar.DrawAnnotationsOn()
+    bar.FixedAnnotationLeaderLineColorOn()
+    bar.GetAnnotationTextProperty().SetColor(0, 0, 0)
+    _add_text(plotter, title, (0.5, 64 / height))
+
+
+@contextmanager
+def _plain_text() -> Iterator[None]:
+    """VTK would typeset a name that holds $ as TeX, and one that holds | as a table."""
+    from vtkmodules.vtkRenderingCore import vtkTextRenderer
+
+    renderer = vtkTextRenderer.GetInstance()
+    backend = renderer.GetDefaultBackend()
+    renderer.SetDefaultBackend(vtkTextRenderer.FreeType)
+    try:
+        yield
+    finally:
+        renderer.SetDefaultBackend(backend)
+
+
+@contextmanager
+def scene(
+    panels: Sequence[Panel], title: str, scale: Scale, view: View | None, off_screen: bool = True
+) -> Iterator[Any]:
+    """A PyVista plotter that is ready to show the panels, seen from the direction `view`."""
+    import pyvista
+
+    is_flat = all(np.ptp(panel.surface.corners[:, :, 2]) == 0 for panel in panels)
+    default = (0, 0, 1) if is_flat else DEFAULT_VIEW
+    axes = _screen_axes(np.array(default if view is None else view, dtype=float))
+    projected = [panel.surface.corners.reshape(-1, 3) @ axes.T for panel in panels]
+    size = np.max([np.ptp(points, axis=0) for points in projected], axis=0)
+    grid = _Grid(len(panels), size, _CAPTION if any(panel.caption for panel in panels) else 0)
+
+    plotter = pyvista.Plotter(off_screen=off_screen, notebook=False)
+    try:
+        plotter.window_size = [_WIDTH, grid.height]
+        for index, (panel, points) in enumerate(zip(panels, projected, strict=True)):
+            centre, foot = grid.places(index) @ axes[:2]
+            shift = centre - (points.min(axis=0) + points.max(axis=0)) / 2 @ axes
+            actor = plotter.add_mesh(
+                _polygons(panel.surface.corners + shift),
+                scalars=scale.position(panel.surface.values).ravel(),
+                preference="point",
+                clim=(0, 1),
+                cmap="viridis",
+                nan_color="lightgrey",
+                lighting=not is_flat,
+                ambient=0.0 if is_flat else 0.5,
+                diffuse=1.0 if is_flat else 0.55,
+                show_scalar_bar=False,
+            )
+            if len(panel.outline.corners) <= _MOST_OUTLINED:
+                edges = _polygons(panel.outline.corners + shift).extract_all_edges()
+                lines = plotter.add_mesh(edges, color="black", opacity=0.3, lighting=False)
+                # Lines at the very depth of their faces come out dashed.
+                lines.position = 1e-3 * edges.length * axes[2]
+            if panel.caption:
+                # Tied to the scene, it follows its body when the user turns them in a window.
+                anchor = _add_text(plotter, panel.caption, (0, 0)).GetPositionCoordinate()
+                anchor.SetCoordinateSystemToWorld()
+                anchor.SetValue(*foot)
+        _add_bar(plotter, actor, scale, title)
+        plotter.enable_parallel_projection()
+        plotter.camera_position = [2 * np.linalg.norm(size) * axes[2], (0, 0, 0), axes[1]]
+        plotter.camera.parallel_scale = grid.height * grid.per_pixel / 2
+        plotter.reset_camera_clipping_range()
+        plotter.enable_anti_aliasing("ssaa")
+        with _plain_text():
+            yield plotter
+    finally:
+        plotter.close()
