@@ -1,1 +1,1 @@
-"""Tables and pictures of results."""
+"""Tables, pictures and reports of results."""

@@ -1,0 +1,112 @@
+"""A report's pictures: where each bound's error lies, and how an adaptive run converged."""
+
+import io
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._adapt.history import Adaptation
+from .._mesh.cell_data import owned_cell_values
+from .._mesh.exchange import total
+from .._outputs.result import OutputBound
+from .._result import Result
+from .plotting import TITLES
+from .scale import Scale
+from .scene import DEFAULT_VIEW, Panel, View, scene
+from .surface import Cut, gather_surface, midpoints
+
+Bound = Result | OutputBound
+
+
+class Peak(NamedTuple):
+    """The cell with the largest indicator: its midpoint, and its share of their squares."""
+
+    point: np.ndarray
+    share: float
+
+
+def find_peak(comm: MPI.Comm, bound: Bound) -> Peak | None:
+    """None if there is no error at all. Collective."""
+    squares = owned_cell_values(bound.indicators, "indicators") ** 2
+    msh, candidates = bound.indicators.function_space.mesh, []
+    if len(squares):
+        candidates.append((squares.max(), midpoints(msh)[squares.argmax()].tolist()))
+    largest, point = max(x for found in comm.allgather(candidates) for x in found)
+    summed = comm.allreduce(float(squares.sum()))
+    return Peak(np.array(point[: msh.geometry.dim]), largest / summed) if summed else None
+
+
+def _box(comm: MPI.Comm, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest coordinates. Collective."""
+    low = total(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    return low, total(comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def _section(low: np.ndarray, high: np.ndarray, point: np.ndarray) -> tuple[Cut, View, str]:
+    """The cut through a box that bares the cell at `point`, a view of it, and its caption."""
+    # This section runs along the part and through its thickness. The smaller side goes.
+    axis = int(np.argsort(high - low, kind="stable")[1])
+    side = 1 if point[axis] > (low[axis] + high[axis]) / 2 else -1
+    view = np.array(DEFAULT_VIEW, dtype=float)
+    view[axis] = 1.3 * side
+    slack = 1e-9 * (high - low).max()
+    caption = f"cut open at {'xyz'[axis]} = {point[axis]:.4g}"
+    return lambda points: side * (points[axis] - point[axis]) > slack, view, caption
+
+
+class ErrorMap:
+    """What rank 0 needs to draw one bound's map. Making it is collective.
+
+    Attributes:
+        field: the member of the bound that is drawn.
+        kind: maps of one kind are comparable, and share a colour scale.
+    """
+
+    def __init__(self, comm: MPI.Comm, bound: Bound, peak: Peak | None) -> None:
+        self.field = "density" if isinstance(bound, Result) else "indicators"
+        function = getattr(bound, self.field)
+        msh = function.function_space.mesh
+        low, high = _box(comm, msh.geometry.x)
+        # Each output has units of its own, and so have elasticity and diffusion. Meshes of one
+        # part have about one size.
+        self.kind: object = id(bound)
+        if isinstance(bound, Result):
+            self.kind = bound._problem.components, [f"{side:.2g}" for side in high - low]
+        cuts: dict[str, Cut | None] = {"": None}
+        self._view: View | None = None
+        if msh.topology.dim == 3 and peak is not None:
+            cut, self._view, caption = _section(low, high, peak.point)
+            cuts = {"surface": None, caption: cut}
+        surfaces = {caption: gather_surface(function, comm, cut) for caption, cut in cuts.items()}
+        self._panels = [Panel(x, x, caption) for caption, x in surfaces.items() if x is not None]
+
+    def draw(self, comparable: list["ErrorMap"]) -> bytes:
+        """A PNG file, on the scale that covers all the given maps. For rank 0 alone."""
+        from PIL import Image
+
+        scale = Scale.covering((panel.surface for x in comparable for panel in x._panels), log=True)
+        with scene(self._panels, TITLES[self.field], scale, self._view) as plotter:
+            pixels = plotter.screenshot(return_img=True)
+        file = io.BytesIO()
+        Image.fromarray(pixels).save(file, format="png")
+        return file.getvalue()
+
+
+def draw_convergence(run: Adaptation) -> bytes | None:
+    """A PNG file, or None without Matplotlib. Not collective."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        return None
+    # Unlike pyplot's, this figure opens no window and does not appear in a notebook.
+    figure, file = Figure(figsize=(5.5, 4), layout="constrained"), io.BytesIO()
+    axes = figure.subplots()
+    run._draw_on(axes)
+    for axis, ends in (axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim()):
+        ticks = Scale(*ends, log=True).ticks()
+        axis.set_ticks(list(ticks), list(ticks.values()))
+        axis.set_tick_params("minor", label1On=False)
+    figure.savefig(file, format="png", dpi=110)
+    return file.getvalue()

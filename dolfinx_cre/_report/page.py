@@ -1,0 +1,179 @@
+"""The wording and the layout of a report."""
+
+import base64
+import datetime
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+from .._adapt.history import Adaptation
+from .._display import digits
+from .._display.markup import bullets, element, table, to_html
+from .._display.record import versions
+from .._errors import describe_point
+from .._result import Result
+from .description import Table
+from .maps import Bound, Peak
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f23; background: white;
+       max-width: 56em; margin: 2em auto; padding: 0 1em; overflow-wrap: break-word; }
+h2 { margin-top: 2em; border-bottom: 1px solid #d0d7de; }
+h3 { margin-bottom: 0.3em; font-size: 1.05em; }
+h2, h3 { break-after: avoid; }
+table { border-collapse: collapse; margin: 0.5em 0; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.25em 1.2em 0.25em 0; vertical-align: top; white-space: pre-line; }
+thead th { border-bottom: 1px solid #57606a; }
+tbody tr + tr td { border-top: 1px solid #eaeef2; }
+figure { margin: 1em 0; break-inside: avoid; }
+img { max-width: 100%; }
+figcaption, small { color: #57606a; font-size: 0.9em; }
+a { color: #0b5cad; }
+"""
+# The page is handed on, so it may neither run nor fetch anything.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_INTRODUCTION = (
+    "A finite element solution differs from the exact solution of its model. This page bounds that "
+    "difference. “Guaranteed” means that a theorem proves the figures, up to round-off, for the "
+    "problem as it was read. Whether that problem stands for the real part is for the reviewer to "
+    "judge. Bounds are rounded outwards."
+)
+
+
+@dataclass
+class Finding:
+    """One bound, with all that the page shows of it.
+
+    Attributes:
+        problem: the tables that describe it.
+        picture: a PNG file.
+        shares_scale: whether other pictures on the page have its colour scale.
+    """
+
+    bound: Bound
+    problem: list[Table]
+    peak: Peak | None
+    picture: bytes | None = None
+    shares_scale: bool = False
+
+
+@dataclass
+class Section:
+    """What the user has given a name.
+
+    Attributes:
+        findings: one, or one for each output of an adaptive run.
+        convergence: a PNG file.
+    """
+
+    name: str
+    subject: Bound | Adaptation
+    findings: list[Finding]
+    convergence: bytes | None = None
+
+
+def _figure(png: bytes, name: str, caption: str) -> Element:
+    source = "data:image/png;base64," + base64.b64encode(png).decode()
+    return element("figure", element("img", src=source, alt=name), element("figcaption", caption))
+
+
+def _claim(bound: Bound) -> str:
+    if not bound.guaranteed:
+        return "Nothing. The figures are estimates, for the reason given below."
+    if isinstance(bound, Result):
+        return (
+            "In the energy norm, the solution differs from the exact one by at least "
+            f"{digits.at_least(bound.lower_bound)} and at most {digits.at_most(bound.error)}. That "
+            "is a measure of the whole body: it does not bound the stress at any point."
+        )
+    lower, upper = digits.ends(bound.lower, bound.upper)
+    return f"For the exact solution, this output lies between {lower} and {upper}."
+
+
+def _error_map(finding: Finding, label: str) -> list[Element]:
+    is_energy, parts = isinstance(finding.bound, Result), []
+    if finding.peak is not None:
+        whole = "the squared bound" if is_energy else "the interval's width"
+        place, share = describe_point(finding.peak.point), 100 * finding.peak.share
+        text = f"{label}The cell at {place} has the largest share of {whole}: {share:.2g}%."
+        parts.append(element("p", text))
+    if finding.picture is not None:
+        caption = "Refining helps most where the map is bright. It proves nothing about one cell."
+        if finding.shares_scale:
+            caption += " The maps of this part have one colour scale."
+        parts.append(_figure(finding.picture, "Map of the error", caption))
+    return parts
+
+
+def _section(section: Section, number: int, problems: list[list[Table]]) -> Element:
+    summary, findings = section.subject._summary(), section.findings
+    labels = [f"Output {n + 1}. " if len(findings) > 1 else "" for n in range(len(findings))]
+    assumptions: list[Element | str] = [*summary.ranked_notes]
+    if problem := findings[0].problem:
+        link = element("a", "as it was read", href=f"#problem-{problems.index(problem) + 1}")
+        assumptions.append(element("span", "The problem, ", link, ", is the intended one."))
+    parts = [element("h2", section.name), summary.html(with_notes=False)]
+    if section.convergence is not None:
+        parts.append(_figure(section.convergence, "Convergence", "The bound at each step."))
+    parts.append(element("h3", "What is proven"))
+    parts += [
+        element("p", label, _claim(x.bound)) for label, x in zip(labels, findings, strict=True)
+    ]
+    parts += [element("h3", "What is assumed or noted"), bullets(assumptions)]
+    if maps := [x for pair in zip(findings, labels, strict=True) for x in _error_map(*pair)]:
+        parts += [element("h3", "Where the error is"), *maps]
+    return element("section", *parts, id=f"result-{number}")
+
+
+def _problem(tables: list[Table], number: int, names: list[str]) -> Element:
+    parts = [
+        element("h2", "The problem as it was read"),
+        element("p", f"For {', '.join(f'“{name}”' for name in names)}, in the units of the model."),
+    ]
+    for title, heading, rows, remark in tables:
+        parts.append(element("h3", title))
+        if rows:
+            parts.append(table(heading, rows))
+        if remark:
+            parts.append(element("small" if rows else "p", remark))
+    return element("section", *parts, id=f"problem-{number}")
+
+
+def _overview(sections: list[Section]) -> Element:
+    rows = []
+    for number, section in enumerate(sections, 1):
+        summary = section.subject._summary()
+        verdict = element("strong", summary.verdict, style=f"color: {summary.colour}")
+        name = element("a", section.name, href=f"#result-{number}")
+        rows.append([name, f"{summary.subject}:\n{summary.brief}", verdict])
+    return table(["name", "result", "verdict"], rows)  # type: ignore[arg-type]
+
+
+def format_page(title: str, sections: list[Section], why_no_pictures: str | None) -> str:
+    """The whole HTML file. Not collective."""
+    problems: list[list[Table]] = []
+    for section in sections:
+        if section.findings[0].problem not in [[], *problems]:
+            problems.append(section.findings[0].problem)
+    software = ", ".join(f"{name} {version}" for name, version in versions().items())
+    body = [
+        element("h1", title),
+        element("small", f"Written on {datetime.date.today()}, with {software}."),
+        element("p", _INTRODUCTION),
+    ]
+    if len(sections) > 1:
+        body.append(_overview(sections))
+    if why_no_pictures:
+        body.append(element("p", f"The error maps are left out. {why_no_pictures}"))
+    body += [_section(section, number, problems) for number, section in enumerate(sections, 1)]
+    for number, problem in enumerate(problems, 1):
+        names = [x.name for x in sections if x.findings[0].problem == problem]
+        body.append(_problem(problem, number, names))
+    head = [
+        element("meta", charset="utf-8"),
+        element("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),
+        element("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        element("title", title),
+        element("style", _STYLE),
+    ]
+    page = element("html", element("head", *head), element("body", *body), lang="en")
+    return f"<!DOCTYPE html>\n{to_html(page)}\n"
