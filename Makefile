@@ -8,7 +8,7 @@ PYTEST_ARGS ?=
 CAMPAIGN_ARGS ?=
 
 .PHONY: demo test test-serial test-mpi test-debian lint campaign mutations reference-values
-.PHONY: bench study notebooks setup-demos setup-dev
+.PHONY: bench docs study notebooks setup-demos setup-dev
 # The targets share one environment, and the timed ones need the processor to themselves.
 .NOTPARALLEL:
 
@@ -47,6 +47,12 @@ lint: setup-dev
 
 bench: setup-demos
 	$(RUN) python3 benchmarks/run.py
+
+# This runs the notebooks, at a small size if CRE_DEMO_SMALL is set. Any warning fails it.
+docs: setup-dev
+	$(RUN) python3 -m sphinx --quiet --fresh-env --fail-on-warning --jobs $(WORKERS) \
+		--conf-dir docs/site --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 study: setup-demos
 	$(RUN) python3 demos/paper_study.py

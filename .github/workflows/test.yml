@@ -28,3 +28,5 @@ jobs:
       - run: make lint
         if: matrix.dolfinx == 'v0.11.0'
       - run: make test
+      - run: CRE_DEMO_SMALL=1 make docs
+        if: matrix.dolfinx == 'v0.11.0'
