@@ -12,6 +12,8 @@ import problems
 
 import dolfinx_cre as cre
 
+PARTS = {"sensor": "weight sensor", "plate": "plate with a hole", "lug_slivers": "lug with slivers"}
+
 
 def against_quartic(case):
     return case, cre.reference_error(*case, extra_degree=3).error
@@ -19,15 +21,18 @@ def against_quartic(case):
 
 def each_case():
     for name, values in problems.VALUES.items():
-        yield f"P1 {name}", problems.reference_case(name), values["error_at_least"]
-    yield "P1 lug in bending", *against_quartic(problems.lug_in_bending())
+        yield f"degree 1, {PARTS[name]}", problems.reference_case(name), values["error_at_least"]
+    yield "degree 1, lug in bending", *against_quartic(problems.lug_in_bending())
     for name in ("sensor", "plate"):
-        yield f"P1 {name}, ν = 0.49", *against_quartic(problems.reference_case(name, nu=0.49))
-    yield "P1 lug in bending, ν = 0.49", *against_quartic(problems.lug_in_bending(0.49))
+        yield (
+            f"degree 1, {PARTS[name]}, ν = 0.49",
+            *against_quartic(problems.reference_case(name, nu=0.49)),
+        )
+    yield "degree 1, lug in bending, ν = 0.49", *against_quartic(problems.lug_in_bending(0.49))
     if problems.SHARED_MESHES.exists():
-        yield "P1 CalculiX part with bad cells", problems.shared_part("ccx_part_h11"), 3.5811
+        yield "degree 1, CalculiX part with bad cells", problems.shared_part("ccx_part_h11"), 3.5811
     case = panel.solve_panel(*panel.create_panel(8))
-    yield "P1 singular L-shaped panel", case, panel.true_error(case[0], case[2])
+    yield "degree 1, singular L-shaped panel", case, panel.true_error(case[0], case[2])
     for cell_type, n in (
         ("triangle", 8),
         ("tetrahedron", 4),

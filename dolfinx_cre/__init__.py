@@ -23,10 +23,10 @@ from ._outputs.study import bound_output
 from ._reference.admissibility import check_admissibility
 from ._reference.overkill import reference_error
 from ._report.plotting import plot
+from ._report.review import report
 from ._report.table import compare
 from ._result import Result
-
-__version__ = "0.1.0"
+from ._runtime.version import __version__ as __version__
 
 __all__ = [
     "EESPT",
@@ -45,4 +45,5 @@ __all__ = [
     "outputs",
     "plot",
     "reference_error",
+    "report",
 ]

@@ -55,8 +55,7 @@ class Result(Summarised):
     """An error estimate. It keeps the values that it was computed from.
 
     `stress` and `fe_stress` are computed on first use, which is collective. So is `lower_bound`
-    for the paper's estimators.
-    Everything else, printing and `to_dict` included, may be used on one rank alone.
+    for the paper's estimators. Everything else, printing included, may be used on one rank alone.
 
     Attributes:
         method: the estimator's name.
@@ -160,7 +159,8 @@ class Result(Summarised):
     def to_dict(self) -> dict[str, Any]:
         """The figures, the notes, the mesh's size and the versions, as plain JSON data.
 
-        In parallel, a `lower_bound` that is computed on first use is None until it has been read.
+        Not collective. So in parallel, a `lower_bound` that is computed on first use is None
+        until it has been read.
 
         Example:
             >>> json.dumps(result.to_dict())

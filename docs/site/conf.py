@@ -28,7 +28,7 @@ exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # they would turn the -- of an option into a dash
+smartquotes_action = "D"  # dashes only, since docstrings quote Python's strings
 
 nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
 nb_execution_mode = "force"
@@ -36,6 +36,7 @@ nb_execution_timeout = 900
 nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_merge_streams = True
+nb_output_stderr = "remove"  # notices about the machine that builds, such as its lack of a screen
 
 default_role = "literal"
 add_module_names = False

@@ -7,7 +7,7 @@ from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 
 # Prose and docstrings write σ_h or c_body, which reads well in a terminal too.
-_SUBSCRIPT = re.compile(r"(?<![\w.])([A-Za-zΑ-ω]|osc|b̂)_([A-Za-z]+)\b|(‖)_([A-Z])\b")
+_SUBSCRIPT = re.compile(r"(?:(?<![\w.])(?:[A-Za-zΑ-ω]|osc)|[‖∫])_([A-Za-z]+)(?![A-Za-z0-9_])")
 _VERBATIM = nodes.literal, nodes.FixedTextElement, nodes.math, nodes.raw
 
 
@@ -17,6 +17,9 @@ def write_mathml(writer, node: nodes.Element) -> None:
     # The converter passes a command that it does not know on as text.
     if "\\" in mathml:
         raise ValueError(f"{node.source} has a command that cannot be typeset: {node.astext()}")
+    # A double contraction needs room, and the bars of a magnitude do not.
+    mathml = mathml.replace("<mi>:</mi>", "<mo>:</mo>")
+    mathml = mathml.replace("<mo>&#x0007C;</mo>", "<mi>|</mi>")
     writer.body.append(f'<div class="math">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 
@@ -30,9 +33,8 @@ def lower_subscripts(app: Sphinx, page: nodes.document) -> None:
             continue
         pieces, start = [], 0
         for match in _SUBSCRIPT.finditer(text):
-            index = match[2] or match[4]
-            pieces.append(nodes.Text(text[start : match.end() - len(index) - 1]))
-            pieces.append(nodes.subscript(text=index))
+            pieces.append(nodes.Text(text[start : match.start(1) - 1]))
+            pieces.append(nodes.subscript(text=match[1]))
             start = match.end()
         text.parent.replace(text, [*pieces, nodes.Text(text[start:])])
 

@@ -1,15 +1,14 @@
 """What an adaptive run hands back."""
 
 import os
-import textwrap
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
 from dolfinx import fem, mesh
 
-from .._certify.faceting import geometry_note
-from .._errors import InputError, describe_point, refuse_anywhere
+from .._display.run import record_run, summarise_run
+from .._display.summary import Summarised, Summary
+from .._errors import InputError, refuse_anywhere
 from .._problem.arguments import NamedSupports
 
 Reason = Literal["tolerance", "output_width", "relative_width", "max_cells", "max_steps"]
@@ -40,7 +39,7 @@ class Step:
 
 
 @dataclass(frozen=True, repr=False)
-class Adaptation:
+class Adaptation(Summarised):
     """The outcome of `adapt`. Printing it is not collective.
 
     Attributes:
@@ -68,29 +67,16 @@ class Adaptation:
         """Whether the target was met before a budget ran out."""
         return self.stopped_by not in ("max_cells", "max_steps")
 
-    def __repr__(self) -> str:
-        columns = f"{'width':>11}  interval" if self.history[0].interval else f"{'θ':>11}  relative"
-        lines = [f"step{'cells':>10}{'dofs':>10}{columns}"]
-        for number, step in enumerate(self.history):
-            if step.interval:
-                detail = " ".join("[{:.8g}, {:.8g}]".format(*ends) for ends in step.intervals)
-            else:
-                detail = f"{step.relative_error:8.3%}"
-            lines.append(
-                f"{number:4}{step.cells:10,}{step.dofs:10,}{step.error:11.3e}  {detail}"
-                + ("" if step.guaranteed else "  (not guaranteed)")
-            )
-        if self.converged:
-            lines.append(f"Converged: {self.stopped_by} is met.")
-        else:
-            lines.append(f"Not converged: stopped by {self.stopped_by}.")
-        for result in self.result if isinstance(self.result, list) else [self.result]:
-            if getattr(result, "singular", False):
-                place = describe_point(np.array(result.point))
-                lines.append(f"The stress at {place} seems singular: only its fit is finite.")
-            if note := geometry_note(result.notes):
-                lines.append(textwrap.fill(note, 100))
-        return "\n".join(lines)
+    def to_dict(self) -> dict[str, Any]:
+        """The history, the last result and the outcome, as plain JSON data. Not collective.
+
+        Example:
+            >>> json.dumps(run.to_dict())
+        """
+        return record_run(self)
+
+    def _summary(self) -> Summary:
+        return summarise_run(self)
 
     def plot(self, *, filename: str | os.PathLike[str] | None = None) -> None:
         """Draw the bound against the number of unknowns, on rank 0. Collective; needs Matplotlib.
@@ -112,6 +98,17 @@ class Adaptation:
     def _draw(self, filename: str | os.PathLike[str] | None) -> None:
         import matplotlib.pyplot as plt
 
+        figure, axes = plt.subplots(figsize=(5.5, 4), layout="constrained")
+        try:
+            self._draw_on(axes)
+            if filename is not None:
+                figure.savefig(filename, dpi=150)
+            if filename is None or "inline" in plt.get_backend():
+                plt.show()
+        finally:
+            plt.close(figure)
+
+    def _draw_on(self, axes: Any) -> None:
         dofs = [step.dofs for step in self.history]
         errors = [step.error for step in self.history]
         is_output = self.history[0].interval is not None
@@ -119,17 +116,9 @@ class Adaptation:
         rate = (2 if is_output else 1) * degree / self.msh.topology.dim
         optimal = [errors[-1] * (n / dofs[-1]) ** -rate for n in dofs]
 
-        figure, axes = plt.subplots(figsize=(5.5, 4), layout="constrained")
-        try:
-            axes.loglog(dofs, errors, "o-", label="adaptive refinement")
-            axes.loglog(dofs, optimal, "--", color="grey", label=f"optimal, $N^{{-{rate:.2g}}}$")
-            axes.set_xlabel("unknowns, $N$")
-            axes.set_ylabel("width of the output's interval" if is_output else "error bound θ")
-            axes.grid(which="both", alpha=0.25)
-            axes.legend()
-            if filename is not None:
-                figure.savefig(filename, dpi=150)
-            if filename is None or "inline" in plt.get_backend():
-                plt.show()
-        finally:
-            plt.close(figure)
+        axes.loglog(dofs, errors, "o-", label="adaptive refinement")
+        axes.loglog(dofs, optimal, "--", color="grey", label=f"optimal, $N^{{-{rate:.2g}}}$")
+        axes.set_xlabel("unknowns, $N$")
+        axes.set_ylabel("width of the output's interval" if is_output else "error bound θ")
+        axes.grid(which="both", alpha=0.25)
+        axes.legend()

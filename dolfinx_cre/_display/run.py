@@ -15,8 +15,9 @@ def _row(number: int, step: Any) -> dict[str, str]:
             "relative": digits.percentage(step.relative_error),
         }
     else:
-        cells["width"] = digits.at_most(step.error, 3)
-        cells["interval"] = "[{}, {}]".format(*digits.ends(*step.interval))
+        for index, ends in enumerate(step.intervals, 1):
+            heading = f"output {index}" if len(step.intervals) > 1 else "interval"
+            cells[heading] = "[{}, {}]".format(*digits.ends(*ends))
     return cells | {"guaranteed": "yes" if step.guaranteed else "no"}
 
 
@@ -32,14 +33,17 @@ def summarise_run(run: Any) -> Summary:
         figures += [(prefix + label, figure) for label, figure in summary.figures]
         caveats += summary.caveats
     rows = [_row(number, step) for number, step in enumerate(run.history)]
+    # The user's function may return more outputs in one step than in another.
+    heading = list(max(rows, key=len))
+    subject = summaries[0].subject if len(bounds) == 1 else f"{len(bounds)} outputs"
     return Summary(
-        f"{summaries[0].subject}, after adaptive refinement",
+        f"{subject}, after adaptive refinement",
         all(summary.guaranteed for summary in summaries),
         "; ".join(summary.brief for summary in summaries),
         figures,
         tuple(dict.fromkeys(note for summary in summaries for note in summary.notes)),
         caveats,
-        [list(rows[0]), *(list(row.values()) for row in rows)],
+        [heading, *([row.get(column, "") for column in heading] for row in rows)],
     )
 
 

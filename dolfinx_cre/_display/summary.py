@@ -15,6 +15,7 @@ _REASON = "Not guaranteed: "
 _CAVEATS = {
     "uh seems to solve another problem": "uh seems to solve another problem",
     "Parts of the mesh touch only": "parts touch only in a vertex or along an edge",
+    "Concentrated forces at": "concentrated forces were spread over facets",
     "θ is probably far above the error": "the bound is probably far above the error",
 }
 

@@ -249,4 +249,5 @@ class Primal:
             (*first_notes, *self._notes, *interval.notes, *faceting_notes),
             create_cell_field(problem.mesh.msh, np.sqrt(interval.shares), "output_indicator"),
             faceting,
+            _problem=problem,
         )

@@ -34,7 +34,7 @@ class OutputBound(Summarised):
     # For `adapt`: about how far the faceting of each owned cell moves the output.
     _faceting: np.ndarray = field(repr=False, compare=False)
     # For `report`, which describes it.
-    _problem: Problem | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _problem: Problem = field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, the notes, the mesh's size and the versions, as plain JSON data.
@@ -45,21 +45,28 @@ class OutputBound(Summarised):
         return record("output", public_fields(self), self.indicators.function_space.mesh)
 
     def _summary(self) -> Summary:
+        label = "between" if self.guaranteed else "estimated between"
         interval = "{} and {}".format(*digits.ends(self.lower, self.upper))
         value = digits.plus_minus(self.value, self.lower, self.upper)
-        labels = ("between", "that is") if self.guaranteed else ("estimated between", "that is")
-        figures = list(zip(labels, (interval, value), strict=True))
-        shown = {x.name for x in fields(OutputBound)}
-        figures += [
-            (name.replace("_", " "), _describe(member))
-            for name, member in public_fields(self).items()
-            if name not in shown and member is not None
-        ]
-        caveats = []
-        if getattr(self, "singular", False):
-            caveats.append("the peak seems singular, with no finite value")
-        brief = f"{labels[0]} {interval}"
-        return Summary("Exact output", self.guaranteed, brief, figures, self.notes, caveats)
+        figures = [(label, interval), ("that is", value)]
+        common = {x.name for x in fields(OutputBound)}
+        added = {name: x for name, x in public_fields(self).items() if name not in common}
+        figures += [(_label(name), _describe(x)) for name, x in added.items() if x is not None]
+
+        subject, caveats = "Exact output", []
+        if "point" in added:
+            subject = f"Fit to the exact solution at {_describe(added['point'])}"
+        if added.get("singular"):
+            caveats.append("the point seems singular, with no finite value of its own")
+        elif added.get("fit_error", 0) > self.upper - self.lower:
+            caveats.append("the point's own value may lie outside the interval")
+        brief = f"{label} {interval}"
+        return Summary(subject, self.guaranteed, brief, figures, self.notes, caveats)
+
+
+def _label(name: str) -> str:
+    """Only the interval is proven, and no other figure may seem to be."""
+    return name.replace("_", " ") + (" (estimate)" if name in ("fit_error", "singular") else "")
 
 
 def _describe(member: object) -> str:

@@ -86,6 +86,11 @@ def _claim(bound: Bound) -> str:
             "is a measure of the whole body: it does not bound the stress at any point."
         )
     lower, upper = digits.ends(bound.lower, bound.upper)
+    if hasattr(bound, "point"):
+        return (
+            f"The fit to the exact solution lies between {lower} and {upper}. How far the point's "
+            "own value lies from that fit is only estimated."
+        )
     return f"For the exact solution, this output lies between {lower} and {upper}."
 
 
@@ -107,10 +112,11 @@ def _error_map(finding: Finding, label: str) -> list[Element]:
 def _section(section: Section, number: int, problems: list[list[Table]]) -> Element:
     summary, findings = section.subject._summary(), section.findings
     labels = [f"Output {n + 1}. " if len(findings) > 1 else "" for n in range(len(findings))]
+    link = element(
+        "a", "as it was read", href=f"#problem-{problems.index(findings[0].problem) + 1}"
+    )
     assumptions: list[Element | str] = [*summary.ranked_notes]
-    if problem := findings[0].problem:
-        link = element("a", "as it was read", href=f"#problem-{problems.index(problem) + 1}")
-        assumptions.append(element("span", "The problem, ", link, ", is the intended one."))
+    assumptions.append(element("span", "The problem, ", link, ", is the intended one."))
     parts = [element("h2", section.name), summary.html(with_notes=False)]
     if section.convergence is not None:
         parts.append(_figure(section.convergence, "Convergence", "The bound at each step."))
@@ -152,7 +158,7 @@ def format_page(title: str, sections: list[Section], why_no_pictures: str | None
     """The whole HTML file. Not collective."""
     problems: list[list[Table]] = []
     for section in sections:
-        if section.findings[0].problem not in [[], *problems]:
+        if section.findings[0].problem not in problems:
             problems.append(section.findings[0].problem)
     software = ", ".join(f"{name} {version}" for name, version in versions().items())
     body = [

@@ -104,6 +104,6 @@ def _finding(comm: MPI.Comm, bound: Bound, described: dict[Problem, list[Table]]
     if isinstance(bound, Result):
         _ = bound.lower_bound  # its first use may need all ranks
     problem = bound._problem
-    if problem is not None and problem not in described:
+    if problem not in described:
         described[problem] = describe(problem)
-    return Finding(bound, [] if problem is None else described[problem], find_peak(comm, bound))
+    return Finding(bound, described[problem], find_peak(comm, bound))

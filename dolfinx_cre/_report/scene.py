@@ -103,13 +103,8 @@ def _add_text(plotter: Any, text: str, position: tuple[float, float]) -> Any:
 
 
 def _add_bar(plotter: Any, actor: Any, scale: Scale, title: str) -> None:
-    """VTK spaces its labels evenly between the ends, so its annotations mark the ticks."""
+    """VTK spaces its labels evenly between the ends, so the ticks are drawn as text."""
     height = plotter.window_size[1]
-    for value, label in scale.ticks().items():
-        position = float(scale.position(np.array(value)))
-        # An annotation's own label would not be centred on its mark.
-        actor.mapper.lookup_table.SetAnnotation(position, " ")
-        _add_text(plotter, label, (0.15 + 0.7 * position, 8 / height))
     bar = plotter.add_scalar_bar(
         "",
         mapper=actor.mapper,
@@ -121,9 +116,10 @@ def _add_bar(plotter: Any, actor: Any, scale: Scale, title: str) -> None:
         position_y=38 / height,
     )
     bar.SetBarRatio(1)
-    bar.DrawAnnotationsOn()
-    bar.FixedAnnotationLeaderLineColorOn()
-    bar.GetAnnotationTextProperty().SetColor(0, 0, 0)
+    for value, label in scale.ticks().items():
+        x = 0.15 + 0.7 * float(scale.position(np.array(value)))
+        _add_text(plotter, "╵", (x, 19 / height))
+        _add_text(plotter, label, (x, 6 / height))
     _add_text(plotter, title, (0.5, 64 / height))
 
 

@@ -39,7 +39,7 @@ class Outcome:
 
 
 def has_zones(seed):
-    """Zones would hide a fault of the bound that they replace, and take time, so most cases have none."""
+    """Zones would hide a fault of the bound that they replace, so most cases have none."""
     return seed % 8 < 2
 
 

@@ -10,6 +10,7 @@ from dolfinx import fem
 from problems import ESTIMATORS, box_arrays, hold, hooke, mesh_from, shuffled, solve, vector_space
 
 import dolfinx_cre as cre
+from dolfinx_cre._display import digits
 
 CELLS = [("triangle", 5, 1), ("triangle", 3, 2), ("triangle", 3, 3), ("tetrahedron", 2, 1)]
 CELLS += [("tetrahedron", 1, 2), ("quadrilateral", 3, 2), ("hexahedron", 2, 1)]
@@ -141,8 +142,8 @@ def test_results_keep_their_values_and_estimators_read_new_ones():
 def test_report_brackets_the_error_and_one_rank_may_print_it(capsys):
     result = cre.estimate(*cantilever("triangle", 3, 1))
     if MPI.COMM_WORLD.rank == 0:
-        assert f"{result.error:.6g}" in str(result)
-    assert f"{result.lower_bound:.6g}" in str(result)
+        assert digits.at_most(result.error) in str(result)
+    assert digits.at_least(result.lower_bound) in str(result)
     assert "meshed domain" in str(result)
     assert capsys.readouterr() == ("", "")
     assert dolfinx.common.timing("CRE: repair")[0] > 0

@@ -13,6 +13,8 @@ import pytest
 import ufl
 from dolfinx import fem
 
+from dolfinx_cre._display import digits
+
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parents[2]
 DEMOS = ROOT / "demos"
@@ -59,8 +61,8 @@ def test_plate_with_hole(run_demo, capsys):
     assert eespt == pytest.approx(eet, rel=0.1)
 
     printed = COMM.bcast(capsys.readouterr().out)
-    assert re.search(rf"at most +{result.error:.6g} ", printed)
-    assert re.search(rf"at least +{result.lower_bound:.6g} ", printed)
+    assert re.search(rf"at most +{digits.at_most(result.error)} ", printed)
+    assert re.search(rf"at least +{digits.at_least(result.lower_bound)} ", printed)
     assert printed.index("at least") < printed.index("SPET")
     assert demo["peak"].guaranteed and demo["peak"].lower < 3.6 < demo["peak"].upper
     assert str(demo["peak"]) in printed
@@ -98,10 +100,11 @@ def test_paper_study(run_demo, shared_folder):
     assert rewritten.sub("", after) == rewritten.sub("", before)
     shown = set(re.findall(r"images/(sensor-[\w-]+\.png)", after))
     assert shown and shown == {picture.name for picture in (docs / "images").iterdir()}
-    assert_written("study/sensor-spet-stress.png")
+    assert_written("study/sensor-stress.png")
     assert "radius ratio > 9" in Path("output/study/hub.md").read_text("utf-8")
 
 
+@pytest.mark.notebook
 def test_bound_your_script(run_demo):
     demo = run_demo("bound_your_script")
     result, reference = demo["result"], demo["reference"]
@@ -113,6 +116,7 @@ def test_bound_your_script(run_demo):
     assert_written("cantilever_error.png", "cantilever_error.xdmf")
 
 
+@pytest.mark.notebook
 def test_compare_methods(run_demo):
     demo = run_demo("compare_methods")
     eet, spet, eespt, optimal = (row.effectivity for row in demo["methods"].rows)
@@ -124,9 +128,10 @@ def test_compare_methods(run_demo):
     rising = [*demo["by_degree"].values(), demo["strict"]]
     assert (np.diff([result.error for result in rising]) > 0).all()
     assert [result.guaranteed for result in rising] == [False, False, False, False, True]
-    assert_written("sensor_density.png", "sensor_effectivity_spet.png")
+    assert_written("sensor_density.png", "sensor_effectivity.png")
 
 
+@pytest.mark.notebook
 def test_large_gmsh_model(run_demo):
     demo = run_demo("large_gmsh_model")
     result, rough = demo["result"], demo["rough"]
@@ -136,6 +141,7 @@ def test_large_gmsh_model(run_demo):
     assert_written("closure_head_density.png", "closure_head_error.h5")
 
 
+@pytest.mark.notebook
 def test_refine_to_tolerance(run_demo):
     demo = run_demo("refine_to_tolerance")
     run, radius = demo["run"], demo["RADIUS"]
@@ -154,6 +160,7 @@ def test_refine_to_tolerance(run_demo):
     assert_written("adapt_convergence.png", "adapt_indicators.png")
 
 
+@pytest.mark.notebook
 def test_bound_an_output(run_demo):
     demo = run_demo("bound_an_output")
     first, last, shear = demo["deflection"], demo["run"].result, demo["shear"]
@@ -169,6 +176,7 @@ def test_bound_an_output(run_demo):
 
 
 @pytest.mark.serial
+@pytest.mark.notebook
 def test_peak_stress(run_demo):
     demo = run_demo("peak_stress")
     spots, peak, moment = demo["spots"], demo["peak"], demo["moment"]
@@ -197,6 +205,7 @@ def test_make_notebooks_finds_the_notebooks():
 
 
 @pytest.mark.serial
+@pytest.mark.notebook
 def test_a_demo_runs_as_a_notebook(tmp_path):
     import jupytext
     from nbclient import NotebookClient

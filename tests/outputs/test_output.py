@@ -22,6 +22,7 @@ from problems import (
 )
 
 import dolfinx_cre as cre
+from dolfinx_cre._display import digits
 
 
 def outputs(msh, stress, rng):
@@ -108,7 +109,7 @@ def test_half_width_is_half_the_product_of_the_errors():
     result, error = cre.bound_output(Q, *case), cre.estimate(*case).error
     assert result.lower == pytest.approx(integrate(Q * case[2]))
     assert result.upper - result.lower == pytest.approx(error**2)
-    assert f"{result.value:.8g}" in str(result)
+    assert digits.plus_minus(result.value, result.lower, result.upper) in str(result)
 
 
 def test_springs_and_prescribed_values():

@@ -17,7 +17,6 @@ from problems import box, hold, hooke, loaded, mesh_from, on_plane, solve, tagge
 
 import dolfinx_cre as cre
 from dolfinx_cre._display import digits
-from dolfinx_cre._outputs.result import OutputBound
 
 COMM = MPI.COMM_WORLD
 
@@ -163,17 +162,41 @@ def test_an_output_shows_its_interval_and_no_internals(sag):
     assert [data[x] for x in ("lower", "upper", "value")] == [sag.lower, sag.upper, sag.value]
 
 
-def test_a_kind_of_output_shows_and_stores_the_members_that_it_adds(sag):
-    @dataclasses.dataclass(frozen=True)
-    class Spot(OutputBound):
-        point: np.ndarray
-        singular: np.bool_
-        doubt: float
+def test_a_bound_at_a_point_claims_only_its_fit(case):
+    corner = cre.bound_output(cre.outputs.stress((0, 0), radius=0.3, component=(0, 0)), *case)
+    assert headline(corner).startswith(
+        "Fit to the exact solution at (0, 0): guaranteed, but the point seems singular"
+    )
+    assert re.search(r"radius +0.3\n +fit error \(estimate\)", str(corner))
+    added = {"point": [0, 0], "radius": 0.3, "fit_error": None, "singular": True}
+    assert {key: stored(corner)[key] for key in added} == added
+    width = corner.upper - corner.lower
+    near, far = (dataclasses.replace(corner, singular=False, fit_error=x * width) for x in (0.5, 2))
+    assert headline(near).endswith(": guaranteed")
+    assert headline(far).endswith("but the point's own value may lie outside the interval")
 
-    spot = Spot(**vars(sag), point=np.array([0.0, 0.5]), singular=np.True_, doubt=np.nan)
-    assert "guaranteed, but the peak seems singular" in headline(spot)
-    assert re.search(r"point +\(0, 0.5\)", str(spot))
-    assert stored(spot) == stored(sag) | {"point": [0, 0.5], "singular": True, "doubt": None}
+
+def test_the_headline_says_that_forces_were_spread(case):
+    space = case.uh.function_space
+    tip = dolfinx.fem.locate_dofs_geometrical(space, lambda x: x[0] + x[1] > 2 - 1e-9)
+    pinned = solve(case.a, case.L, [*case.bcs, dolfinx.fem.dirichletbc(np.zeros(2), tip, space)])
+    bound = cre.bound_output(case.L, *pinned, spread=True)
+    assert "but concentrated forces were spread" in headline(bound)
+
+
+def test_a_run_shows_and_stores_each_of_its_outputs(case):
+    def solve_for_two(msh, *_):
+        solved = cantilever(msh)
+        return [solved.L, -2 * solved.L], *solved
+
+    run = cre.adapt(solve_for_two, case.uh.function_space.mesh, relative_width=10)
+    assert headline(run) == "2 outputs, after adaptive refinement: guaranteed"
+    shown = np.array(re.findall(r"\[(\S+), (\S+)\]", str(run)), dtype=float)
+    exact = np.array([[bound.lower, bound.upper] for bound in run.result])
+    assert shown == pytest.approx(exact, rel=2e-3) and ((shown - exact) * [-1, 1] >= 0).all()
+    data = stored(run)
+    assert data["history"][-1]["intervals"] == exact.tolist()
+    assert data["result"] == [bound.to_dict() for bound in run.result]
 
 
 def test_an_adaptive_run_that_misses_its_target_says_so(case):

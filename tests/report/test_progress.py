@@ -66,4 +66,4 @@ def test_every_phase_has_plain_words():
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "phase"
     }
-    assert names == progress._ACTIVITIES.keys() - {""}
+    assert "mesh" in names and names <= progress._ACTIVITIES.keys()

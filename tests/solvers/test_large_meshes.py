@@ -101,5 +101,5 @@ def test_progress_shows_on_a_terminal_alone(is_terminal, monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     cre.estimate(*case)
     is_shown = is_terminal and case.uh.function_space.mesh.comm.rank == 0
-    assert ("dolfinx_cre: mesh" in screen.getvalue()) == is_shown
+    assert ("dolfinx_cre: reading the mesh" in screen.getvalue()) == is_shown
     assert screen.getvalue().endswith(" \r") == is_shown

@@ -8,6 +8,7 @@ from ufl import dot, ds, dx, grad, inner
 
 import dolfinx_cre as cre
 from dolfinx_cre._certify.lower_bound import lower_bound
+from dolfinx_cre._display import digits
 from dolfinx_cre._solvers.continuous import ContinuousSystem
 from dolfinx_cre._solvers.floating import FreeMotions
 from dolfinx_cre._solvers.matrix_free import MatrixFreeSystem
@@ -36,7 +37,7 @@ def test_it_finds_what_the_assembled_system_does(cell_type, n, degree, options, 
     case = sagging(box(cell_type, n, **options), degree, springs=springs)
     result = cre.estimate(*case, bracket=np.inf)
     assert "lower_bound" in vars(result)
-    assert f"{result.lower_bound:.6g}" in str(result)
+    assert digits.at_least(result.lower_bound) in str(result)
     problem = result._bound.problem
     assert 0.99 < result.lower_bound / lower_bound(problem, 0.0) < 1.001
 
