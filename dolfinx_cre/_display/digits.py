@@ -68,6 +68,7 @@ def plus_minus(value: float, lower: float, upper: float) -> str:
     """A value and a margin that reaches both ends from the value as it is shown."""
     if math.isinf(lower) or math.isinf(upper):
         return f"{value:.4g} ± inf"
-    shown = _cut(_decimal(value), _last_place(lower, upper), ROUND_HALF_EVEN)
+    place = _last_place(lower, upper)
+    shown = _cut(_decimal(value), place, ROUND_HALF_EVEN)
     margin = max(_EXACT.subtract(_decimal(upper), shown), _EXACT.subtract(shown, _decimal(lower)))
-    return f"{_text(shown)} ± {_significant(margin, 2, ROUND_CEILING)}"
+    return f"{_text(shown)} ± {_text(_cut(margin, place, ROUND_CEILING))}"

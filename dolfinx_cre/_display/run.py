@@ -34,7 +34,7 @@ def summarise_run(run: Any) -> Summary:
         caveats += summary.caveats
     rows = [_row(number, step) for number, step in enumerate(run.history)]
     # The user's function may return more outputs in one step than in another.
-    heading = list(max(rows, key=len))
+    heading = [*max(rows, key=len)]
     subject = summaries[0].subject if len(bounds) == 1 else f"{len(bounds)} outputs"
     return Summary(
         f"{subject}, after adaptive refinement",

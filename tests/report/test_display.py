@@ -93,6 +93,7 @@ def test_one_rank_may_show_and_store_an_estimate_that_claims_nothing(case):
     assert result.lower_bound == stored(result)["lower_bound"]
 
 
+@pytest.mark.serial
 def test_the_headline_names_what_undermines_it(case):
     other = dolfinx.fem.Function(case.uh.function_space)
     other.interpolate(lambda x: np.array([x[0] ** 2, x[0] * x[1]]))
@@ -162,6 +163,7 @@ def test_an_output_shows_its_interval_and_no_internals(sag):
     assert [data[x] for x in ("lower", "upper", "value")] == [sag.lower, sag.upper, sag.value]
 
 
+@pytest.mark.serial
 def test_a_bound_at_a_point_claims_only_its_fit(case):
     corner = cre.bound_output(cre.outputs.stress((0, 0), radius=0.3, component=(0, 0)), *case)
     assert headline(corner).startswith(
@@ -176,6 +178,7 @@ def test_a_bound_at_a_point_claims_only_its_fit(case):
     assert headline(far).endswith("but the point's own value may lie outside the interval")
 
 
+@pytest.mark.serial
 def test_the_headline_says_that_forces_were_spread(case):
     space = case.uh.function_space
     tip = dolfinx.fem.locate_dofs_geometrical(space, lambda x: x[0] + x[1] > 2 - 1e-9)

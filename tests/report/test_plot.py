@@ -83,6 +83,7 @@ def test_ticks_are_round(scale, labels):
     assert list(ticks) == pytest.approx([float(label) for label in labels.split()], rel=1e-12)
 
 
+@pytest.mark.serial
 def test_results_in_one_picture_share_their_scale(picture):
     import matplotlib.image
 

@@ -160,6 +160,7 @@ def test_materials_are_given_in_voigts_notation():
     assert name_material(rubber, 2, 2) == "E = 2.98, ν = 0.49 in plane strain"
 
 
+@pytest.mark.serial
 def test_maps_share_a_scale_and_a_run_shows_its_convergence(path):
     pytest.importorskip("pyvista")
     msh = box("triangle", 4)
