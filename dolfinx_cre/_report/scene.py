@@ -97,6 +97,8 @@ def _font() -> str:
 
 
 def _add_text(plotter: Any, text: str, position: tuple[float, float]) -> Any:
+    # VTK raises on a null or a lone surrogate, which would leave the other ranks waiting.
+    text = "".join(x if x.isprintable() or x == "\n" else "?" for x in text)
     actor = plotter.add_text(text, position=position, font_size=9, viewport=True, font_file=_font())
     actor.prop.justification_horizontal = "center"
     return actor

@@ -89,7 +89,7 @@ def test_results_in_one_picture_share_their_scale(picture):
 
     low, high = thirds(), thirds()
     high.x.array[:] *= 100
-    plot({"costs $1 | $2 \\frac": low, "θ": high}, log=True, filename=picture)
+    plot({"costs $1 | $2 \\frac": low, "θ \0 \udc80": high}, log=True, filename=picture)
     pixels = matplotlib.image.imread(picture)
     found = pixels[300, [100, 260, 410, 590, 740, 900], :3]
     expected = matplotlib.colormaps["viridis"](np.array([0, 1, 2, 2, 3, 4]) / 4)[:, :3]
