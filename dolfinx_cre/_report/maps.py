@@ -95,7 +95,9 @@ class ErrorMap:
 
 
 def draw_convergence(run: Adaptation) -> bytes | None:
-    """A PNG file, or None without Matplotlib. Not collective."""
+    """A PNG file, or None without Matplotlib or without any error to draw. Not collective."""
+    if not any(step.error for step in run.history):
+        return None
     try:
         from matplotlib.figure import Figure
     except ImportError:
