@@ -20,6 +20,14 @@ def add_menus(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] += _menu("Reference", ["docs/site/docstrings", "CHANGELOG"])
 
 
+def spread_notebooks(app: Sphinx, environment, names: list[str]) -> None:
+    """Each process reads a run of pages, so in the alphabet's order one would get all notebooks."""
+    notebooks = [name for name in names if name.startswith("demos/")]
+    others = [name for name in names if name not in notebooks]
+    place = {name: n / len(kind) for kind in (notebooks, others) for n, name in enumerate(kind)}
+    names.sort(key=place.get)
+
+
 def add_index(app: Sphinx, error: Exception | None) -> None:
     if error is None:
         shutil.copy(app.outdir / f"{app.config.root_doc}.html", app.outdir / "index.html")
@@ -27,5 +35,6 @@ def add_index(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> dict:
     app.connect("source-read", add_menus)
+    app.connect("env-before-read-docs", spread_notebooks)
     app.connect("build-finished", add_index)
     return {"parallel_read_safe": True, "parallel_write_safe": True}

@@ -41,7 +41,8 @@ def lower_subscripts(app: Sphinx, page: nodes.document) -> None:
 
 def escape_bars(app: Sphinx, what: str, name: str, member, options, lines: list[str]) -> None:
     """In a docstring, |E| is a cell's measure, and not one of reStructuredText's substitutions."""
-    lines[:] = [re.sub(r"\|(\w+)\|", r"\\|\1\\|", line) for line in lines]
+    code_or_bar = re.compile(r"(>>>.*|`[^`]*`)|\|")
+    lines[:] = [code_or_bar.sub(lambda match: match[1] or r"\|", line) for line in lines]
 
 
 def drop_erased_progress(app: Sphinx, page: nodes.document) -> None:
