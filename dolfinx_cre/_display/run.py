@@ -25,13 +25,16 @@ def summarise_run(run: Any) -> Summary:
     """The verdict is that of the last mesh."""
     bounds = run.result if isinstance(run.result, list | tuple) else [run.result]
     summaries = [bound._summary() for bound in bounds]
-    prefixes = [f"output {n + 1}: " if len(bounds) > 1 else "" for n in range(len(bounds))]
-    outcome = f"{run.stopped_by} is met" if run.converged else f"stopped by {run.stopped_by}"
-    figures = [("converged" if run.converged else "not converged", outcome)]
-    caveats = [] if run.converged else ["the target is not met"]
-    for prefix, summary in zip(prefixes, summaries, strict=True):
+    outcome, caveats = f"Converged: {run.stopped_by} is met.", []
+    if not run.converged:
+        outcome, caveats = f"Not converged: stopped by {run.stopped_by}.", ["the target is not met"]
+    figures, notes = [("outcome", outcome)], []
+    for number, summary in enumerate(summaries, 1):
+        prefix, suffix = (f"output {number}: ", f" (output {number})") if bounds[1:] else ("", "")
         figures += [(prefix + label, figure) for label, figure in summary.figures]
-        caveats += summary.caveats
+        caveats += [caveat + suffix for caveat in summary.caveats]
+        for note in summary.notes:
+            notes.append(note if all(note in x.notes for x in summaries) else note + suffix)
     rows = [_row(number, step) for number, step in enumerate(run.history)]
     # The user's function may return more outputs in one step than in another.
     heading = [*max(rows, key=len)]
@@ -41,7 +44,7 @@ def summarise_run(run: Any) -> Summary:
         all(summary.guaranteed for summary in summaries),
         "; ".join(summary.brief for summary in summaries),
         figures,
-        tuple(dict.fromkeys(note for summary in summaries for note in summary.notes)),
+        tuple(dict.fromkeys(notes)),
         caveats,
         [heading, *([row.get(column, "") for column in heading] for row in rows)],
     )
