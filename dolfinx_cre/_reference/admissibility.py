@@ -125,8 +125,8 @@ def check_admissibility(
 ) -> Admissibility:
     """Measure how far a stress is from balancing the loads. Collective.
 
-    For a guaranteed result with polynomial loads, all defects are round-off. Other loads leave
-    the part that the oscillation term covers. Mass and Robin forces are taken from uh. Where
+    For a guaranteed result with polynomial loads of low degree, all defects are round-off. Others
+    leave the part that the oscillation term covers. Mass and Robin forces are taken from uh. Where
     `result.stress` is only a projection, the stress that it stands for is checked.
 
     Args:
