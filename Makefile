@@ -8,7 +8,7 @@ PYTEST_ARGS ?=
 CAMPAIGN_ARGS ?=
 
 .PHONY: demo test test-serial test-mpi test-debian lint campaign mutations reference-values
-.PHONY: bench docs study notebooks setup-demos setup-dev
+.PHONY: long-run bench docs study notebooks setup-demos setup-dev
 # The targets share one environment, and the timed ones need the processor to themselves.
 .NOTPARALLEL:
 
@@ -33,6 +33,9 @@ test-debian:
 
 campaign: setup-dev
 	$(RUN) python3 tests/campaign/run.py $(CAMPAIGN_ARGS)
+
+long-run: setup-dev
+	$(RUN) --oversubscribe mpirun -n 2 python3 -m mpi4py tests/campaign/long_run.py
 
 mutations: setup-dev
 	$(RUN) python3 scripts/mutations.py

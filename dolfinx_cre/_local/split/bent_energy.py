@@ -9,11 +9,10 @@ import functools
 
 import numpy as np
 
-from ..._kernels.lanes import WIDTH, empty_lanes
+from ..._kernels.lanes import WIDTH, empty_lanes, to_lanes
 from ..._mesh.bending import Bending, most_over_rule, reciprocal_error
 from ..._mesh.geometry import Geometry, adjugate
 from ..._mesh.reference import reference_simplex
-from ..._runtime import batches
 from .bent_kernels import integrate_cones
 from .cones import cone_rule, cones
 from .symmetry import SkewSpace, curl_table
@@ -74,8 +73,8 @@ class BentEnergy:
         fields = self._skew.cones.at(self._skew.right_inverse, space.t, nodes)
         return fields.reshape(len(fields), -1)
 
-    def _fields(self, cells: np.ndarray, parts: tuple) -> tuple[list[np.ndarray], np.ndarray]:
-        """The kernel's (n, fields, cones, t, facet nodes) in groups, and det J at its nodes."""
+    def _fields(self, cells: np.ndarray, parts: tuple) -> tuple[np.ndarray, np.ndarray]:
+        """The kernel's (n, fields, cones, t, facet nodes), and det J at its nodes."""
         space, dim, count = self._cones, self._reference.dim, len(cells)
         grid = space.points.shape[:-1]
         jacobians = self._bending.jacobian_entries(cells, space.points.reshape(-1, dim))
@@ -88,7 +87,7 @@ class BentEnergy:
             bubbles = bubbles.reshape(count, -1, dim, jacobians.shape[-1])
             y = np.einsum("cikq,cmkq->cmiq", jacobians, bubbles).reshape(count, -1, *grid)
             fields += [determinants @ self._determinant_slopes, y, space.gradient(y)]
-        return [x.reshape(count, -1, *grid) for x in fields], determinants
+        return np.concatenate([x.reshape(count, -1, *grid) for x in fields], axis=1), determinants
 
     @functools.cache  # noqa: B019  (a few small tables)
     def _rule(self, spare: int) -> tuple[tuple[np.ndarray, ...], list[int]]:
@@ -101,38 +100,34 @@ class BentEnergy:
     def _grid(self, t: np.ndarray, on_facet: np.ndarray, weights: np.ndarray) -> tuple:
         """The bases in t and on the facet, and the weights, for whole lanes of rays."""
         padding = -len(on_facet) % WIDTH
-        across = self._reference.facet.basis(self._cones.lateral, on_facet)
-        across = np.pad(across, ((0, padding), (0, 0)), mode="edge").T.copy()
+        across = to_lanes(self._reference.facet.basis(self._cones.lateral, on_facet))
         along = np.ascontiguousarray(self._cones.radial_basis(t))
         return along, across, np.pad(weights, ((0, 0), (0, padding)))
 
     def _integrate(
         self,
-        fields: list[np.ndarray],
+        fields: np.ndarray,
         chosen: np.ndarray,
         grid: tuple,
         roots: np.ndarray,
         samples: np.ndarray | None = None,
     ) -> np.ndarray:
         """(3, chosen cones), which are numbered cell by cell."""
-        (along, across, weights), (*_, num_cones, nodes, _) = grid, fields[0].shape
-        size, (cells, cones) = sum(x.shape[1] for x in fields), np.divmod(chosen, num_cones)
-        scratch = empty_lanes(nodes), empty_lanes(size, len(along)), empty_lanes(5, 27)
-        sums, axes = empty_lanes(len(chosen), 3), tuple(range(self._reference.dim))
-        for batch in batches(len(chosen), 2**16 / (size * nodes * across.shape[1]), quiet=True):
-            stacked = np.concatenate([x[cells[batch], :, cones[batch]] for x in fields], axis=1)
-            on_rays = stacked.reshape(-1, len(across)) @ across
-            integrate_cones(
-                axes,
-                self._counts,
-                self._curl_entries,
-                on_rays.reshape(-1, size, nodes, across.shape[1]),
-                (along, weights),
-                roots[cells[batch]],
-                sums[batch],
-                np.empty((0, 0, 0, 0)) if samples is None else samples[batch],
-                scratch,
-            )
+        _, size, _, nodes, _ = fields.shape
+        scratch = empty_lanes(nodes), empty_lanes(size, len(grid[0])), empty_lanes(5, 27)
+        sums = empty_lanes(len(chosen), 3)
+        integrate_cones(
+            tuple(range(self._reference.dim)),
+            self._counts,
+            self._curl_entries,
+            fields,
+            chosen,
+            grid,
+            np.ascontiguousarray(roots),
+            sums,
+            np.empty((0, 0, 0, 0)) if samples is None else samples,
+            scratch,
+        )
         return sums.sum(axis=2).T
 
     @functools.cached_property
@@ -185,7 +180,7 @@ class BentEnergy:
         fields, entries = self._fields(cells, parts)[0], self._counts[0] * self._reference.dim
         grid = self._grid(t, on_facet, np.zeros((len(t), len(on_facet))))
         every = np.arange(len(cells) * self._reference.num_facets)
-        samples = np.empty((len(every), len(t), entries, grid[1].shape[1]))
+        samples = np.empty((len(every), len(t), entries, grid[2].shape[1]))
         self._integrate(fields, every, grid, np.zeros((len(cells), 1, entries)), samples)
         samples = samples[..., : len(on_facet)].swapaxes(2, 3)
         return samples.reshape(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._kernels.jit import kernel, routine
-from ..._kernels.lanes import WIDTH, broadcast, inverse_root, load, store
+from ..._kernels.lanes import broadcast, inverse_root, load, store
 from ..._kernels.packed import contract
 
 
@@ -69,6 +69,7 @@ def integrate_cones(
     counts: tuple,
     curl: tuple,
     fields: np.ndarray,
+    chosen: np.ndarray,
     rule: tuple,
     roots: np.ndarray,
     sums: np.ndarray,
@@ -81,23 +82,24 @@ def integrate_cones(
         axes: any tuple with one entry for each dimension, which lets the compiler unroll.
         counts: the numbers of the stress's rows, and of the components of its skew part.
         curl: the entries of `curl_table` as targets, sources and factors.
-        fields: (cones, fields, nodes in t, rays): J, D, grad det J, y = J ŵ and grad y.
-        rule: the (points, nodes in t) basis, and the (points, rays) weights.
-        roots: (cones, strains, rows × dim): takes a stress to a vector with its energy's norm.
-        sums: (cones, 3, lanes), to be filled.
-        samples: (cones, points, rows × dim, rays) to fill with a + c; or empty.
+        fields: (cells, fields, cones, nodes in t, facet nodes): J, D, grad det J, y = J ŵ, grad y.
+        chosen: the cones to integrate, which are numbered cell by cell.
+        rule: the (points, nodes in t) basis, lanes of the (rays, facet nodes) basis, and the
+            (points, rays) weights.
+        roots: (cells, strains, rows × dim): takes a stress to a vector with its energy's norm.
+        sums: (chosen, 3, lanes), to be filled.
+        samples: (chosen, points, rows × dim, rays) to fill with a + c; or empty.
         scratch: lanes of shapes (nodes in t,), (fields, points) and (5, 27).
     """
-    (along, weights), (coefficients, values, work) = rule, scratch
-    count, size, nodes, rays = fields.shape
-    groups, points, entries = rays // WIDTH, len(along), roots.shape[2]
-    for cone in range(count):
+    (along, across, weights), (coefficients, values, work) = rule, scratch
+    size, cones = fields.shape[1:3]
+    groups, points, entries = len(across), len(along), roots.shape[2]
+    for cone in range(len(chosen)):
+        cell, facet = divmod(chosen[cone], cones)
         plain_sum = mixed_sum = bubble_sum = broadcast(0.0)
         for group in range(groups):
             for field in range(size):
-                first = (cone * size + field) * nodes * groups + group
-                for node in range(nodes):
-                    store(coefficients, node, load(fields, first + node * groups))
+                contract(fields[cell, field, facet], across[group], coefficients)
                 contract(along, coefficients, values[field])
             for point in range(points):
                 weight = _stresses_at(axes, counts, curl, (values, point, points), work)
@@ -106,7 +108,7 @@ def integrate_cones(
                 for strain in range(roots.shape[1]):
                     a = c = broadcast(0.0)
                     for entry in range(entries):
-                        factor = broadcast(roots[cone, strain, entry])
+                        factor = broadcast(roots[cell, strain, entry])
                         a += factor * load(plain, entry)
                         c += factor * load(bubble, entry)
                     plain_sum += weight * a * a
