@@ -41,7 +41,7 @@ MUTATIONS = {
     "drift of an output": ("_outputs/interval.py", " + drift", "", PROOFS),
     "a kernel's remainder": ("_outputs/point.py", "error * self._remainders", "0 * self._remainders", POINTS),
     "a(w, w) in an output's lower bounds": ("_outputs/richer.py", "2 * work - problem", "2 * work - 0.9 * problem", POINTS),
-    "θ⁺ θ̃ in a rough interval": ("_outputs/interval.py", "improved.error * _size(adjoint.bound)", "0.0", POINTS),
+    "θ⁺ θ̃ in a rough interval": ("_outputs/interval.py", "improved.error * _size(adjoint.bound)", "0.0", f"{POINTS}::test_a_rough_interval_holds_the_error_from_afar"),
     "missed bcs in θ": ("_result.py", "if problem.mismatch is not None:", "if False:", TERMS),
     "missed bcs in the lower bound": ("_result.py", " - self._mismatch", "", TERMS),
     "quadrature of R(w)": ("_certify/lower_bound.py", " - self._missed", "", TERMS),

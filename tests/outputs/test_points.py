@@ -271,6 +271,20 @@ def test_rotation_units_and_ranks_change_nothing(seed):
         assert second.upper == pytest.approx(unit * first.upper, abs=slack)
 
 
+@pytest.mark.serial
+def test_a_rough_interval_holds_the_error_from_afar():
+    """An easy target is met without lower bounds. The clamp's error reaches the smooth kernel."""
+    output = value((1, 0.5), radius=3, component=1)
+
+    def solve_on(msh, *_, degree=1):
+        V, end = vector_space(msh, degree), tagged_ds(msh, on_plane(0, 1))
+        return output, *loaded(V, hooke(msh), [hold(V, on_plane(0, 0))], (0, 1), end)
+
+    rough = cre.adapt(solve_on, box("triangle", 8), relative_width=1).result
+    fine = cre.bound_output(*solve_on(box("triangle", 24), degree=2))
+    assert rough.lower < fine.lower < fine.upper < rough.upper
+
+
 def test_a_fit_stays_in_its_material():
     """Two layers are stretched alike, so their stresses are their moduli."""
     msh = box("triangle", 6)
