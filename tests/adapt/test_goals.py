@@ -11,24 +11,23 @@ from problems import box, facets_where, hold, hooke, loaded, on_plane, tagged_ds
 import dolfinx_cre as cre
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("part", "point", "options", "published"),
     [
         (lambda: curved_parts.le1(0.4, 2), (2, 0), {"component": (1, 1)}, 92.7),
-        pytest.param(
+        (
             lambda: curved_parts.kirsch(0.6, 2),
             (0, 1),
             {"out_of_plane": 0},
             3,
-            marks=pytest.mark.serial,
         ),
         # Between the nodes, so the point lies off the meshed boundary. σ_θ is 5/3, and σ_r is −1.
-        pytest.param(
+        (
             lambda: curved_parts.lame(2, 0.45, 2),
             (np.cos(0.5), np.sin(0.5)),
             {"component": "max_principal", "out_of_plane": 0.3},
             5 / 3,
-            marks=pytest.mark.serial,
         ),
     ],
     ids=["LE1", "Kirsch", "Lamé"],
