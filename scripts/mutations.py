@@ -52,8 +52,8 @@ MUTATIONS = {
     "least det J in a flux's remainder": ("_expressions/quotient.py", "remainder /= least", "remainder /= most", TERMS),
     "skin of a jump": ("_expressions/subdivision.py", "final & (skin > 0)", "final & (skin < 0)", PROOFS),
     "open facets are free in θ": ("_problem/problem.py", "= self.supports.held", "= self.supports.possibly_held", SUPPORTS),
-    "open facets are held in the lower bound": ("_certify/lower_bound.py", "holds_doubtful=True", "holds_doubtful=False", SUPPORTS),
-    "so are the insides of held cells": ("_problem/problem.py", "np.nonzero(self.solid)", "np.nonzero(self.solid & False)", SUPPORTS),
+    "open facets are held in the lower bound": ("_solvers/rough.py", "holds_doubtful=True", "holds_doubtful=False", SUPPORTS),
+    "so are the insides of held cells": ("_problem/problem.py", ", self.solid)", ")", SUPPORTS),
 }  # fmt: skip
 
 

@@ -13,15 +13,10 @@ from .._problem.problem import Problem
 from .._problem.residual import Degrees, Residual, project_residual
 from .._runtime import phase
 from .._solvers.continuous import ContinuousSystem
-from .._solvers.floating import FreeMotions
-from .._solvers.matrix_free import MatrixFreeSystem
+from .._solvers.rough import RoughSolver
 from .bound import Bound
 
-# The bound is stationary at the exact w, so a rough solve loses next to nothing.
-_TOLERANCE = 1e-2
-# Where `Problem.hardness` is above this, Jacobi stalls in a way that looks like
-# convergence. That does little harm while they are only this share of the cells.
-_HARD, _HARD_SHARE = 6.0, 0.05
+# Below this share of the energy of w, its own mass and Robin forces are left out of θ.
 _NOTABLE_SPRINGS = 1e-3
 
 
@@ -80,21 +75,20 @@ class ErrorField:
         Args:
             problem: the user's, or a zone of that of `outer`.
             degree: that of w.
-            coarse: a(u, v) on a space of low degree. With it, no matrix is assembled unless the
-                cells are flat or the material nearly incompressible.
+            coarse: a(u, v) on a space of low degree. It spares assembling a matrix.
             tolerance: about the share of the bound that may be lost.
             outer: the w to improve.
         """
         self.problem, self.degree, mesh = problem, degree, problem.mesh
-        motions = FreeMotions(problem) if coarse is None else coarse.motions
-        system = ContinuousSystem(problem, degree, motions, holds_doubtful=True)
+        solver = RoughSolver(problem, degree, coarse)
+        system = solver.system
         residual = project_residual(problem, problem.load, problem.solution, degree)
         work = residual.work(degree)
         forces = system.free_part(system.dofmap.assemble(work))
         if outer is None:
             # The sums of R(w) and of a(w, w) outside the zone, and the largest w there.
             self._outside, self._largest = np.zeros(2), 0.0
-            self._free_force: float = motions.largest_force(residual)
+            self._free_force: float = system.motions.largest_force(residual)
         else:
             start = outer.on_zone(problem)
             degrees = Degrees.all(outer.degree, 2 * degree)
@@ -104,7 +98,8 @@ class ErrorField:
             self._outside = outer._sums(is_outside)
             self._largest, self._free_force = outer._largest, outer._free_force
 
-        self.values = system.dofmap.distribute(_solve(system, coarse, forces, tolerance))
+        self.values = solver.solve(forces, max(0.3 * tolerance, 1e-3))
+        del solver
         if outer is not None:
             self.values += along_nodes(mesh.reference.embedding(degree, start.degree), start.values)
         self._largest = max(self._largest, largest(problem.comm, self.values))
@@ -141,21 +136,6 @@ class ErrorField:
         on_sides = work_of(reference, bound.tractions(), bound.stress.degree, self.degree)
         work = self._work + np.einsum("cia,cia->c", on_sides, values)
         return np.maximum(bound.squares() - 2 * work + self.energies, 0)
-
-
-def _solve(
-    system: ContinuousSystem, coarse: ContinuousSystem | None, forces: np.ndarray, tolerance: float
-) -> np.ndarray:
-    problem, mesh = system.problem, system.problem.mesh
-    is_hard = problem.hardness > _HARD
-    # Stiff springs turn a small error of w into large forces, which the stress has to carry.
-    if problem.has_lower_order and system.is_direct:
-        return system.solve(forces, 1e-8)
-    if coarse is not None and mesh.comm.allreduce(is_hard.sum()) <= _HARD_SHARE * mesh.num_global:
-        field = MatrixFreeSystem(system, coarse).solve(forces, max(0.3 * tolerance, 1e-3))
-        if field is not None:
-            return field
-    return system.solve(forces, _TOLERANCE)
 
 
 def lower_bound(problem: Problem, norm: float) -> float:

@@ -92,7 +92,7 @@ def exact_values(function: dolfinx.fem.Function) -> OnCones | None:
 def stress_of(problem: Problem, values: np.ndarray, degree: int, name: str) -> dolfinx.fem.Function:
     """The stress of a (cells, nodes, components) displacement, prestress included. Collective."""
     mesh = problem.mesh
-    rows = stress_nodes(problem, problem.load, problem.terminals.field(values, degree))
+    rows = stress_nodes(problem, problem.load, problem.field(values, degree))
     nodes = [node for row in rows for node in row]
     is_exact = all(node.degree is not None and node.degree <= degree for node in nodes)
     stress_degree = max(node.degree or 0 for node in nodes) if is_exact else degree

@@ -135,7 +135,7 @@ class Primal:
         # A mere estimate of θ may be as low as the lower bound, which would leave no width.
         left = max(square - gain * self._bound.guaranteed, 0) + _CANCELLATION * square
         weights = _gaps(self._bound.squares(), energies, left / square if square else 0)
-        return Improved(problem.terminals.field(values, space.degree), left**0.5, weights)
+        return Improved(problem.field(values, space.degree), left**0.5, weights)
 
     @functools.cached_property
     def _improved_residual(self) -> Residual:
@@ -144,7 +144,7 @@ class Primal:
     def adjoint(self, output: Linear) -> Adjoint:
         """Solve for z_h in the space of uh, and bound its error."""
         problem, equilibrator, system = self.problem, self._equilibrator, self._system
-        lifting, field = output.lifting, problem.terminals.field
+        lifting, field = output.lifting, problem.field
         start = None if lifting is None else field(-lifting.values, lifting.degree)
         load = equilibrator.residual(output.form, start)
         imbalance = equilibrator.motions.imbalance(load, _UNBALANCED_OUTPUT)

@@ -48,15 +48,6 @@ def _motion(problem: Problem, request: ReactionRequest) -> tuple[np.ndarray, int
     return motion, degree, name
 
 
-def _nodes_on(problem: Problem, degree: int, sides: np.ndarray) -> np.ndarray:
-    """(local nodes, components): those on the flagged (owned cells, facets, components)."""
-    dofmap, (cell, facet, component) = problem.nodes(degree), np.nonzero(sides)
-    nodes = dofmap.list[cell[:, None], problem.reference.facet_nodes(degree)[facet]]
-    counts = np.zeros((dofmap.size, problem.components))
-    counts[nodes, component[:, None]] = 1
-    return dofmap.exchange.extend(dofmap.exchange.accumulate(counts) > 0)
-
-
 def read_reaction(problem: Problem, request: ReactionRequest) -> tuple[Linear, str]:
     """The output, and a note of what it is. Collective."""
     mesh, comm = problem.mesh, problem.comm
@@ -65,8 +56,8 @@ def read_reaction(problem: Problem, request: ReactionRequest) -> tuple[Linear, s
     complaint = "A reaction's facets must be an array of this rank's indices, such as tags.find(1)."
     listed = named_sides(mesh.msh, request.facets, 1, complaint)
     support = listed & problem.possibly_held[mesh.owned]
-    own = _nodes_on(problem, degree, support)
-    others = _nodes_on(problem, degree, ~listed & problem.dirichlet[mesh.owned])
+    own = problem.nodes_on(degree, support)
+    others = problem.nodes_on(degree, ~listed & problem.dirichlet[mesh.owned])
     nodes = problem.nodes(degree)
     lifting = nodes.exchange.extend(nodes.pick(motion)) * own
     size = largest(comm, lifting)
@@ -87,13 +78,13 @@ def read_reaction(problem: Problem, request: ReactionRequest) -> tuple[Linear, s
         )
     # Off the support, φ stays in the space of uh. The adjoint could not cancel anything else.
     embedding, coarse = problem.reference.embedding, problem.nodes(problem.degree)
-    on_support = _nodes_on(problem, problem.degree, support)[coarse.list]
+    on_support = problem.nodes_on(problem.degree, support)[coarse.list]
     within = along_nodes(embedding(problem.degree, degree), motion) * on_support
     within = nodes.exchange.extend(
         nodes.pick(along_nodes(embedding(degree, problem.degree), within))
     )
     lifting = np.where(others, 0, np.where(own, lifting, within))
-    field = problem.terminals.field(lifting[nodes.list], degree)
+    field = problem.field(lifting[nodes.list], degree)
     work = work_on(residual_on(problem, problem.solution, degree), field.values, degree)
     output = Linear(zero_form(problem), Measured(-work.value, work.error), field)
     return output, f"The output is the {name}."

@@ -12,7 +12,7 @@ from .._problem.forms import Form
 from .._problem.residual import Residual, project_residual
 from .._runtime import phase
 from .._solvers.continuous import ContinuousSystem
-from .._solvers.matrix_free import MatrixFreeSystem
+from .._solvers.rough import RoughSolver
 from .linear import work_on
 
 # The share of the energy of w that its solve may miss. As much of the width stays.
@@ -41,22 +41,16 @@ class RicherSpace:
         """`coarse` is a(u, v) on a space of low degree."""
         self._problem = problem = coarse.problem
         self.degree = problem.degree + 1
-        self._system = ContinuousSystem(problem, self.degree, coarse.motions, holds_doubtful=True)
-        self._matrix_free: MatrixFreeSystem | None = MatrixFreeSystem(self._system, coarse)
+        self._solver = RoughSolver(problem, self.degree, coarse)
 
     def approximate(self, load: Form, solution: Field) -> Approximation:
         """w for the error of a solution under a load."""
-        problem, system, field = self._problem, self._system, None
+        problem, system = self._problem, self._solver.system
         with phase("lower bound"):
             residual = project_residual(problem, load, solution, self.degree)
-            forces = system.forces(residual)
-            if self._matrix_free is not None:
-                field = self._matrix_free.solve(forces, _TOLERANCE)
-            if field is None:
-                self._matrix_free, field = None, system.solve(forces, _TOLERANCE)
-        energy = problem.comm.allreduce(float(np.vdot(forces, field)))
-        free_force = system.motions.largest_force(residual)
-        return Approximation(residual, system.dofmap.distribute(field), energy, free_force)
+            values = self._solver.solve(system.forces(residual), _TOLERANCE)
+        energy = work_on(residual, values, self.degree).value
+        return Approximation(residual, values, energy, system.motions.largest_force(residual))
 
     def gain(self, terms: Sequence[tuple[float, Approximation]]) -> tuple[float, np.ndarray]:
         """2 R(w) − ‖w‖² = ‖e‖² − ‖e − w‖², rounded down, for a linear combination of problems.

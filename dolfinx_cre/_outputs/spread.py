@@ -316,7 +316,7 @@ def spread_forces(
     system = ContinuousSystem(problem, degree, FreeMotions(problem))
     residual += project_residual(problem, tractions, None, degree)
     change = system.dofmap.distribute(system.solve(system.forces(residual), 1e-10))
-    problem.solution = problem.terminals.field(problem.solution.values + change, degree)
+    problem.solution = problem.field(problem.solution.values + change, degree)
     problem.notes.insert(0, _note(nodes, radii))
     return Spread(nodes.points, radii, width, system)
 

@@ -60,7 +60,7 @@ class Problem:
             self._read_forms(arguments)
             self.supports = read_supports(mesh, space, arguments.bcs, arguments.supports)
             given, imposed = read_solution(arguments)
-            self.solution = self.terminals.field(nodal_values(mesh, space, imposed), self.degree)
+            self.solution = self.field(nodal_values(mesh, space, imposed), self.degree)
             self.mismatch = None
             if largest(self.comm, imposed - given) > 1e-15 * largest(self.comm, imposed):
                 self.mismatch = nodal_values(mesh, space, imposed - given)
@@ -130,19 +130,27 @@ class Problem:
             self._dofmaps[degree] = create_node_dofmap(self.mesh, degree)
         return self._dofmaps[degree]
 
-    def dirichlet_dofs(self, degree: int, possibly: bool = False) -> np.ndarray:
-        """(local nodes, components): those that are held, or `possibly` held. Collective."""
-        dofmap = self.nodes(degree)
-        cell, facet, component = (
-            np.nonzero(self.possibly_held[self.mesh.owned]) if possibly else self.dirichlet_sides
-        )
+    def nodes_on(
+        self, degree: int, sides: np.ndarray, cells: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(local nodes, components): those on some (owned cells, facets, components). Collective.
+
+        Flagged (owned cells, components) add all their nodes.
+        """
+        dofmap, (cell, facet, component) = self.nodes(degree), np.nonzero(sides)
         on_sides = dofmap.list[cell[:, None], self.reference.facet_nodes(degree)[facet]]
         counts = np.zeros((dofmap.size, self.components))
         counts[on_sides, component[:, None]] = 1
-        if possibly:
-            cell, component = np.nonzero(self.solid)
+        if cells is not None:
+            cell, component = np.nonzero(cells)
             counts[dofmap.list[cell], component[:, None]] = 1
         return dofmap.exchange.extend(dofmap.exchange.accumulate(counts) > 0)
+
+    def dirichlet_dofs(self, degree: int, possibly: bool = False) -> np.ndarray:
+        """(local nodes, components): those that are held, or `possibly` held. Collective."""
+        if possibly:
+            return self.nodes_on(degree, self.possibly_held[self.mesh.owned], self.solid)
+        return self.nodes_on(degree, self.dirichlet[self.mesh.owned])
 
     @property
     def spring_densities(self) -> tuple[list[Node], list[Node]]:

@@ -62,7 +62,7 @@ class Terminals:
         self.unproven: list[str] = []
         self._across: dict[Node, Node] = {}
 
-    def field(self, values: np.ndarray, degree: int) -> Field:
+    def _field(self, values: np.ndarray, degree: int) -> Field:
         """The field with these (cells, nodes, components) values."""
         return Field(self.mesh, self.metric, values, degree)
 
@@ -175,7 +175,7 @@ class Terminals:
             and not space.element.needs_dof_transformations
         ):
             values = nodal_values(self.mesh, space, terminal.x.array)
-            return self.field(values, element.embedded_superdegree)
+            return self._field(values, element.embedded_superdegree)
         if geometry.affine or all(x.map_type == basix.MapType.identity for x in parts):
             return self._sample(terminal, element.embedded_superdegree)
         # Two more degrees follow a rational function closely.
@@ -192,4 +192,4 @@ class Terminals:
         expression = _compat.create_expression(terminal, points, mesh.comm)
         values = expression.eval(mesh.msh, np.arange(mesh.num_owned, dtype=np.int32))
         values = values.reshape(mesh.num_owned, len(points), int(np.prod(terminal.ufl_shape)))
-        return self.field(mesh.halo.extend(values), degree)
+        return self._field(mesh.halo.extend(values), degree)

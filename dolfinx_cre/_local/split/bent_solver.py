@@ -24,9 +24,10 @@ from ..._problem.strains import rigid_modes
 from ..._runtime import batches, phase
 from .bent_energy import BentEnergy
 from .carrier import carrier_change
-from .cell_solver import SplitStress, TracedCells
+from .cell_solver import SplitStress
 from .cones import cone_points, cone_rule
 from .symmetry import axial_table, skew_space
+from .traced_solver import TracedCells
 
 
 class BentCells(TracedCells):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._expressions.points import Points
 from ..._fields.stress import CellStress, create_stress_function
-from ..._fields.tractions import Tractions, matrices_on_traces, on_each_facet
+from ..._fields.tractions import Tractions, on_each_facet
 from ..._kernels.lanes import WIDTH, empty_lanes, to_lanes
 from ..._kernels.packed import invert_combinations, pack, solve_combinations
 from ..._mesh.exchange import largest
@@ -272,30 +272,6 @@ class SplitCells:
             forces = mesh.geometry.normals[batch] @ tensors.reshape(len(tensors), mesh.dim, -1)
             forces *= mesh.geometry.areas[batch, :, None]
             moments[batch] += on_each_facet(weights, forces[:, :, None])
-
-
-class TracedCells(SplitCells):
-    """For cells that hold no constant strain exactly, so that the coarse space goes through S_E."""
-
-    @functools.cached_property
-    def _traces(self) -> np.ndarray:
-        reference = self.problem.reference
-        nodal = reference.embedding(self.degree, self.problem.rigid_degree)
-        return nodal[reference.facet_nodes(self.degree).ravel()]
-
-    def coarse_matrices(self, cells: Selection) -> np.ndarray:
-        numbers = np.arange(self.problem.mesh.num_owned)[cells]
-        parts = [
-            matrices_on_traces(self.blocks(numbers[batch], whole=True)[:, 0], self._traces)
-            for batch in batches(len(numbers), max(2**18 / self._dofs**2, WIDTH), quiet=True)
-        ]
-        m, nodes = self.problem.components, self._traces.shape[1]
-        return np.concatenate([np.empty((0, m, m, nodes, nodes)), *parts])
-
-    def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:
-        traces, m = along_nodes(self._traces, field[: len(moments)]), self.problem.components
-        rows = np.arange(traces.size // m, dtype=np.int32).reshape(traces.shape[:2])
-        self.apply(traces.reshape(-1, m), rows, moments.reshape(-1, m), rows)
 
 
 def _groups(cells: slice) -> slice:

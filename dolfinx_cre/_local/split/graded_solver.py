@@ -12,8 +12,8 @@ from ..._mesh.geometry import Selection
 from ..._mesh.reference import ReferenceCell
 from ..._problem.problem import Problem
 from ..._runtime import batches
-from .cell_solver import TracedCells
 from .piecewise import barycentric_split, orthonormal_basis
+from .traced_solver import TracedCells
 
 # A cell whose least stiffness is above this share of its mean just takes the least.
 _NEARLY_UNIFORM = 0.97
