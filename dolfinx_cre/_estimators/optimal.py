@@ -16,7 +16,7 @@ from .._result import Result
 from .._runtime import free_solvers, phase, running
 from . import options
 from .equilibrator import Equilibrator
-from .zones import narrow
+from .zones import USUAL_GOAL, narrow
 
 DEFAULT_TOLERANCE = 0.01
 # On fewer cells, a rough load raises the stress's degree everywhere, which costs next to nothing.
@@ -36,7 +36,7 @@ def _lean_degree(problem: Problem) -> int | None:
 def _default_bracket(problem: Problem, tolerance: float) -> float:
     """Along the singular edges of a solid, a high degree makes the last tenths costly."""
     is_costly = problem.mesh.dim == 3 and problem.degree > 1
-    return np.inf if tolerance >= 0.1 else 1.25 if is_costly else 1.1
+    return np.inf if tolerance >= 0.1 else 1.25 if is_costly else USUAL_GOAL
 
 
 def estimate(

@@ -23,6 +23,7 @@ from .._solvers.continuous import ContinuousSystem
 from .._solvers.floating import FreeMotions
 from .equilibrator import Equilibrator
 
+USUAL_GOAL = 1.1
 # By dimension: how far each zone raises the stress's degree, and how far it may go.
 _STEP, _HIGHEST_DEGREE = {2: 2, 3: 1}, {2: 8, 3: 5}
 # The share of the gap that may remain, which a zone leaves to the cells outside it.
@@ -145,6 +146,8 @@ def narrow(
     degree, guaranteed = bound.stress.degree, bound.guaranteed
     of_whole = problem.mesh.num_global * _seconds(problem, degree)[0]
     spent = 0.0
+    if goal < np.inf and _oscillates(bound):
+        goal = min(goal, USUAL_GOAL)
     while bracket.upper > goal * bracket.lower and degree < _HIGHEST_DEGREE[dim]:
         degree, previous = min(degree + _STEP[dim], _HIGHEST_DEGREE[dim]), bracket.gap
         gaps = error.gaps(bound)

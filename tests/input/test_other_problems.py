@@ -144,7 +144,7 @@ def test_flat_cells_give_a_fair_number_or_are_named(method, jitter):
 
 def test_a_lower_bound_above_the_upper_one_is_refused(monkeypatch):
     a, L, bcs, _, _ = cantilever()
-    monkeypatch.setattr(lower_bound, "_quotient", lambda *_: 1e3)
+    monkeypatch.setattr(lower_bound.ErrorField, "bound", lambda *_: 1e3)
     with pytest.raises(cre.CREError, match=r"lower bound 1000 is above θ.*worst cells are at \("):
         _ = cre.estimate(*solve(a, L, bcs)).lower_bound
 

@@ -49,7 +49,10 @@ def check(a, L, uh, bcs, *, exact=None, sharpness=1.15):
     assert result.guaranteed
     assert not any("Not guaranteed" in note for note in result.notes)
     assert error <= result.error <= sharpness * error
-    assert 0.8 * error <= result.lower_bound <= error * (1 + 1e-9)
+    # The zones have higher degrees than the reference, so their lower bound may exceed it.
+    lower = cre.estimate(a, L, uh, bcs, bracket=np.inf).lower_bound
+    assert 0.8 * error <= lower <= error * (1 + 1e-9)
+    assert lower <= result.lower_bound <= (result.error if exact is None else exact * (1 + 1e-9))
     for method in (cre.EET, cre.EESPT, cre.SPET):
         result = method(a, L, uh, bcs).estimate()
         assert not result.guaranteed
