@@ -45,6 +45,7 @@ MUTATIONS = {
     "missed bcs in θ": ("_result.py", "if problem.mismatch is not None:", "if False:", TERMS),
     "missed bcs in the lower bound": ("_result.py", " - self._mismatch", "", TERMS),
     "quadrature of R(w)": ("_certify/lower_bound.py", " - self._missed", "", TERMS),
+    "round-off of R(w)": ("_certify/lower_bound.py", "+= _ROUND_OFF", "+= 0", "tests/campaign/test_campaign.py::test_claims_hold[7443]"),
     "quadrature of m(w, w)": ("_problem/energy.py", " + terms.missed_energies(values)", "", TERMS),
     "quadrature of a bent cell's a(w, w)": ("_problem/energy.py", "most_over_rule(ratio, 1, spare)", "1", TERMS),
     "quadrature of a bent cell's stress": ("_local/split/bent_energy.py", "most_plain + most_curl + 2 * np.minimum(mixed + error, product)", "plain + curl + 2 * mixed", TERMS),

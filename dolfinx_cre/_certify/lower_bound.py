@@ -18,6 +18,7 @@ from .bound import Bound
 
 # Below this share of the energy of w, its own mass and Robin forces are left out of θ.
 _NOTABLE_SPRINGS = 1e-3
+_ROUND_OFF = 2e-15
 
 
 def _mean_slopes(reference: ReferenceCell, values: np.ndarray, degree: int) -> np.ndarray:
@@ -105,6 +106,8 @@ class ErrorField:
         self._largest = max(self._largest, largest(problem.comm, self.values))
         self._work = np.einsum("cia,cia->c", work, self.values[mesh.owned])
         self._missed = _missed_in_cells(residual, self.values, degree)
+        # On a slender body w is nearly rigid in each cell, and R(w) is what is left of large terms.
+        self._missed += _ROUND_OFF * np.abs(work * self.values[mesh.owned]).sum(axis=(1, 2))
         self.energies = energies_at_most(problem, self.values, degree)
 
     @functools.cached_property
