@@ -187,7 +187,13 @@ def _refuse_recognised(nodal: NodalForces, forces: np.ndarray) -> None:
             pushed = large[side_dofs].mean(axis=1) >= 0.5
         is_unsupported = not nodal.arguments.bcs and not problem.has_lower_order
         has_no_load = not (problem.load.cells or problem.load.sides)
-        if anywhere(comm, pushed & (is_flat | (is_unsupported and has_no_load))):
+        pushed &= is_flat | (is_unsupported and has_no_load)
+        # In a wall without inner dofs, an unfinished solve's front looks the same. But it leaves
+        # forces behind it too.
+        held = side_dofs[pushed.any(axis=1)]
+        is_explained = nodal.summed(held, np.ones((*held.shape, 1)))[:, 0] > 0
+        is_front = nodal.count(is_free & nodal.is_inner) == 0 < nodal.count(loaded & ~is_explained)
+        if anywhere(comm, pushed) and not is_front:
             raise InputError(
                 f"uh is held by forces on the boundary near {nodal.locate(forces)[0]} that are "
                 "neither in L nor in bcs. A bc seems forgotten: pass all the bcs that the solve "
