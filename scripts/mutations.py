@@ -15,6 +15,7 @@ TERMS = "tests/guarantee/test_terms.py"
 SUPPORTS, PROOFS = "tests/guarantee/test_supports.py", "tests/guarantee/test_proofs.py"
 ZONES = "tests/guarantee/test_zones.py"
 POINTS = "tests/outputs/test_points.py"
+CAMPAIGN = "tests/campaign/test_campaign.py::test_claims_hold"
 BENT = "tests/guarantee/test_bent_cells.py::test_indicators_are_just_above_the_norm_of_the_stress"
 
 # ruff: noqa: E501  (one mutation a line)
@@ -45,7 +46,8 @@ MUTATIONS = {
     "missed bcs in θ": ("_result.py", "if problem.mismatch is not None:", "if False:", TERMS),
     "missed bcs in the lower bound": ("_result.py", " - self._mismatch", "", TERMS),
     "quadrature of R(w)": ("_certify/lower_bound.py", " - self._missed", "", TERMS),
-    "round-off of R(w)": ("_certify/lower_bound.py", "+= _ROUND_OFF", "+= 0", "tests/campaign/test_campaign.py::test_claims_hold[7443]"),
+    "round-off of R(w)": ("_certify/lower_bound.py", "+= _round_off(mesh)", "+= 0", f"{CAMPAIGN}[7443]"),
+    "round-off of far coordinates": ("_certify/lower_bound.py", "+ 5e-17", "+ 0", f"{CAMPAIGN}[8718]"),
     "quadrature of m(w, w)": ("_problem/energy.py", " + terms.missed_energies(values)", "", TERMS),
     "quadrature of a bent cell's a(w, w)": ("_problem/energy.py", "most_over_rule(ratio, 1, spare)", "1", TERMS),
     "quadrature of a bent cell's stress": ("_local/split/bent_energy.py", "most_plain + most_curl + 2 * np.minimum(mixed + error, product)", "plain + curl + 2 * mixed", TERMS),

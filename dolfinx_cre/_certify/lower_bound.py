@@ -6,6 +6,7 @@ import numpy as np
 
 from .._expressions.leaves import Field
 from .._fields.tractions import work_of
+from .._mesh.cells import Cells
 from .._mesh.exchange import largest, total
 from .._mesh.reference import ReferenceCell, along_nodes
 from .._problem.energy import energies_at_most, lower_order_energies
@@ -18,7 +19,6 @@ from .bound import Bound
 
 # Below this share of the energy of w, its own mass and Robin forces are left out of θ.
 _NOTABLE_SPRINGS = 1e-3
-_ROUND_OFF = 2e-15
 
 
 def _mean_slopes(reference: ReferenceCell, values: np.ndarray, degree: int) -> np.ndarray:
@@ -26,6 +26,13 @@ def _mean_slopes(reference: ReferenceCell, values: np.ndarray, degree: int) -> n
     values, table = values - values[:, :1], reference.stiffness(degree) / reference.volume
     squares = [(values * along_nodes(table[k, k], values)).sum(axis=1) for k in range(len(table))]
     return np.sqrt(np.abs(squares)).sum(axis=0)
+
+
+def _round_off(mesh: Cells) -> np.ndarray:
+    """(owned cells,): the relative one of their forces. Far from the origin, x has few digits."""
+    geometry = mesh.geometry
+    heights = geometry.volumes[mesh.owned] / geometry.areas[mesh.owned].max(axis=1)
+    return 2e-15 + 5e-17 * np.abs(geometry.x[mesh.owned, 0]).max(axis=1) / heights
 
 
 def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
@@ -107,7 +114,8 @@ class ErrorField:
         self._work = np.einsum("cia,cia->c", work, self.values[mesh.owned])
         self._missed = _missed_in_cells(residual, self.values, degree)
         # On a slender body w is nearly rigid in each cell, and R(w) is what is left of large terms.
-        self._missed += _ROUND_OFF * np.abs(work * self.values[mesh.owned]).sum(axis=(1, 2))
+        gross = np.abs(work * self.values[mesh.owned]).sum(axis=(1, 2))
+        self._missed += _round_off(mesh) * gross
         self.energies = energies_at_most(problem, self.values, degree)
 
     @functools.cached_property

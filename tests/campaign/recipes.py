@@ -57,8 +57,12 @@ class Recipe:
         self.size = 10 ** rng.uniform(-9, 6) if rng.random() < 0.5 else 1.0
         self.is_manufactured = rng.random() < 0.5
         self.prescribed = str(rng.choice(["zero", "constant", "varying"], p=[0.6, 0.15, 0.25]))
+        if self.degree == 1 and self.family.endswith("2"):
+            # Linear elements on curved cells hold neither linear data nor rotations.
+            needs_linear = self.is_manufactured and self.prescribed == "varying"
+            self.degree += needs_linear or (self.is_floating and self.components > 1)
         self._offset = rng.normal(size=self.components) * (self.prescribed != "zero")
-        # Linear data is in every space, so an exact solution has the interpolated values.
+        # Linear data is in the space, so an exact solution has the interpolated values.
         self._slopes = [
             Formula("linear", rng.uniform(-1, 1, (1, dim + 1)))
             if self.is_manufactured

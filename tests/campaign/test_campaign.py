@@ -16,7 +16,7 @@ from truth import Solution, find_truth
 SHARED_SEEDS, SERIAL_SEEDS = range(8), range(8, 100)
 # Rare kinds: single cells, solutions that are zero, noise under stiff springs, flat rubber.
 RARE_SEEDS = [219, 619, 796, 1110, 1270, 1400, 1552, 1651, 1736, 1891]
-RARE_SEEDS += [2307, 3646, 3676, 3830, 7443, 7674]
+RARE_SEEDS += [2307, 3646, 3676, 3830, 7443, 7674, 8718]
 
 
 def assert_sound(outcome):
