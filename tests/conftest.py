@@ -17,6 +17,28 @@ def world():
     return MPI.COMM_WORLD
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--brief",
+        action="store_true",
+        help="leave out slow tests, the notebooks in serial, and under mpirun all but the first "
+        "and last case of each test",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--brief"):
+        return
+    # The process that spawns the workers collects nothing, so this starts no MPI in it.
+    is_serial, cases = world().size == 1, {}
+    marks = {"slow", "notebook" if is_serial else "serial"}
+    kept = [x for x in items if not marks & {mark.name for mark in x.iter_markers()}]
+    for item in kept:
+        cases.setdefault((item.path, item.originalname), []).append(item)
+    ends = {item for same in cases.values() for item in (same[0], same[-1])}
+    items[:] = [item for item in kept if is_serial or item in ends]
+
+
 def pytest_collectstart():
     world()  # some builds of DOLFINx need MPI loaded first
     from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS as options

@@ -82,7 +82,7 @@ def test_partition(mesh, ghosts):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("ranks", [2, 5])
+@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=pytest.mark.slow)])
 def test_other_rank_counts(ranks, mpirun):
     output = mpirun(
         ranks,
