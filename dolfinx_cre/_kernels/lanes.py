@@ -94,6 +94,16 @@ def inverse_root(_: Any, value: Any, least: Any) -> Any:
 
 
 @intrinsic
+def reciprocal(_: Any, value: Any) -> Any:
+    """1 / value."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fdiv(ir.Constant(_VECTOR, [1.0] * WIDTH), arguments[0])
+
+    return _LANES(_LANES), generate
+
+
+@intrinsic
 def add_span(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
     """Add min(count, WIDTH) consecutive numbers of one flat array to another, in one step."""
 

@@ -90,10 +90,15 @@ class Bending:
         """(owned cells,): the most that det J varies by."""
         return self.most / self.least
 
+    def relative_nodes(self, cells: np.ndarray) -> np.ndarray:
+        """(n, dim, nodes): those of the map whose Jacobian is J'."""
+        geometry = self._geometry
+        return geometry.inverse[cells] @ (geometry.x[cells] - geometry.x[cells, :1]).swapaxes(1, 2)
+
     def jacobian_entries(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(n, dim, dim, q): J' at reference points."""
         geometry, dim = self._geometry, self._geometry.reference.dim
-        x = geometry.inverse[cells] @ (geometry.x[cells] - geometry.x[cells, :1]).swapaxes(1, 2)
+        x = self.relative_nodes(cells)
         table = geometry.reference.gradients(geometry.degree, points).T.reshape(x.shape[2], -1)
         return (x.reshape(-1, len(table)) @ table).reshape(len(x), dim, dim, len(points))
 

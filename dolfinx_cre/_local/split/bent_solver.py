@@ -23,6 +23,7 @@ from ..._problem.residual import Residual
 from ..._problem.strains import rigid_modes
 from ..._runtime import batches, phase
 from .bent_energy import BentEnergy
+from .bent_values import BentValues
 from .carrier import carrier_change
 from .cell_solver import SplitStress
 from .cones import cone_points, cone_rule
@@ -56,7 +57,7 @@ class BentCells(TracedCells):
 
     @functools.cached_property
     def energy(self) -> BentEnergy:
-        """Evaluates and measures the stresses."""
+        """Measures the stresses."""
         problem = self.problem
         return BentEnergy(
             problem.mesh.geometry,
@@ -217,7 +218,7 @@ class BentStress(SplitStress):
         own = (self.values[cells] @ solver.element_values).reshape(len(cells), *shape, -1)
         carried = self._carried(cells).reshape(len(cells), shape[0], -1, shape[1]).swapaxes(2, 3)
         if problem.components == 1:
-            return own, carried, np.zeros((len(cells), 0))
+            return own, carried, np.zeros((len(cells), 0, len(skew.points)))
 
         def axial(stress: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
             found = np.zeros((len(cells), len(solver.skew_terms), stress.shape[3]))
@@ -247,22 +248,17 @@ class BentStress(SplitStress):
         self._skew_amounts[cells] = amounts[..., 0]
         return own, carried, couple + axial(own, jacobians)
 
-    def _batches(self, cells: np.ndarray) -> list[np.ndarray]:
-        return [cells[x] for x in batches(len(cells), self._cells.energy.batch_size, quiet=True)]
-
     def _norms(self, terms: list[tuple[float, "BentStress"]], straight: np.ndarray) -> np.ndarray:
         solver, basis = self._cells, self._cells.problem.material.basis
         with phase("bent cells"):
-            for batch in batches(len(solver.bent), 2**14 / len(solver.skew.points)):
+            for batch in batches(len(solver.bent), 2**16 / len(solver.skew.points)):
                 cells = solver.bent[batch]
                 parts = [
                     sum(x[1:], x[0])
                     for x in zip(*([k * y for y in s._parts(cells)] for k, s in terms), strict=True)
                 ]
                 roots = solver.compliance_root(cells).swapaxes(1, 2) @ basis.reshape(len(basis), -1)
-                for rows in batches(len(cells), solver.energy.batch_size, quiet=True):
-                    some = tuple(x[rows] for x in parts)
-                    straight[cells[rows]] = solver.energy.norms(cells[rows], some, roots[rows])
+                straight[cells] = solver.energy.norms(cells, tuple(parts), roots)
         return straight
 
     @functools.cached_property
@@ -292,12 +288,13 @@ class BentStress(SplitStress):
 
     def on_cones(self, cells: np.ndarray, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
         """(n, cones, t, facet points, rows, dim): σ̂ itself, on a grid of `cone_points`."""
-        geometry, energy = self._cells.problem.mesh.geometry, self._cells.energy
-        found = []
-        for some in self._batches(cells):
+        solver, geometry, found = self._cells, self._cells.problem.mesh.geometry, []
+        values = BentValues(solver.problem, solver.skew, solver.degrees.bent_flux, t, on_facet)
+        for batch in batches(len(cells), 2**12 / len(t) / len(on_facet), quiet=True):
+            some = cells[batch]
             own, carried, axial = self._parts(some)
             whole = carried + self._flux(some).reshape(carried.swapaxes(2, 3).shape).swapaxes(2, 3)
-            stress = energy.values(some, (own, whole, axial), t, on_facet)
+            stress = values(some, (own, whole, axial))
             jacobian = geometry.jacobian[some, None, None, None]
             stress = stress @ (jacobian.swapaxes(4, 5) / geometry.scale[some].reshape(-1, *[1] * 5))
             found.append(jacobian @ stress if stress.shape[4] > 1 else stress)

@@ -87,14 +87,17 @@ class BoxStresses:
         strains = strain_basis(dim, m)
         amounts = [np.einsum("sak,nakc->nsc", strains, nodal)]
         if m > 1:
-            slopes = skew.cones.gradient(skew.right_inverse)
-            functions.append(skew.cones.at(slopes, t, on_facet))
+            functions.append(skew.cones.at(skew.bubble_slopes, t, on_facet))
             axial = np.einsum("mak,nakc->nmc", axial_table(dim), nodal)
             curl = np.einsum("sab,abmik->smik", strains, curl_table(dim))
             amounts.append(np.einsum("smik,nmc->niksc", curl, axial, optimize=True))
-        samples = np.vstack(
-            [(x * np.sqrt(weights)).reshape(-1, functions[0][0].size) for x in functions]
-        )
+        samples = [
+            np.multiply(x, np.sqrt(weights), out=x).reshape(-1, x.shape[-3] * weights.size)
+            for x in functions
+        ]
         stacked = np.vstack([x.reshape(-1, len(strains) * nodal.shape[3]) for x in amounts])
-        root = np.linalg.qr(samples.T, mode="r")
-        return (root @ stacked).reshape(len(root), len(strains), -1)
+        # The functions are far from independent, so a pivoted factor has few rows.
+        factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(
+            np.block([[x @ y.T for y in samples] for x in samples])
+        )
+        return (np.triu(factor[:rank]) @ stacked[pivots - 1]).reshape(rank, len(strains), -1)

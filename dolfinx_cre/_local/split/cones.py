@@ -8,6 +8,7 @@ triangles, tetrahedra and pyramids alike, and can be evaluated one direction at 
 import functools
 
 import numpy as np
+import scipy.special
 from numpy.polynomial import legendre
 
 from ..._mesh.reference import ReferenceCell
@@ -36,6 +37,42 @@ def cone_rule(reference: ReferenceCell, radial: int, lateral: int) -> tuple[np.n
     return t, on_facet, weights * reference.volume / reference.num_facets / weights.sum()
 
 
+def box_to_facet(reference: ReferenceCell, along: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """(points, dim − 1): the facet's points of a grid on a square, which collapses onto a triangle.
+
+    In 2D the facet's own coordinate is `across`.
+    """
+    if reference.dim == 2:
+        return across[:, None]
+    u, v = np.meshgrid(along, across, indexing="ij")
+    return np.stack([u, v * (1 - u) if reference.is_simplex else v], axis=2).reshape(-1, 2)
+
+
+def box_rule(reference: ReferenceCell, radial: int, lateral: int) -> tuple[list, np.ndarray]:
+    """Like `cone_rule`, as a grid: the points on each of three axes, and all their weights."""
+    axes = [
+        scipy.special.roots_jacobi(radial // 2 + 1, 0, reference.dim - 1),
+        scipy.special.roots_jacobi(
+            (lateral // 2) * (reference.dim - 2) + 1, reference.is_simplex, 0
+        ),
+        scipy.special.roots_jacobi(lateral // 2 + 1, 0, 0),
+    ]
+    weights = np.einsum("i,j,k->ijk", *(w / w.sum() for _, w in axes))
+    return [(x + 1) / 2 for x, _ in axes], weights * reference.volume / reference.num_facets
+
+
+def line_nodes(degree: int) -> np.ndarray:
+    """The nodes of a degree along an axis. None is at an end."""
+    return _gauss(degree + 1)[0]
+
+
+def line_basis(degree: int, points: np.ndarray) -> np.ndarray:
+    """(points, 2, nodes): the values and the slopes of the basis on `line_nodes`."""
+    series = np.linalg.inv(legendre.legvander(2 * line_nodes(degree) - 1, degree))
+    tables = [legendre.legval(2 * points - 1, x) for x in (series, legendre.legder(series, scl=2))]
+    return np.array(tables).transpose(2, 0, 1)
+
+
 class Cones:
     """Fields of one degree in t and another along the facet, as (..., cones, t, nodes) values.
 
@@ -46,12 +83,9 @@ class Cones:
 
     def __init__(self, reference: ReferenceCell, radial: int, lateral: int) -> None:
         self.reference, self.radial, self.lateral = reference, radial, lateral
-        self.t, nodes = _gauss(radial + 1)[0], reference.facet.nodes(lateral)
+        self.t, nodes = line_nodes(radial), reference.facet.nodes(lateral)
         self.points = cone_points(reference, self.t, nodes)
-        self._to_legendre = np.linalg.inv(legendre.legvander(2 * self.t - 1, radial))
-        slopes = legendre.legval(2 * self.t - 1, legendre.legder(np.eye(radial + 1), scl=2)).T
-        self._radial_slopes = slopes @ self._to_legendre
-
+        self._radial_slopes = np.ascontiguousarray(line_basis(radial, self.t)[:, 1])
         # The rows of (∂X/∂(t, y))⁻¹ at t = 1: the gradients of t and of the facet's coordinates.
         corners = reference.vertices[reference.facet_vertices]
         frames = np.empty((reference.num_facets, len(nodes), reference.dim, reference.dim))
@@ -64,11 +98,12 @@ class Cones:
 
     def radial_basis(self, t: np.ndarray) -> np.ndarray:
         """(points, nodes in t)."""
-        return legendre.legvander(2 * t - 1, self.radial) @ self._to_legendre
+        return line_basis(self.radial, t)[:, 0]
 
     def at(self, values: np.ndarray, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
         """(..., cones, t, facet points): fields on another grid."""
-        return self.radial_basis(t) @ values @ self.reference.facet.basis(self.lateral, on_facet).T
+        across = self.reference.facet.basis(self.lateral, on_facet).T
+        return np.tensordot(self.radial_basis(t) @ values, across, 1)
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """(..., dim, cones, t, nodes): ∂/∂X of fields that have one value at the apex."""

@@ -70,6 +70,11 @@ class SkewSpace:
         return table
 
     @functools.cached_property
+    def bubble_slopes(self) -> np.ndarray:
+        """(nodes, dim, dim, cones, t, facet nodes): the gradient of `right_inverse`."""
+        return self.cones.gradient(self.right_inverse)
+
+    @functools.cached_property
     def right_inverse(self) -> np.ndarray:
         """(nodes, dim, cones, t, facet nodes) on `cones`: for each basis function, less its mean,
         the ŵ with the least gradient on the regular cell."""
