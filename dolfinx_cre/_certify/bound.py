@@ -230,10 +230,11 @@ class Bound:
     def _squares(
         self, distances: np.ndarray, springs: np.ndarray | float, remainder: Oscillation
     ) -> np.ndarray:
-        if self.stress.follows_material:
-            distances = distances * np.sqrt(self.coercivity)
-        strain = (distances + remainder.on_strain) ** 2 / self.coercivity
-        return strain + (np.sqrt(springs) + remainder.on_springs) ** 2
+        least = np.sqrt(self.coercivity)
+        strain = distances if self.stress.follows_material else distances / least
+        return (strain + remainder.on_strain / least) ** 2 + (
+            np.sqrt(springs) + remainder.on_springs
+        ) ** 2
 
 
 def _rough_couples(residual: Residual, load: Form) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import SPREAD, InputError, UnsupportedError
 from .._mesh.exchange import anywhere, largest, root_sum_square
-from .._problem.residual import Residual, project_residual
+from .._problem.residual import Degrees, Residual, project_residual
 from .._solvers.continuous import ContinuousSystem
 from .nodal_forces import NodalForces
 
@@ -105,7 +105,8 @@ def check_residual(
     least = _SUSPICIOUS if problem.bilinear.sides else _ON_A_SURFACE
     may_be_constrained = size > least * level + 1e-12 * problem.gross_sizes[0] and norm > 0
     # The net stress may be round-off, as in free thermal expansion or a rigid motion.
-    elastic = project_residual(problem, None, problem.solution, problem.degree)
+    roughly = Degrees.all(problem.degree, flux_rule=2 * problem.degree)
+    elastic = project_residual(problem, None, problem.solution, roughly)
     level = max(level, largest(comm, elastic.work(problem.degree)), 1e-6 * problem.gross_sizes[0])
     if system.degree > problem.degree:  # it would measure the discretisation error too
         system = ContinuousSystem(problem, problem.degree, system.motions)

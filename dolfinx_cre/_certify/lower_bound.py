@@ -10,6 +10,7 @@ from .._mesh.cells import Cells
 from .._mesh.exchange import largest, total
 from .._mesh.reference import ReferenceCell, along_nodes
 from .._problem.energy import energies_at_most, lower_order_energies
+from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._problem.residual import Degrees, Residual, project_residual
 from .._runtime import phase
@@ -35,12 +36,7 @@ def _round_off(mesh: Cells) -> np.ndarray:
     return 2e-15 + 5e-17 * np.abs(geometry.x[mesh.owned, 0]).max(axis=1) / heights
 
 
-def missed_work(residual: Residual, values: np.ndarray, degree: int) -> float:
-    """This rank's part of the most that quadrature can have missed of R(w)."""
-    return float(_missed_in_cells(residual, values, degree).sum())
-
-
-def _missed_in_cells(residual: Residual, values: np.ndarray, degree: int) -> np.ndarray:
+def _missed_by_quadrature(residual: Residual, values: np.ndarray, degree: int) -> np.ndarray:
     mesh = residual.problem.mesh
     parts = [(cells, part, False) for cells, part in residual.load_parts()]
     parts += [(np.arange(mesh.num_owned), flux, True) for flux in residual.fluxes]
@@ -58,6 +54,16 @@ def _missed_in_cells(residual: Residual, values: np.ndarray, degree: int) -> np.
     return missed
 
 
+def work_in_cells(residual: Residual, values: np.ndarray, degree: int) -> np.ndarray:
+    """(2, owned cells): R_E(w) for nodal values, and the most that it can be off."""
+    mesh = residual.problem.mesh
+    terms = residual.work(degree) * values[mesh.owned]
+    work = np.einsum("cia->c", terms)
+    # On a slender body w is nearly rigid in each cell, and R(w) is what is left of large terms.
+    noise = _round_off(mesh) * np.einsum("cia->c", np.abs(terms, out=terms))
+    return np.array([work, _missed_by_quadrature(residual, values, degree) + noise])
+
+
 class ErrorField:
     """An approximation w of the error that vanishes on the supports. Collective.
 
@@ -66,6 +72,7 @@ class ErrorField:
     Attributes:
         values: (cells, nodes, components).
         energies: (owned cells,): a_E(w, w), rounded up.
+        largest: its largest value, also outside a zone.
     """
 
     energies: np.ndarray
@@ -77,6 +84,7 @@ class ErrorField:
         coarse: ContinuousSystem | None = None,
         tolerance: float = 0.0,
         outer: "ErrorField | None" = None,
+        known: Residual | None = None,
     ) -> None:
         """Solve roughly for w.
 
@@ -86,16 +94,17 @@ class ErrorField:
             coarse: a(u, v) on a space of low degree. It spares assembling a matrix.
             tolerance: about the share of the bound that may be lost.
             outer: the w to improve.
+            known: the residual of uh in other degrees.
         """
-        self.problem, self.degree, mesh = problem, degree, problem.mesh
+        self.problem, self.degree, self._outer, mesh = problem, degree, outer, problem.mesh
         solver = RoughSolver(problem, degree, coarse)
         system = solver.system
-        residual = project_residual(problem, problem.load, problem.solution, degree)
-        work = residual.work(degree)
-        forces = system.free_part(system.dofmap.assemble(work))
+        fluxes = None if known is None else known.fluxes_for(degree)
+        residual = project_residual(problem, problem.load, problem.solution, degree, fluxes=fluxes)
+        forces = system.forces(residual)
         if outer is None:
             # The sums of R(w) and of a(w, w) outside the zone, and the largest w there.
-            self._outside, self._largest = np.zeros(2), 0.0
+            self._outside, self.largest = np.zeros(2), 0.0
             self._free_force: float = system.motions.largest_force(residual)
         else:
             start = outer.on_zone(problem)
@@ -104,18 +113,14 @@ class ErrorField:
             is_outside = np.ones(len(outer.energies), dtype=bool)
             is_outside[mesh.in_parent[mesh.owned]] = False
             self._outside = outer._sums(is_outside)
-            self._largest, self._free_force = outer._largest, outer._free_force
+            self.largest, self._free_force = outer.largest, outer._free_force
 
         self.values = solver.solve(forces, max(0.3 * tolerance, 1e-3))
         del solver
         if outer is not None:
             self.values += along_nodes(mesh.reference.embedding(degree, start.degree), start.values)
-        self._largest = max(self._largest, largest(problem.comm, self.values))
-        self._work = np.einsum("cia,cia->c", work, self.values[mesh.owned])
-        self._missed = _missed_in_cells(residual, self.values, degree)
-        # On a slender body w is nearly rigid in each cell, and R(w) is what is left of large terms.
-        gross = np.abs(work * self.values[mesh.owned]).sum(axis=(1, 2))
-        self._missed += _round_off(mesh) * gross
+        self.largest = max(self.largest, largest(problem.comm, self.values))
+        self._work, self._missed = work_in_cells(residual, self.values, degree)
         self.energies = energies_at_most(problem, self.values, degree)
 
     @functools.cached_property
@@ -132,11 +137,43 @@ class ErrorField:
         sums = np.array([(self._work - self._missed)[cells].sum(), self.energies[cells].sum()])
         return self._outside + total(self.problem.comm, sums)
 
+    def _totals(self) -> tuple[float, float]:
+        """R(w), rounded down, and a(w, w), rounded up."""
+        work, energy = self._sums(slice(None))
+        # A free body's load is balanced only to round-off, which must do no work on its drift.
+        return work - self.problem.components**2 * self.largest * self._free_force, energy
+
+    def gain(self) -> float:
+        """2 R(w) − ‖w‖² = ‖e‖² − ‖e − w‖², rounded down."""
+        work, energy = self._totals()
+        return 2 * work - energy
+
+    def work_of(self, load: Form, solution: Field, known: Residual) -> np.ndarray:
+        """L(w) − a(solution, w) for another load on the whole mesh, and the most that it is off.
+
+        `known` is that residual in other degrees.
+        """
+        layers, sums = [self], np.zeros(2)
+        while (outer := layers[0]._outer) is not None:
+            layers.insert(0, outer)
+        for layer, inner in zip(layers, [*layers[1:], None], strict=True):
+            problem, degree = layer.problem, layer.degree
+            fluxes = known.fluxes_for(degree) if layer is layers[0] else None
+            residual = project_residual(problem, load, solution, degree, fluxes=fluxes)
+            terms = work_in_cells(residual, layer.values, degree)
+            if inner is not None:
+                rows, mesh = inner.problem.mesh.in_parent, inner.problem.mesh
+                terms[:, rows[mesh.owned]] = 0
+                load, solution = (
+                    load.on(rows[mesh.owned]),
+                    inner.problem.field(solution.values[rows], solution.degree),
+                )
+            sums += terms.sum(axis=1)
+        return total(self.problem.comm, sums)
+
     def bound(self, norm: float) -> float:
         """R(w) / ‖w‖, rounded down, given the energy norm of the solution."""
-        problem, (work, energy) = self.problem, self._sums(slice(None))
-        # A free body's load is balanced only to round-off, which must do no work on its drift.
-        work -= problem.components**2 * self._largest * self._free_force
+        problem, (work, energy) = self.problem, self._totals()
         # Round-off in the residual is no error of uh.
         round_off = 1e-13 * norm + 1e-14 * problem.gross_sizes[1]
         return max(float(work / np.sqrt(energy)) - round_off, 0.0) if energy > 0 else 0.0

@@ -8,7 +8,7 @@ of rigid cells joined by springs, and a Cholesky factorisation proves the eigenv
 import numpy as np
 from petsc4py import PETSc
 
-from .._mesh.exchange import root_sum_square
+from .._mesh.exchange import anywhere, root_sum_square
 from .._mesh.reference import along_nodes
 from .._problem.problem import Problem
 from .._problem.residual import Residual
@@ -34,13 +34,21 @@ def total_force(residual: Residual) -> float:
     return loads + residual.stress_level * volume / problem.diameter
 
 
+def _missed_forces(residual: Residual, with_unbounded: bool) -> np.ndarray:
+    """(owned cells,): the most that quadrature can have missed of the loads."""
+    missed = np.zeros(residual.problem.mesh.num_owned)
+    for cells, part in residual.load_parts():
+        if part.quadrature_error is not None:
+            sizes = part.missed if with_unbounded else part.quadrature_error
+            missed += np.bincount(cells, sizes, len(missed))
+    return missed
+
+
 def is_resolved(residual: Residual) -> np.ndarray:
     """(owned cells,): where quadrature has missed only round-off of the loads. Collective."""
-    mesh = residual.problem.mesh
-    missed = np.zeros(mesh.num_owned)
-    for cells, part in residual.load_parts():
-        if part.missed is not None:
-            missed += np.bincount(cells, part.missed, len(missed))
+    missed, mesh = _missed_forces(residual, with_unbounded=True), residual.problem.mesh
+    if not anywhere(mesh.comm, missed):
+        return np.ones(mesh.num_owned, dtype=bool)
     return missed <= _NEGLIGIBLE * total_force(residual) / mesh.num_global
 
 
@@ -58,9 +66,9 @@ def unresolved_loads(
     """
     problem = residual.problem
     mesh, comm = problem.mesh, problem.comm
-    loads = [(cells, x) for cells, x in residual.load_parts() if x.quadrature_error is not None]
+    loads = [x for _, x in residual.load_parts() if x.quadrature_error is not None]
     # A flux's error is inside its remainder already, which needs no orthogonality.
-    parts = [*residual.fluxes, *(part for _, part in loads)]
+    parts = [*residual.fluxes, *loads]
     unbounded = comm.allreduce(sum(part.unbounded_share for part in parts))
     notes, reason = [], None
     if not unbounded <= _NEGLIGIBLE:
@@ -72,9 +80,7 @@ def unresolved_loads(
         )
     if not loads:
         return 0.0, notes, reason
-    missed = np.zeros(mesh.num_owned)
-    for cells, part in loads:
-        missed += np.bincount(cells, part.missed if reason else part.quadrature_error, len(missed))
+    missed = _missed_forces(residual, with_unbounded=reason is not None)
     term = SAFETY * energy_of_cell_forces(system, mesh.on_whole(missed))
     forces = total_force(residual)
     is_round_off = comm.allreduce(float(missed.sum())) <= _NEGLIGIBLE * forces

@@ -1,5 +1,7 @@
 """The set-up that the optimal stresses of several loads share."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +11,8 @@ from .._certify.lower_bound import ErrorField
 from .._expressions.leaves import Field
 from .._fields.tractions import Tractions, on_each_facet
 from .._local.families import cell_solver
+from .._local.split.cell_solver import SplitCells
+from .._mesh.exchange import anywhere
 from .._mesh.reference import along_nodes
 from .._problem.forms import Form
 from .._problem.problem import Problem
@@ -18,6 +22,7 @@ from .._solvers.continuous import ContinuousSystem
 from .._solvers.floating import FreeMotions
 from .._solvers.galerkin import Corrected, correct
 from .._tractions.optimal import OptimalTractions
+from .._tractions.springs import OptimalSprings, can_optimise_springs, stiff_cells
 
 
 class Equilibrator:
@@ -49,16 +54,22 @@ class Equilibrator:
             rule = problem.stiffness_rule(self.degrees.side)
             self.system = ContinuousSystem(problem, problem.rigid_degree, self.motions, rule)
 
-    def residual(self, load: Form, solution: Field | None) -> Residual:
+    def residual(self, load: Form | None, solution: Field | None) -> Residual:
         """L(v) - a(u, v), projected as the stresses need."""
         with phase("residual"):
             return project_residual(self._problem, load, solution, self.degrees)
 
     def bound(
-        self, residual: Residual, load: Form, imbalance: float, error: ErrorField | None = None
+        self,
+        residual: Residual,
+        load: Form,
+        solution: Field,
+        imbalance: float,
+        error: ErrorField | None = None,
     ) -> tuple[Bound, Tractions]:
-        """The bound for the residual of a load. An `error` sharpens that of the user's load."""
-        return self._solve(self._corrected(residual, imbalance, error), load, self.system)
+        """The bound for the `residual` of a load and its solution. An `error` may sharpen it."""
+        corrected = self._corrected(residual, load, solution, imbalance, error)
+        return self._solve(corrected, load, self.system)
 
     def zone_bound(
         self, outer: Bound, error: ErrorField, whole: ContinuousSystem
@@ -68,36 +79,58 @@ class Equilibrator:
         mesh = problem.mesh
         raised = mesh.reference.facet.raise_moments(degree, outer.stress.degree)
         inherited = on_each_facet(raised, outer.tractions()[mesh.in_parent[mesh.owned]])
-        residual = self.residual(problem.load, problem.solution)
-        on_cut = Residual(problem, self.degrees)
-        on_cut = on_cut.with_tractions(inherited, degree, mesh.cut[mesh.owned])
-        corrected = self._corrected(residual, 0.0, error, on_cut)
+        on_cut = Residual(problem, self.degrees).with_tractions(
+            inherited, degree, mesh.cut[mesh.owned]
+        )
+        residual = self.residual(problem.load, problem.solution) + on_cut
+        corrected = self._corrected(residual, problem.load, problem.solution, 0.0, error, on_cut)
         return self._solve(corrected, problem.load, whole, inherited)
+
+    @functools.cached_property
+    def _springs(self) -> OptimalSprings:
+        assert isinstance(self._cells, SplitCells)
+        return OptimalSprings(self._cells, self.system)
 
     def _corrected(
         self,
         residual: Residual,
+        load: Form,
+        solution: Field,
         imbalance: float,
         error: ErrorField | None,
         on_cut: Residual | None = None,
     ) -> Corrected:
         """Springs and mass are carried as loads, so they must first balance the others.
 
-        The best forces are those of the exact solution, which `error` comes close to.
+        Their best forces take a factorisation. Those of uh + `error` are often nearly as good.
         """
         problem, start = self._problem, None
-        on_cut = on_cut or Residual(problem, self.degrees)
         if not problem.has_lower_order:
-            return Corrected(residual + on_cut, residual + on_cut)
-        if error is not None and error.is_sprung and error.degree >= self.system.degree:
-            embedding = problem.reference.embedding(error.degree, problem.degree)
-            values = along_nodes(embedding, problem.solution.values) + error.values
-            whole = problem.field(values, error.degree)
-            orthogonal = project_residual(problem, problem.load, whole, self.degrees) + on_cut
-            shifted = orthogonal.loads()
-            shifted.fluxes = residual.fluxes
+            return Corrected(residual, residual)
+
+        def moved(values: np.ndarray, degree: int, fluxes: list | None) -> Residual:
+            """That of uh + w. Projected as one, their remainders cancel."""
+            top = max(degree, solution.degree)
+            terms = (values, degree), (solution.values, solution.degree)
+            whole = np.add(*(along_nodes(problem.reference.embedding(top, k), x) for x, k in terms))
+            found = project_residual(
+                problem, load, problem.field(whole, top), self.degrees, fluxes=fluxes
+            )
+            return found if on_cut is None else found + on_cut
+
+        is_sprung = error is not None and error.is_sprung
+        if can_optimise_springs(problem) and (
+            is_sprung or anywhere(problem.comm, stiff_cells(problem))
+        ):
+            values, displacements = self._springs.solve(residual)
+            shifted = moved(values, self._cells.degree, residual.fluxes)
+            left = self._springs.left_over(shifted, displacements)
+            start = Corrected(left, shifted, values, self._cells.degree)
+        elif error is not None and is_sprung and error.degree >= self.system.degree:
+            orthogonal = moved(error.values, error.degree, None)
+            shifted = dataclasses.replace(orthogonal, fluxes=residual.fluxes)
             start = Corrected(orthogonal, shifted, error.values, error.degree)
-        return correct(self.system, residual + on_cut, 1e-13, imbalance, start)
+        return correct(self.system, residual, 1e-13, imbalance, start)
 
     def _solve(
         self,
@@ -119,3 +152,4 @@ class Equilibrator:
     def release(self) -> None:
         """Free what results do not need."""
         self._cells.release()
+        vars(self).pop("_springs", None)

@@ -93,20 +93,23 @@ def estimate(
         )
         vetted = vet(arguments, residual, system)
         with phase("lower bound"):
-            error = ErrorField(problem, problem.degree + 1, system, tolerance)
+            error = ErrorField(problem, problem.degree + 1, system, tolerance, known=residual)
         free_solvers(problem.comm)
-        bound, tractions = equilibrator.bound(residual, problem.load, vetted.imbalance, error)
+        bound, tractions = equilibrator.bound(
+            residual, problem.load, problem.solution, vetted.imbalance, error
+        )
         equilibrator.release()
         del equilibrator
         goal = bracket or _default_bracket(problem, tolerance)
         effort = _EFFORT if bracket is None else _EFFORT_IF_ASKED
         found = narrow(bound, error, system, vetted.norm, goal, tolerance, effort)
-        del system, error
-        if found.zones and found.upper <= goal * found.lower:
+        lower, upper, zones = found.lower, found.upper, found.zones
+        del system, error, found
+        if zones and upper <= goal * lower:
             bound.notes = [note for note in bound.notes if note not in bound.looseness]
         with phase("result"):
             method = "optimal tractions" + (f" ({', '.join(details)})" if details else "")
-            result = Result(method, bound, vetted, tractions, found.lower, found.zones)
+            result = Result(method, bound, vetted, tractions, lower, zones)
         if bracket is not None and result.error > max(
             bracket * result.lower_bound, 1e-9 * vetted.norm
         ):

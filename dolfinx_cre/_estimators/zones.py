@@ -21,6 +21,7 @@ from .._problem.problem import Problem
 from .._runtime import free_solvers, phase
 from .._solvers.continuous import ContinuousSystem
 from .._solvers.floating import FreeMotions
+from .._tractions.springs import can_optimise_springs
 from .equilibrator import Equilibrator
 
 USUAL_GOAL = 1.1
@@ -39,11 +40,13 @@ class Bracket:
     """Both bounds so far.
 
     Attributes:
+        error: the last w.
         lower: the lower bound.
         upper: θ without its nonlocal terms.
         zones: each lies inside the one before, and replaces its stress there.
     """
 
+    error: ErrorField
     lower: float
     upper: float
     zones: list[tuple[Bound, Tractions]] = field(default_factory=list)
@@ -140,7 +143,7 @@ def narrow(
         effort: the most time for the zones, over that of the whole mesh.
     """
     problem, dim = bound.problem, bound.problem.mesh.dim
-    bracket = Bracket(error.bound(norm), bound.local_part())
+    bracket = Bracket(error, error.bound(norm), bound.local_part())
     if bound.stress.shortfall is not None or bracket.upper <= 1e-9 * norm:
         return bracket
     degree, guaranteed = bound.stress.degree, bound.guaranteed
@@ -169,12 +172,13 @@ def narrow(
                 zone = bound.problem.zone(chosen)
                 coarse = ContinuousSystem(zone, 1, FreeMotions(zone), holds_doubtful=True)
                 # w is cheaper than σ̂, so it runs ahead, unless σ̂ has to carry its springs' forces.
-                ahead = 0 if error.is_sprung else 1 + _is_polynomial(zone.load, zone.bilinear)
+                is_tied = error.is_sprung and not can_optimise_springs(zone)
+                ahead = 0 if is_tied else 1 + _is_polynomial(zone.load, zone.bilinear)
                 with phase("lower bound"):
                     error = ErrorField(
                         zone, max(degree + ahead, error.degree), coarse, tolerance, error
                     )
-                bracket.lower = max(bracket.lower, error.bound(norm))
+                bracket.error, bracket.lower = error, max(bracket.lower, error.bound(norm))
                 if bracket.upper <= goal * bracket.lower:
                     break
                 equilibrator = Equilibrator(zone, [zone.load], tolerance, degree)

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._runtime import batches
+from .atoms import split_into_atoms
 from .enclosure import Encloser, Pieces
-from .graph import ONE, ZERO, Evaluator, Node, common_degree, ordered, total_of, where
+from .graph import ONE, ZERO, Evaluator, Node, common_degree, total_of
 from .identities import obeys
 from .points import Region
 from .subdivision import halve
@@ -17,38 +18,10 @@ _ROUND_OFF = 1e-12
 _HIGHEST_DEGREE = 6
 
 
-def split_into_atoms(roots: list[Node]) -> list[dict[Node, Node]]:
-    """Each root as a sum of varying atoms times factors that are constant on each cell."""
-    split: dict[Node, dict[Node, Node]] = {}
-    for node in ordered(roots, lambda node: node.degree == 0):
-        operands, degrees = node.operands, [operand.degree for operand in node.operands]
-        if node.degree == 0:
-            split[node] = {ONE: node}
-        elif node.kind == "add":
-            a, b = split[operands[0]], split[operands[1]]
-            split[node] = {atom: a.get(atom, ZERO) + b.get(atom, ZERO) for atom in a | b}
-        elif node.kind == "multiply" and 0 in degrees:
-            factor, rest = operands if degrees[0] == 0 else operands[::-1]
-            split[node] = {atom: old * factor for atom, old in split[rest].items()}
-        elif node.kind == "divide" and degrees[1] == 0:
-            split[node] = {atom: old / operands[1] for atom, old in split[operands[0]].items()}
-        elif node.kind == "where" and degrees[0] == 0 and operands[2] is ZERO:
-            split[node] = {
-                atom if atom is ONE else where(operands[0], atom, ZERO): where(
-                    operands[0], old, ZERO
-                )
-                for atom, old in split[operands[1]].items()
-            }
-        else:
-            split[node] = {node: ONE}
-    return [split[root] for root in roots]
-
-
 def _atoms(entries: Sequence[Node]) -> tuple[list[Node], Evaluator]:
     """Scalars a_k(x), and matrices M_k that are constant on each cell, with A = Σ a_k M_k."""
-    split = split_into_atoms(list(entries)) if len(entries) > 1 else [{entries[0]: ONE}]
-    atoms = list({atom: None for entry in split for atom in entry})
-    return atoms, Evaluator([entry.get(atom, ZERO) for atom in atoms for entry in split])
+    split = split_into_atoms(entries) if len(entries) > 1 else {entries[0]: [ONE]}
+    return list(split), Evaluator([factor for factors in split.values() for factor in factors])
 
 
 def polynomial_below_eigenvalues(

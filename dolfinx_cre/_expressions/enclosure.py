@@ -8,7 +8,7 @@ import numpy as np
 
 from .._mesh.reference import ReferenceCell
 from . import discs, intervals
-from .graph import OPERATIONS, Evaluator, Node, common_degree, ordered
+from .graph import OPERATIONS, Evaluator, Node, common_degree, is_square, ordered
 from .points import Region
 
 # The piece is blown up by these factors, about its centre, into the complex plane.
@@ -61,6 +61,8 @@ class Enclosure:
         radius: (dilations, n): the most that any of them moves on each dilated piece.
         switch: (n, corners): the corner values of a linear function along whose zero set an
             expression jumps or kinks; zero where there is none.
+        strip: (n, corners, 2): those of two linear functions, below and above a polynomial along
+            whose zero set one does; zero where there is none.
         skin: (n,): the share of the piece beyond a jump on its boundary, which is left out.
     """
 
@@ -69,6 +71,7 @@ class Enclosure:
     high: np.ndarray
     radius: np.ndarray
     switch: np.ndarray
+    strip: np.ndarray
     skin: np.ndarray
 
     def distance_to_degree(self, degree: int) -> np.ndarray:
@@ -120,6 +123,16 @@ def _linear_bound(shape: ReferenceCell, degree: int, values: np.ndarray) -> tupl
     return corners + shift[:, None], is_above
 
 
+def _strip(shape: ReferenceCell, degree: int, values: np.ndarray) -> np.ndarray:
+    """(n, corners, 2): the interpolant of a polynomial, shifted to lie below it and above it."""
+    corners = values[:, : len(shape.vertices)]
+    gaps = (values - corners @ shape.embedding(degree, 1).T) @ shape.to_bernstein(degree).T
+    # The margin lets the pieces beside the strip prove their sign, round-off and all.
+    margin = 0.01 * np.ptp(gaps, axis=1) + 1e-7 * np.ptp(corners, axis=1)
+    shifts = np.column_stack([gaps.min(axis=1) - margin, gaps.max(axis=1) + margin])
+    return corners[..., None] + shifts[:, None]
+
+
 def _snapped(span: intervals.Interval, dim: int) -> tuple[intervals.Interval, np.ndarray]:
     """A linear function's range without round-off beyond zero, and the share that this cuts off."""
     low, high = intervals.snap_to_zero(span)
@@ -127,15 +140,6 @@ def _snapped(span: intervals.Interval, dim: int) -> tuple[intervals.Interval, np
     # A linear function that is not zero throughout vanishes on no volume.
     snapped = np.where((low == 0) & (high > 0), np.finfo(float).tiny, low), high
     return snapped, np.where(cut_off > 0, dim * cut_off / (high - low), 0)
-
-
-def _is_square(node: Node) -> bool:
-    """Whether a node is a sum of squares with positive factors, which no range would show."""
-    if node.kind == "number":
-        return node.payload >= 0
-    if node.kind == "multiply" and node.operands[0] is node.operands[1]:
-        return True
-    return node.kind in ("add", "multiply") and all(map(_is_square, node.operands))
 
 
 def _least_of_maximum(node: Node, span: dict[Node, intervals.Interval]) -> np.ndarray | float:
@@ -174,7 +178,7 @@ class Encloser:
         disc: dict[Node, discs.Disc] = {}
         span: dict[Node, intervals.Interval] = {}
         corner_values: dict[Node, np.ndarray] = {}
-        curved: dict[Node, tuple[np.ndarray, np.ndarray]] = {}
+        curved: dict[Node, tuple[int, np.ndarray]] = {}
         for degree, nodes, evaluate in self._polynomials:
             local = pieces.local(shape, shape.nodes(degree))
             values = evaluate(self._region.points(pieces.members, local))
@@ -183,12 +187,12 @@ class Encloser:
                 if degree == 1:
                     corner_values[node] = values[..., k]
                 elif degree and node in self._compared:
-                    curved[node] = _linear_bound(shape, degree, values[..., k])
-                if _is_square(node):
+                    curved[node] = degree, values[..., k]
+                if is_square(node):
                     span[node] = np.maximum(span[node][0], 0), span[node][1]
 
         switch = np.zeros(pieces.corners.shape[:2])
-        skin = np.zeros(len(pieces))
+        strip, skin = np.zeros((*switch.shape, 2)), np.zeros(len(pieces))
         for node in self._steps:
             operands = [disc[operand] for operand in node.operands]
             spans = [span[operand] for operand in node.operands]
@@ -198,7 +202,7 @@ class Encloser:
                 skin += cut_off
             elif snaps and node.kind == "positive" and node.operands[0] in curved:
                 # Such as a curved cell with one facet on the plane that a condition names.
-                corners, is_above = curved[node.operands[0]]
+                corners, is_above = _linear_bound(shape, *curved[node.operands[0]])
                 (low, high), cut_off = _snapped((corners.min(1), corners.max(1)), shape.dim)
                 is_decided = np.where(is_above, low > 0, (high <= 0) & (low < 0))
                 spans[0] = (
@@ -225,6 +229,9 @@ class Encloser:
                 radius = np.where(smooth, radius, np.inf)
                 if node.operands[0] in corner_values:
                     switch[~smooth] = corner_values[node.operands[0]][~smooth]
+                elif shape.is_simplex and node.kind == "positive" and node.operands[0] in curved:
+                    degree, values = curved[node.operands[0]]
+                    strip[~smooth] = _strip(shape, degree, values[~smooth])
             radius = np.where(low == high, 0.0, np.fmin(radius, np.inf))
             # The narrowest disc holds the real range too, and is sometimes the tighter bound.
             near = np.broadcast_to(radius, (len(_DILATIONS), len(pieces)))[0] / _DILATIONS[0]
@@ -243,5 +250,6 @@ class Encloser:
             columns([span[root][1] for root in self._roots]),
             radius,
             switch,
+            strip,
             skin,
         )

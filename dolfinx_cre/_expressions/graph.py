@@ -157,6 +157,15 @@ def where(condition: Node, yes: Node, no: Node) -> Node:
     return yes if yes is no else apply("where", condition, yes, no)
 
 
+def is_square(node: Node) -> bool:
+    """Whether a node is a sum of squares with positive factors, which no range would show."""
+    if node.kind == "number":
+        return node.payload >= 0
+    if node.kind == "multiply" and node.operands[0] is node.operands[1]:
+        return True
+    return node.kind in ("add", "multiply") and all(map(is_square, node.operands))
+
+
 def total_of(nodes: Iterable[Node]) -> Node:
     """The sum."""
     return sum(nodes, ZERO)

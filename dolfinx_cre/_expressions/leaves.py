@@ -37,9 +37,14 @@ class _Computed(Leaf):
         return self._function(points)
 
 
+def nodal(values: np.ndarray, degree: int, mesh: Cells | None = None) -> Node:
+    """The node of a polynomial with (cells, nodes) values."""
+    return as_node(_Polynomial(values, degree, degree, mesh))
+
+
 def per_cell(values: np.ndarray, mesh: Cells | None = None) -> Node:
     """The node of a (cells,) array."""
-    return as_node(_Polynomial(values[:, None], 0, 0, mesh))
+    return nodal(values[:, None], 0, mesh)
 
 
 def per_side(values: np.ndarray, mesh: Cells | None = None) -> Node:

@@ -17,7 +17,7 @@ from .points import Region
 from .subdivision import subdivide
 
 _POINTS_PER_BATCH = 16384
-HIGHEST_EXACT_RULE = 24
+_HIGHEST_EXACT_RULE = 24
 
 
 @dataclass
@@ -121,9 +121,9 @@ def project(
         with_remainder: whether it is needed. Without it, a polynomial takes half the rule.
     """
     own_degree = common_degree(nodes, region.affine)
-    if own_degree is not None and not with_remainder and own_degree + degree <= HIGHEST_EXACT_RULE:
+    if own_degree is not None and not with_remainder and own_degree + degree <= _HIGHEST_EXACT_RULE:
         return project_by_rule(region, nodes, degree, degree + max(degree, own_degree))
-    if own_degree is not None and (own_degree <= degree or 2 * own_degree <= HIGHEST_EXACT_RULE):
+    if own_degree is not None and (own_degree <= degree or 2 * own_degree <= _HIGHEST_EXACT_RULE):
         return project_by_rule(region, nodes, degree, 2 * own_degree, remainder=True)
     with np.errstate(invalid="ignore", over="ignore"):
         return _project_adaptively(region, nodes, degree, negligible)
@@ -153,7 +153,7 @@ def _project_adaptively(
             left_out = share * gram(weights, samples - table @ values)
             add_rows(remainder, pieces.members, left_out.reshape(len(pieces), -1))
             parents = shape.basis(degree, pieces.local(shape, shape.nodes(degree)))
-            local = share * (parents.transpose(0, 2, 1) @ shape.mass(degree, degree) @ values)
+            local = share * (parents.transpose(0, 2, 1) @ (shape.mass(degree, degree) @ values))
             add_rows(moments, pieces.members, local.reshape(len(pieces), -1))
             fitted.append((pieces, values))
 
@@ -175,7 +175,7 @@ def _project_adaptively(
     for pieces, values in fitted:
         parents = shape.basis(degree, pieces.local(shape, shape.nodes(degree)))
         gap = values - parents @ projected[pieces.members]
-        between = gap.transpose(0, 2, 1) @ shape.mass(degree, degree) @ gap
+        between = gap.transpose(0, 2, 1) @ (shape.mass(degree, degree) @ gap)
         between *= pieces.fraction[:, None, None]
         add_rows(remainder, pieces.members, between.reshape(len(pieces), -1))
     widened = _widen(remainder.reshape(region.count, count, count), count * slack)

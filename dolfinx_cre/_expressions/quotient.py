@@ -10,9 +10,14 @@ import numpy as np
 
 from .._mesh.bending import reciprocal_error
 from .._runtime import batches
-from .graph import Evaluator, Node, common_degree, ordered, where
+from .atoms import split_into_atoms
+from .graph import ONE, ZERO, Evaluator, Node, common_degree, ordered, where
+from .leaves import nodal
 from .points import Region
-from .projection import HIGHEST_EXACT_RULE, Projection, fit_matrices, gram, project
+from .projection import Projection, fit_matrices, gram, project
+
+# By dimension, the range of degrees for the fits to a material that is no polynomial.
+_FIT_DEGREES = {2: (6, 10), 3: (4, 6)}
 
 
 def times(roots: Sequence[Node], factor: Node) -> list[Node]:
@@ -45,6 +50,58 @@ def is_divided(roots: Sequence[Node], divisor: Node) -> bool:
     return any(node.kind == "divide" and node.operands[1] is divisor for node in ordered(roots))
 
 
+def _products_above(region: Region, polynomials: Sequence[Node]) -> np.ndarray:
+    """(members, k, k): no less than p pᵀ anywhere, for a vector p of polynomials.
+
+    By Ehlich and Zeller, one of degree n is at most √2 times its largest value at 2 n Chebyshev
+    points. That holds along each axis of a box, which collapses onto a simplex.
+    """
+    shape, evaluate, count = region.shape, Evaluator(polynomials), len(polynomials)
+    line = (np.polynomial.chebyshev.chebpts1(2 * (common_degree(polynomials) or 1)) + 1) / 2
+    points = np.stack(np.meshgrid(*[line] * shape.dim), axis=-1).reshape(-1, shape.dim)
+    if shape.is_simplex:
+        points[:, 1:] *= np.cumprod(1 - points[:, :-1], axis=1)
+    products = np.empty((region.count, count, count))
+    for batch in batches(region.count, 16384 / len(points), quiet=True):
+        samples = evaluate(region.points(batch, points[None]))
+        mean = samples.mean(axis=1, keepdims=True)
+        swings = count * 2**shape.dim * np.abs(samples - mean).max(axis=1) ** 2
+        products[batch] = _gram_of_sum(
+            [mean * mean.swapaxes(1, 2), swings[..., None] * np.eye(count)]
+        )
+    return products
+
+
+def _gram_of_sum(grams: Sequence[np.ndarray]) -> np.ndarray:
+    """No less than the (n, k, k) Gram matrices of a sum, from those of its terms."""
+    sizes = np.sqrt(np.abs(np.einsum("tcii->tc", np.array(grams))))[..., None, None]
+    return sizes.sum(axis=0) * np.sum(grams / np.where(sizes > 0, sizes, 1), axis=0)
+
+
+def _nearest_polynomials(
+    region: Region, nodes: Sequence[Node], degree: int
+) -> tuple[list[Node], Projection | None]:
+    """Put fits of a degree in place of the parts that are no polynomials. Collective.
+
+    The second result has the `remainder` and the `unbounded` pieces that this leaves, if any.
+    """
+    sums, grams, unbounded, share = [ZERO] * len(nodes), [], np.zeros(region.count), 0.0
+    for atom, factors in split_into_atoms(nodes, np.inf).items():
+        if atom is not ONE:
+            fit, above = project(region, [atom], degree), _products_above(region, factors)
+            assert fit.remainder is not None and fit.unbounded is not None
+            grams.append(np.abs(fit.remainder) * above)
+            unbounded += fit.unbounded * np.sqrt(np.einsum("cii->c", above))
+            share += fit.unbounded_share
+            values = np.zeros((region.mesh.num_owned, fit.values.shape[1]))
+            values[region.cells] = fit.values[..., 0]
+            atom = nodal(values, fit.degree, region.mesh)
+        sums = [total + atom * factor for total, factor in zip(sums, factors, strict=True)]
+    if not grams:
+        return list(nodes), None
+    return sums, Projection(degree, np.empty(0), _gram_of_sum(grams), None, unbounded, share)
+
+
 def project_quotient(
     region: Region,
     nodes: Sequence[Node],
@@ -65,23 +122,17 @@ def project_quotient(
     """
     assert determinant.degree is not None
     shape, (degree, test_degree), (least, most) = region.shape, degrees, determinant_range
-    numerators, top = times(nodes, determinant), degree + determinant.degree
-    own_degree, near = common_degree(numerators), None
-    if own_degree is not None and own_degree <= max(top, HIGHEST_EXACT_RULE // 2):
-        top = max(top, own_degree)
-    else:
-        near = project(region, numerators, top)
+    fit_degree = int(np.clip(degree + 1, *_FIT_DEGREES[shape.dim]))
+    numerators, near = _nearest_polynomials(region, times(nodes, determinant), fit_degree)
+    top = max(degree + determinant.degree, common_degree(numerators) or 0)
     points, weights = shape.rule(2 * top)
     fit, table = fit_matrices(shape, degree, 2 * top)
-    near_table = None if near is None else shape.basis(near.degree, points)
-    evaluate = Evaluator([*numerators, determinant] if near is None else [determinant])
+    evaluate = Evaluator([*numerators, determinant])
     values = np.empty((region.count, len(fit), len(nodes)))
     remainder = np.empty((region.count, len(nodes), len(nodes)))
     for batch in batches(region.count, 16384 / len(points)):
         samples, scale = np.split(evaluate(region.points(batch, points[None])), [-1], axis=2)
         with np.errstate(invalid="ignore"):
-            if near is not None:
-                samples = near_table @ near.values[batch]
             values[batch] = fit @ (samples / scale)
             remainder[batch] = gram(weights, samples - table @ values[batch] * scale)
 
@@ -95,7 +146,7 @@ def project_quotient(
         missed *= np.minimum(2 * reciprocal_error(most / least, 1, spare), 1)
     if near is not None and near.remainder is not None:
         missed += largest_norms(near.remainder)
-        remainder = 2 * (remainder + near.remainder)
+        remainder = _gram_of_sum([remainder, near.remainder])
     remainder /= least[:, None, None] ** 2
     result = Projection(degree, values, remainder, missed)
     result.in_mean_square = np.ones(region.count)

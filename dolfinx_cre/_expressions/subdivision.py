@@ -20,6 +20,9 @@ _MOST_PIECES = 2**17
 _MOST_POINTS = 3e7
 # Smaller pieces would be lost in the round-off of their coordinates.
 _SMALLEST_PIECE = 1e-11
+# By dimension: the share of a cell's width that may stay unknown along a curved jump, and about how
+# many pieces the cuts along one strip make.
+_THIN_STRIP, _PIECES_PER_STRIP = {1: 1e-13, 2: 1e-4, 3: 1e-3}, {1: 3, 2: 7, 3: 25}
 
 
 @dataclass
@@ -88,6 +91,40 @@ def _cut(shape: ReferenceCell, pieces: Pieces, switch: np.ndarray) -> Pieces:
     return join_pieces(parts)
 
 
+def _cut_along_strips(shape: ReferenceCell, pieces: Pieces, strip: np.ndarray) -> list[Pieces]:
+    """Split simplices along both sides of their strips, into the pieces beside and inside."""
+    scale = np.abs(strip).max(axis=(1, 2), keepdims=True)
+    # As further coordinates of the corners, the two functions follow the cuts.
+    pieces = Pieces(pieces.members, np.dstack([pieces.corners, strip / scale]), pieces.fraction)
+    beside = []
+    for column, sign in ((shape.dim, 1), (shape.dim + 1, -1)):
+        inside = [pieces[:0]]
+        while len(pieces):
+            values = sign * pieces.corners[..., column]
+            values[np.abs(values) < 1e-12] = 0
+            is_beyond, is_within = (values > 0).any(axis=1), (values < 0).any(axis=1)
+            beside.append(pieces[~is_within])
+            inside.append(pieces[is_within & ~is_beyond])
+            pieces = _cut(shape, pieces[is_within & is_beyond], values[is_within & is_beyond])
+        pieces = join_pieces(inside)
+    parts = join_pieces([pieces[:0], *beside]), pieces
+    return [Pieces(x.members, x.corners[..., : shape.dim], x.fraction) for x in parts]
+
+
+def _ready_strips(region: Region, pieces: Pieces, strip: np.ndarray, most: float) -> np.ndarray:
+    """(n,): the pieces to cut along their strips: thin ones, or all if room is short. Collective.
+
+    Halving a piece only halves what is unknown along a curved jump. The strip holds far less.
+    """
+    dim, span = region.shape.dim, np.ptp(strip[..., 0], axis=1)
+    width = np.divide(strip[:, 0, 1] - strip[:, 0, 0], span, out=np.ones_like(span), where=span > 0)
+    is_narrow = width < 0.5
+    wanted = region.mesh.comm.allreduce(int(is_narrow.sum())) * _PIECES_PER_STRIP[dim]
+    if wanted * 2 ** (dim - 1) > most:
+        return is_narrow & (wanted <= most)
+    return is_narrow & (width * pieces.fraction ** (1 / dim) < _THIN_STRIP[dim])
+
+
 def subdivide(
     region: Region, nodes: Sequence[Node], degree: int, sizes: np.ndarray, negligible: float
 ) -> Iterator[Accepted]:
@@ -110,16 +147,18 @@ def subdivide(
     pieces = Pieces.whole(region, np.arange(region.count))
     scale, points_used = negligible, 0
     # A piece costs the square of the polynomials' number.
-    affordable = np.clip(_MOST_PIECES * (12 / region.shape.size(degree)) ** 2, 2048, _MOST_PIECES)
+    affordable = np.clip(_MOST_PIECES * (12 / region.shape.size(degree)) ** 2, 512, _MOST_PIECES)
+    most, in_strips = max(affordable, 2 * members), 0
     while comm.allreduce(len(pieces)):
         gaps = np.empty((2, len(rules), len(pieces)))
         switch = np.empty(pieces.corners.shape[:2])
+        strip = np.empty((*switch.shape, 2))
         magnitude, skin = np.empty((2, len(pieces)))
         for batch in batches(len(pieces), 2048):
             bounds = enclose(pieces[batch])
             gaps[0, :, batch] = [bounds.distance_to_degree(rule - degree) for rule in rules]
             gaps[1, :, batch] = [bounds.distance_to_degree(rule // 2) for rule in rules]
-            switch[batch], skin[batch] = bounds.switch, bounds.skin
+            switch[batch], strip[batch], skin[batch] = bounds.switch, bounds.strip, bounds.skin
             magnitude[batch] = np.abs(bounds.centre).max(axis=1)
         broken = np.isnan(magnitude) & (pieces.fraction < 0.01)
         magnitude[~np.isfinite(magnitude)] = 0
@@ -130,16 +169,19 @@ def subdivide(
         # NaN on a whole piece is the caller's to refuse; finer pieces would not cure it.
         tiny = pieces.fraction < _SMALLEST_PIECE**dim
         final = fits.any(axis=0) | broken | tiny
+        final[:in_strips] = True
         # Round-off may keep a pole just outside such a piece, which makes its bound useless.
         gaps[:, :, tiny & (gaps[0, -1] > 1e-3 * allowed)] = np.inf
         crossed = switch.any(axis=1) & ~final
         if not region.shape.is_simplex:
             crossed &= _is_axial(region.shape, switch).any(axis=1)
-        smooth = ~crossed & ~final
+        strip[crossed | final] = 0
+        stripped = _ready_strips(region, pieces, strip, most)
+        smooth = ~crossed & ~stripped & ~final
         wanted = comm.allreduce(int(2 * crossed.sum() + 2**dim * smooth.sum()))
         points_used += comm.allreduce(int(sizes_of_rules[fits.argmax(axis=0)[final]].sum()))
-        if wanted > max(affordable, 2 * members) or points_used > _MOST_POINTS + 1e4 * members:
-            final[:], crossed[:], smooth[:] = True, False, False
+        if wanted > most or points_used > _MOST_POINTS + 1e4 * members:
+            final, crossed[:], smooth[:] = ~stripped, False, False
 
         # An unresolved piece takes the cheapest rule that comes near the best one.
         near_best = gaps[0] <= 2 * gaps[0, -1]
@@ -155,9 +197,9 @@ def subdivide(
             yield Accepted(
                 pieces[chosen], rule, gaps[0, index, chosen], gaps[1, index, chosen], scale
             )
-        pieces = join_pieces(
-            [
-                _cut(region.shape, pieces[crossed], switch[crossed]),
-                halve(region.shape, pieces[smooth]),
-            ]
+        beside, inside = _cut_along_strips(region.shape, pieces[stripped], strip[stripped])
+        parts = (
+            _cut(region.shape, pieces[crossed], switch[crossed]),
+            halve(region.shape, pieces[smooth]),
         )
+        pieces, in_strips = join_pieces([inside, beside, *parts]), len(inside)

@@ -97,7 +97,8 @@ def exact_cell_solver(
         return SplitCells(problem, wanted, may_be_compact(problem, tolerance), rich_body)
     highest = _highest_degree(problem)
     degree = load_degree = max(degree, min(wanted, highest - (not is_lean)))
-    if anywhere(problem.comm, problem.bending.cells.size > 0):
+    leaves_it_to_zones = is_lean and problem.mesh.parent is None
+    if not leaves_it_to_zones and anywhere(problem.comm, problem.bending.cells.size > 0):
         # The constants of the oscillation are larger on bent cells, so they carry more.
         scale = problem.terminals.metric.scale
         exact = common_degree(times(body, scale))

@@ -32,7 +32,7 @@ class ReferenceCell:
         # Instances live for good, so their tables can be cached on them.
         for name in (
             "element nodes rule mass stiffness slopes embedding derivative facet_nodes "
-            "node_permutations to_bernstein to_monomials projection"
+            "node_permutations to_bernstein to_monomials projection line_numbers"
         ).split():
             setattr(self, name, functools.cache(getattr(self, name)))
 
@@ -75,18 +75,35 @@ class ReferenceCell:
                 return points, weights
         return basix.make_quadrature(self.kind, degree, basix.QuadratureType.gauss_jacobi)
 
+    def line_numbers(self, degree: int) -> np.ndarray:
+        """(nodes, dim): on a box, the interval's node that each has along each axis."""
+        return match_points(self.nodes(degree)[..., None], reference_simplex(1).nodes(degree))
+
+    def _tabulate(self, degree: int, points: np.ndarray, order: int) -> np.ndarray:
+        """(derivatives, points, nodes). On a box, Basix would cost the nodes' square at a point."""
+        flat = np.ascontiguousarray(points.reshape(-1, self.dim))
+        if self.is_simplex or self.size(degree) < 100:
+            return self.element(degree).tabulate(order, flat)[..., 0]
+        table, line = (
+            np.ones((1 + order * self.dim, len(flat), self.size(degree))),
+            reference_simplex(1),
+        )
+        for axis, numbers in enumerate(self.line_numbers(degree).T):
+            factors = line._tabulate(degree, flat[:, axis], order).take(numbers, axis=2)
+            for derivative, rows in enumerate(table):
+                rows *= factors[int(derivative == axis + 1)]
+        return table
+
     def basis(self, degree: int, points: np.ndarray) -> np.ndarray:
         """(..., nodes): the basis at (..., dim) points."""
-        flat = np.ascontiguousarray(points.reshape(-1, self.dim))
-        table = self.element(degree).tabulate(0, flat)[0, :, :, 0]
+        table = self._tabulate(degree, points, 0)[0]
         # Exact zeros keep a coordinate that is 0 on a facet from turning into -1e-17 there.
         table[np.abs(table) < 1e-15] = 0
         return table.reshape(*points.shape[:-1], self.size(degree))
 
     def gradients(self, degree: int, points: np.ndarray) -> np.ndarray:
         """(..., dim, nodes): the basis' reference gradients at (..., dim) points."""
-        flat = np.ascontiguousarray(points.reshape(-1, self.dim))
-        table = self.element(degree).tabulate(1, flat)[1:, :, :, 0].transpose(1, 0, 2)
+        table = self._tabulate(degree, points, 1)[1:].transpose(1, 0, 2)
         return table.reshape(*points.shape[:-1], self.dim, self.size(degree))
 
     def mass(self, left: int, right: int) -> np.ndarray:

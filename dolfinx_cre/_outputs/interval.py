@@ -8,8 +8,10 @@ import numpy as np
 
 from .._certify.bound import Bound, breakdown
 from .._certify.faceting import output_shares
+from .._certify.lower_bound import ErrorField
 from .._certify.vetting import vet
 from .._estimators.equilibrator import Equilibrator
+from .._estimators.zones import narrow
 from .._expressions.leaves import Field
 from .._mesh.cell_data import create_cell_field
 from .._mesh.exchange import largest, root_sum_square
@@ -19,6 +21,7 @@ from .._problem.energy import has_reference_tensors
 from .._problem.forms import Form
 from .._problem.problem import Problem
 from .._problem.residual import Residual
+from .._runtime import phase
 from .._solvers.continuous import ContinuousSystem
 from .linear import Linear, Measured, residual_on, work_on
 from .result import OutputBound
@@ -36,6 +39,9 @@ _UNBOUNDED = (
 _LEAST_LEFT = 0.1
 # The share of θ² that its difference from a lower bound keeps, for the round-off in both.
 _CANCELLATION = 1e-8
+# An output is rough if its oscillation is this share of θ̃. Zones then work towards this bracket,
+# for at most this many times the cost of the whole mesh.
+_ROUGH, _ZONES_GOAL, _ZONES_EFFORT = 0.4, 1.005, 2.0
 
 
 class Interval(NamedTuple):
@@ -61,7 +67,8 @@ class Adjoint(NamedTuple):
     Attributes:
         values: (cells, nodes, components): z_h.
         whole: z_h less the output's lifting.
-        drift: how much Q(u) is uncertain by, as Q changes a little under a free motion.
+        drift: how much Q is uncertain by on a field of unit size, as it changes a little under a
+            free motion.
     """
 
     output: Linear
@@ -108,12 +115,14 @@ class Primal:
         system: ContinuousSystem | None = None,
     ) -> None:
         """`loads` are the outputs' forms, and `system` is a(u, v) on the space of uh if at hand."""
-        self.problem = problem
+        self.problem, self._tolerance = problem, tolerance
         self._equilibrator = equilibrator = Equilibrator(problem, [problem.load, *loads], tolerance)
         self._residual = equilibrator.residual(problem.load, problem.solution)
         vetted = vet(arguments, self._residual, equilibrator.system)
-        self._bound = equilibrator.bound(self._residual, problem.load, vetted.imbalance)[0]
-        self._notes = self._bound.notes + vetted.notes
+        self._bound = equilibrator.bound(
+            self._residual, problem.load, problem.solution, vetted.imbalance
+        )[0]
+        self._notes, self._norm = self._bound.notes + vetted.notes, vetted.norm
         # Only then is the coarse matrix of the tractions that of a(u, v).
         is_plain = has_reference_tensors(problem) and problem.reference.is_simplex
         if is_plain and equilibrator.system.degree == problem.degree:
@@ -153,10 +162,12 @@ class Primal:
         if start is not None:
             raised = along_nodes(problem.reference.embedding(start.degree, problem.degree), values)
             whole = field(start.values + raised, start.degree)
-        residual = equilibrator.residual(output.form, whole)
-        bound = equilibrator.bound(residual, output.form, imbalance)[0]
-        drift = imbalance * problem.components**2 * largest(problem.comm, problem.solution.values)
-        return Adjoint(output, bound, values, whole, drift)
+        if problem.has_lower_order or not has_reference_tensors(problem):
+            residual = equilibrator.residual(output.form, whole)
+        else:  # z_h adds no remainder that could cancel the output's, which may be costly
+            residual = load + equilibrator.residual(None, field(values, problem.degree))
+        bound = equilibrator.bound(residual, output.form, whole, imbalance)[0]
+        return Adjoint(output, bound, values, whole, imbalance * problem.components**2)
 
     def _product(
         self, adjoint: Bound, error: Approximation | None
@@ -188,16 +199,49 @@ class Primal:
             weights += x
         return (least[0] - most[1]) / 4, (most[0] - least[1]) / 4, weights
 
-    def interval(self, adjoint: Adjoint, narrow: bool) -> Interval:
+    def interval(self, adjoint: Adjoint, from_below: bool) -> Interval:
         """Q(u) = Q(uh) + R(z_h) + a(e, ẽ), whether or not uh and z_h are converged.
 
-        With `narrow`, the errors are bounded from below too, which takes a solve in a richer space.
+        The errors may be bounded `from_below` too, which takes a solve in a richer space.
         """
         error = None
-        if narrow and self._bound.guaranteed and adjoint.bound.guaranteed:
+        if from_below and self._bound.guaranteed and adjoint.bound.guaranteed:
             error = self._richer[0].approximate(adjoint.output.form, adjoint.whole)
-        product = self._product(adjoint.bound, error)
-        return self._interval(adjoint, adjoint.output.at_solution, self._residual, *product)
+        below, above, weights = self._product(adjoint.bound, error)
+        rest = root_sum_square(self.problem.comm, np.array(adjoint.bound.oscillation))
+        if (
+            self._bound.guaranteed
+            and adjoint.bound.guaranteed
+            and rest > _ROUGH * _size(adjoint.bound)
+        ):
+            centre, radius = self._product_by_zones(adjoint)
+            below, above = max(below, centre - radius), min(above, centre + radius)
+        return self._interval(
+            adjoint, adjoint.output.at_solution, self._residual, below, above, weights
+        )
+
+    @functools.cached_property
+    def _zones(self) -> tuple[ErrorField, float]:
+        """A w that follows the error into its singular corners, and a bound of ‖e − w‖."""
+        problem, system, tolerance = self.problem, self._equilibrator.system, self._tolerance
+        with phase("lower bound"):
+            error = ErrorField(problem, problem.degree + 1, system, tolerance, known=self._residual)
+        found = narrow(
+            self._bound, error, system, self._norm, _ZONES_GOAL, tolerance, _ZONES_EFFORT
+        )
+        bounds = [self._bound, *(zone for zone, _ in found.zones)]
+        square = (found.upper + sum(x.nonlocal_term for x in bounds)) ** 2
+        return found.error, (max(square - found.error.gain(), 0) + _CANCELLATION * square) ** 0.5
+
+    def _product_by_zones(self, adjoint: Adjoint) -> tuple[float, float]:
+        """The centre and radius of a(e, ẽ) = R̃(w) + a(e − w, ẽ).
+
+        An output that is rough inside cells has an ẽ that no stress on the mesh can follow. So the
+        other factor has to be small.
+        """
+        (error, left), residual = self._zones, adjoint.bound.corrected.shifted
+        centre, missed = error.work_of(adjoint.output.form, adjoint.whole, residual)
+        return centre, missed + adjoint.drift * error.largest + left * _size(adjoint.bound)
 
     def rough_interval(self, adjoint: Adjoint, at_improved: Measured) -> Interval:
         """Q(u) = Q(u⁺) + R⁺(z_h) ± θ⁺ θ̃, which costs next to nothing."""
@@ -221,6 +265,7 @@ class Primal:
         problem, (_, bound, values, whole, drift) = self.problem, adjoint
         base, base_error, is_proven = start
         shift, shift_error, _ = work_on(residual, values, problem.degree)
+        drift *= largest(problem.comm, problem.solution.values)
         quadrature_error = base_error + shift_error + drift
         lower = base + shift + below - quadrature_error
         upper = base + shift + above + quadrature_error

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._certify.lower_bound import missed_work
+from .._certify.lower_bound import work_in_cells
 from .._errors import InputError
 from .._expressions.graph import ZERO, Node
 from .._expressions.leaves import Field
@@ -63,10 +63,8 @@ def residual_on(problem: Problem, solution: Field, degree: int) -> Residual:
 
 def work_on(residual: Residual, values: np.ndarray, degree: int) -> Measured:
     """R(v), for the (cells, nodes, components) values of a field. Collective."""
-    problem = residual.problem
-    work = residual.work(degree) * values[problem.mesh.owned]
-    error = missed_work(residual, values, degree) + 1e-15 * float(np.abs(work).sum())
-    return Measured(problem.comm.allreduce(float(work.sum())), problem.comm.allreduce(error))
+    sums = work_in_cells(residual, values, degree).sum(axis=1)
+    return Measured(*total(residual.problem.comm, sums).tolist())
 
 
 def integrals(problem: Problem, region: Region, nodes: Sequence[Node]) -> list[Measured]:

@@ -220,7 +220,7 @@ class PointOutput:
         target = self._target if may_cut_short else None
         while (k := narrowing.next_row(target, self._is_near_enough)) is not None:
             if k in adjoints:
-                interval = primal.interval(adjoints.pop(k), narrow=True)
+                interval = primal.interval(adjoints.pop(k), from_below=True)
             else:
                 adjoints[k] = primal.adjoint(self.linears[k])
                 interval = primal.rough_interval(adjoints[k], _along(self._rows[k], carried))

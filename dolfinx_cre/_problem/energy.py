@@ -1,22 +1,24 @@
 """The bilinear form on nodal fields of any degree: cell matrices, stresses and energies."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._expressions.definiteness import split_into_atoms
+from .._expressions.atoms import split_into_atoms
 from .._expressions.graph import ZERO, Evaluator, Node, total_of
 from .._expressions.leaves import per_cell
 from .._expressions.points import Points, Region
 from .._expressions.projection import project
 from .._expressions.quotient import times
 from .._kernels.jit import kernel
+from .._kernels.lanes import WIDTH, empty_lanes, to_lanes
 from .._mesh.bending import most_over_rule, reciprocal_error
-from .._mesh.exchange import largest
 from .._mesh.geometry import Selection
-from .._mesh.reference import along_nodes
+from .._mesh.reference import ReferenceCell, along_nodes
 from .._runtime import batches
 from .problem import Problem
+from .strain_kernels import cell_energies, create_scratch
 from .sum_factorisation import hexahedral_matrices
 
 # That of the polynomials which stand in for a material that is none.
@@ -52,12 +54,16 @@ def has_reference_tensors(problem: Problem) -> bool:
     return problem.mesh.geometry.affine and not problem.material.varies
 
 
-def reference_tensor_matrices(problem: Problem, cells: Selection, degree: int) -> np.ndarray:
-    """Stiffness matrices of affine cells, with the mean material; see `stiffness_matrices`."""
+def mean_tensors(problem: Problem, cells: Selection) -> np.ndarray:
+    """As `pulled_back_tensors` at the centre alone, with the mean material."""
     geometry, material = problem.mesh.geometry, problem.material
     tensors = material.as_tensor(material.of(material.mean, cells))
-    weights = _pull_back(tensors, geometry.inverse[cells], geometry.scale[cells])
-    table = problem.reference.stiffness(degree)
+    return _pull_back(tensors, geometry.inverse[cells], geometry.scale[cells])
+
+
+def reference_tensor_matrices(problem: Problem, cells: Selection, degree: int) -> np.ndarray:
+    """Stiffness matrices of affine cells, with the mean material; see `stiffness_matrices`."""
+    weights, table = mean_tensors(problem, cells), problem.reference.stiffness(degree)
     size = problem.mesh.dim**2
     products = weights.reshape(-1, size) @ table.reshape(size, -1)
     return products.reshape(*weights.shape[:3], *table.shape[2:])
@@ -121,21 +127,72 @@ def stresses_from(problem: Problem, points: Points, strains: np.ndarray) -> np.n
     return (strains[:, :, None] @ stiffness)[:, :, 0]
 
 
+class StrainCells:
+    """Some owned cells that share a quadrature rule, as `strain_kernels` take them."""
+
+    def __init__(self, problem: Problem, degree: int, cells: Selection, rule: int | None) -> None:
+        """No rule is needed for affine cells with a constant material."""
+        reference, geometry, material = problem.reference, problem.mesh.geometry, problem.material
+        points, self.tables = _strain_tables(reference, geometry.degree, degree, rule)
+        x = geometry.x[cells]
+        stiffness = material.at(Points(problem.mesh, cells, points[None]))
+        self.lanes = tuple(
+            to_lanes(y.reshape(len(y), -1)).reshape(-1, y.shape[1], y[0, 0].size, WIDTH)
+            for y in ((x - x[:, :1]).swapaxes(1, 2), stiffness)
+        )
+        self.scratch = create_scratch(self.tables, reference.dim, problem.components)
+
+    def energies(self, values: np.ndarray) -> np.ndarray:
+        """(n,) for their (n, nodes, components) values."""
+        found = empty_lanes(len(self.lanes[0]))
+        values = np.require(values, np.float64, ["C", "W"])
+        cell_energies(self.tables[:2], self.lanes, values, self.scratch, found)
+        return found.ravel()[: len(values)]
+
+
+@functools.cache
+def _strain_tables(
+    reference: ReferenceCell, geometry_degree: int, degree: int, rule: int | None
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    if rule is None:  # the gradient's coefficients in an orthonormal basis serve as points
+        lower, points = reference.gradient_degree(degree), reference.centre
+        root = np.linalg.cholesky(reference.mass(lower, lower)).T
+        table = np.tensordot(root, reference.derivative(degree), 1)
+    else:
+        points, weights = reference.rule(rule)
+        table = reference.gradients(degree, points) * np.sqrt(weights)[:, None, None]
+    geometry, field = (
+        x.reshape(-1, x.shape[2]) for x in (reference.gradients(geometry_degree, points), table)
+    )
+    return points, tuple(np.array(x, order="C") for x in (geometry, field, field.T))
+
+
+def plain_cells(problem: Problem) -> np.ndarray:
+    """(owned cells,): the affine ones with a constant material."""
+    return problem.mesh.geometry.is_affine[problem.mesh.owned] & (not problem.material.varies)
+
+
 def strain_energies(
-    problem: Problem, values: np.ndarray, degree: int, first: int = 0, rule: int | None = None
+    problem: Problem,
+    values: np.ndarray,
+    degree: int,
+    first: int = 0,
+    rules: np.ndarray | None = None,
 ) -> np.ndarray:
-    """∫ C ε : ε of an (n, nodes, components) field, on the owned ones of n cells from `first`."""
-    if has_reference_tensors(problem):
-        rule = 2 * problem.reference.gradient_degree(degree)
-    elif rule is None:
-        rule = problem.stiffness_rule(degree)
-    local, weights = problem.reference.rule(rule)
-    energies = np.empty(min(len(values), problem.mesh.num_owned - first))
-    for batch in batches(len(energies), 8192 / len(local), quiet=first > 0):
-        points = Points(problem.mesh, slice(first + batch.start, first + batch.stop), local[None])
-        strains = strains_at(problem, points, values[batch], degree)
-        density = np.einsum("cqs,cqs->cq", strains, stresses_from(problem, points, strains))
-        energies[batch] = (density * points.metric[1]) @ weights
+    """∫ C ε : ε of an (n, nodes, components) field, on the owned ones of n cells from `first`.
+
+    `rules` are the quadrature degrees of those cells.
+    """
+    is_plain = plain_cells(problem)[first : first + len(values)]
+    rules = np.where(is_plain, -1, problem.stiffness_rule(degree) if rules is None else rules)
+    energies = np.empty(len(rules))
+    for rule in np.unique(rules).tolist():
+        (group,) = np.nonzero(rules == rule)
+        points = len(problem.reference.rule(rule)[1]) if problem.material.varies else 1
+        for batch in batches(len(group), 8192 / points, quiet=first > 0):
+            rows = group[batch]
+            cells = StrainCells(problem, degree, first + rows, None if rule < 0 else rule)
+            energies[rows] = cells.energies(values[rows])
     return energies
 
 
@@ -162,12 +219,11 @@ def energies_at_most(problem: Problem, values: np.ndarray, degree: int) -> np.nd
     else:
         # The density is a polynomial that is not negative, over det J.
         geometry, ratio = problem.mesh.geometry, problem.bending.ratio
-        worst = np.array([largest(problem.comm, ratio)])
-        spare = next((k for k in range(4) if reciprocal_error(worst, 1, k) < 5e-3), 4)
+        spares = np.sum([reciprocal_error(ratio, 1, k) > 5e-3 for k in range(4)], axis=0)
         slopes = problem.reference.gradient_degree(degree) + geometry.side_vector_degree
-        rule = 2 * slopes + spare * geometry.determinant_degree
-        strain = strain_energies(problem, values, degree, rule=rule)
-        strain *= most_over_rule(ratio, 1, spare)
+        rules = 2 * slopes + spares * geometry.determinant_degree
+        strain = strain_energies(problem, values, degree, rules=rules)
+        strain *= np.choose(spares, [most_over_rule(ratio, 1, k) for k in range(5)])
     return np.maximum(strain, 0) + lower_order_energies(problem, values, degree)
 
 
@@ -191,17 +247,13 @@ def _varying_energies(problem: Problem, values: np.ndarray, degree: int) -> np.n
         stresses = (total_of(factors[i, j] * slopes[j] for j in slots) for i in slots)
         return total_of(slopes[i] * x for i, x in zip(slots, stresses, strict=True)) * weight
 
-    if degree <= problem.degree + 1:
+    if degree <= problem.degree + 1 and problem.mesh.geometry.affine:
         mean = project(region, [density(entries)], 0, with_remainder=False)
         missed = 0 if mean.missed is None else mean.missed
         return mean.values[:, 0, 0] * problem.reference.volume + missed
-    # Enclosures of a field of high degree would take very many pieces.
-    split = split_into_atoms(entries)
-    parts = [
-        _integral_at_most(region, atom, density([entry.get(atom, ZERO) for entry in split]))
-        for atom in {atom: None for entry in split for atom in entry}
-    ]
-    return np.sum(parts, axis=0)
+    # Enclosures of a density of high degree would take very many pieces.
+    split = split_into_atoms(entries).items()
+    return np.sum([_integral_at_most(region, atom, density(x)) for atom, x in split], axis=0)
 
 
 def _integral_at_most(region: Region, factor: Node, polynomial: Node) -> np.ndarray:

@@ -35,6 +35,10 @@ class Form:
         cells, sides = (map_terms(terms, Node.__neg__) for terms in (self.cells, self.sides))
         return Form(self.covered, cells, sides, self.notes)
 
+    def on(self, cells: np.ndarray) -> "Form":
+        """The same on a zone of these owned cells."""
+        return Form(self.covered[cells], self.cells, self.sides, self.notes)
+
     def part(self, bilinear: bool) -> "Form":
         """The terms with a trial function, or those without."""
         cells, sides = (

@@ -14,7 +14,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from .._errors import UnsupportedError
-from .._expressions.graph import ONE, ZERO, Node, apply, as_node, where
+from .._expressions.graph import ONE, ZERO, Node, apply, as_node, is_square, where
 from .terminals import Terminals
 
 VALUE = -1
@@ -23,6 +23,7 @@ Slot = tuple[int, int] | None
 # The factor of each (test slot, trial slot).
 Terms = dict[tuple[Slot, Slot], Node]
 _PLAIN: tuple[Slot, Slot] = (None, None)
+_HALF = as_node(0.5)
 
 
 class NonLinearError(UnsupportedError):
@@ -56,6 +57,14 @@ def _plain(node: Node) -> Terms:
 
 
 def _greater(left: Node, right: Node) -> Node:
+    def is_distance(node: Node) -> bool:
+        return node.kind == "power" and node.operands[1] is _HALF and is_square(node.operands[0])
+
+    # A round region is cut out of the cells far faster if it is given by a polynomial.
+    if is_distance(left) and right.kind == "number" and right.payload > 0:
+        left, right = left.operands[0], right * right
+    elif is_distance(right) and left.kind == "number" and left.payload > 0:
+        left, right = left * left, right.operands[0]
     return apply("positive", left - right)
 
 

@@ -99,6 +99,18 @@ def _triple_products(shape: ReferenceCell, weight_degree: int, degree: int) -> n
     return (shape.basis(weight_degree, points).T * weights) @ pairs
 
 
+def _matrices(
+    shape: ReferenceCell, degree: int, weights: Projection, rows: Selection
+) -> np.ndarray:
+    """(n, components, components, nodes, nodes): ∫ W φ_i φ_j on some members."""
+    products = np.tensordot(
+        weights.values[rows], _triple_products(shape, weights.degree, degree), (1, 0)
+    )
+    return products.reshape(
+        len(products), *[math.isqrt(products.shape[1])] * 2, *[shape.size(degree)] * 2
+    )
+
+
 class LowerOrder:
     """Their cell matrices for one degree, from the projections of their coefficients."""
 
@@ -117,17 +129,28 @@ class LowerOrder:
         """Add to some owned cells' (n, components, components, nodes, nodes) matrices."""
         reference, degree = self._mesh.reference, self._degree
         if self._mass is not None:
-            table = _triple_products(reference, self._mass.degree, degree)
-            matrices += (self._mass.values[cells].swapaxes(1, 2) @ table).reshape(matrices.shape)
+            matrices += _matrices(reference, degree, self._mass, cells)
         if self._robin is not None:
-            table = _triple_products(reference.facet, self._robin.degree, degree)
             axes = np.arange(matrices.shape[1])
             for rows, nodes in zip(self._rows[cells].T, reference.facet_nodes(degree), strict=True):
                 if not (hit := np.flatnonzero(rows >= 0)).size:
                     continue
-                blocks = self._robin.values[rows[hit]].swapaxes(1, 2) @ table
                 place = np.ix_(hit, axes, axes, nodes, nodes)
-                matrices[place] += blocks.reshape(len(hit), *[len(axes)] * 2, *[len(nodes)] * 2)
+                matrices[place] += _matrices(reference.facet, degree, self._robin, rows[hit])
+
+    def matrices(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the mass, like `add_to`'s, and those of the Robin terms on each facet."""
+        reference, degree, m = self._mesh.reference, self._degree, self._components
+        mass = np.zeros((len(cells), m, m, *[reference.size(degree)] * 2))
+        robin = np.zeros(
+            (len(cells), reference.num_facets, m, m, *[reference.facet.size(degree)] * 2)
+        )
+        if self._mass is not None:
+            mass = _matrices(reference, degree, self._mass, cells)
+        if self._robin is not None:
+            rows = self._rows[cells]
+            robin[rows >= 0] = _matrices(reference.facet, degree, self._robin, rows[rows >= 0])
+        return mass, robin
 
     def spring_sizes(self) -> np.ndarray:
         """(owned cells,): about the force of the Robin terms under a unit displacement."""

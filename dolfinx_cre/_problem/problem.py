@@ -1,7 +1,6 @@
 """A snapshot of the user's problem and solution."""
 
 import copy
-import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -16,7 +15,7 @@ from .._expressions.quotient import is_divided, project_quotient, times
 from .._mesh.bending import Bending
 from .._mesh.cells import Cells
 from .._mesh.dofmap import DofMap, create_node_dofmap
-from .._mesh.exchange import largest
+from .._mesh.exchange import anywhere, largest
 from .._runtime import batches, phase
 from .arguments import Arguments
 from .forms import Form, read_form
@@ -108,10 +107,7 @@ class Problem:
         zone.gross_sizes, zone.diameter = self.gross_sizes, self.diameter
         for name in ("bending", "flexibility", "supports"):
             vars(zone).pop(name, None)
-        zone.bilinear, zone.load = (
-            dataclasses.replace(form, covered=form.covered[chosen])
-            for form in (self.bilinear, self.load)
-        )
+        zone.bilinear, zone.load = self.bilinear.on(chosen), self.load.on(chosen)
         zone.material = self.material.on_zone(mesh)
         zone.solution = zone.field(self.solution.values[mesh.in_parent], self.degree)
         zone.dirichlet = self.dirichlet[mesh.in_parent]
@@ -212,6 +208,8 @@ class Problem:
         else:
             on_bent = project(bent, densities, degrees[1], negligible)
         on_straight = project(straight, densities, degrees[0], negligible)
+        if on_bent.degree >= on_straight.degree and not anywhere(self.comm, is_affine):
+            return on_bent
         return merge(region.shape, [(is_affine, on_straight), (~is_affine, on_bent)])
 
     def stiffness_rule(self, degree: int) -> int:

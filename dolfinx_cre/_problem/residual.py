@@ -17,6 +17,7 @@ from .._expressions.leaves import Field, per_side
 from .._expressions.points import Region
 from .._expressions.projection import Projection, project_by_rule
 from .._expressions.quotient import times
+from .._mesh.exchange import anywhere
 from .._mesh.reference import ReferenceCell, along_nodes
 from .forms import Form
 from .integrand import VALUE, Terms
@@ -80,6 +81,17 @@ class Residual:
     def loads(self) -> "Residual":
         """The part without the flux."""
         return Residual(self.problem, self.degrees, self.bodies, [], self.sides)
+
+    def fluxes_for(self, degree: int) -> list[Projection] | None:
+        """The fluxes, if `missed` bounds their error on all fields of a degree. Collective."""
+        problem, mesh = self.problem, self.problem.mesh
+        is_affine = mesh.geometry.is_affine[mesh.owned]
+        is_short = ~is_affine & (degree > min(problem.degree + 1, self.degrees.bent_flux))
+        if mesh.reference.gradient_degree(degree) > self.degrees.side:
+            for flux in self.fluxes:
+                if flux.remainder is not None:
+                    is_short |= is_affine & flux.remainder.any(axis=(1, 2))
+        return None if anywhere(mesh.comm, is_short) else self.fluxes
 
     def with_tractions(self, moments: np.ndarray, degree: int, sides: np.ndarray) -> "Residual":
         """With traction moments as one more load, on some (owned cells, facets) sides."""
@@ -209,12 +221,16 @@ def _fluxes(
     cells, metric = Region(problem.mesh), problem.terminals.metric
     # On bent cells the stress of u has a denominator. A prestress has none, and may be rough.
     is_apart = degrees.flux_rule is None and not problem.mesh.geometry.affine
-    found = []
+    found, axes = [], range(problem.mesh.dim)
     for sources in [(None, solution), (load, None)] if is_apart else [(load, solution)]:
+        stress = stress_nodes(problem, *sources)
+        if sources[0] is None and problem.components > 1:
+            # The material's symmetry is proven apart. This keeps it exact in any fit to it.
+            stress = [[stress[max(i, j)][min(i, j)] for j in axes] for i in axes]
         flux = [
             total_of(s * k for s, k in zip(row, cofactors, strict=True))
             for cofactors in metric.cofactors
-            for row in stress_nodes(problem, *sources)
+            for row in stress
         ]
         if degrees.flux_rule is None:
             projected = problem.project(
@@ -234,6 +250,7 @@ def project_residual(
     degrees: Degrees | int,
     *,
     on_supports: bool = False,
+    fluxes: list[Projection] | None = None,
 ) -> Residual:
     """L(v) - a(u, v), with its densities projected. Collective.
 
@@ -243,11 +260,13 @@ def project_residual(
         solution: u, or None for zero.
         degrees: those of the projections, or one for all.
         on_supports: keep the loads on held facets, where they do no work on the error.
+        fluxes: those of another projection of the same residual, if they serve.
     """
     mesh, metric = problem.mesh, problem.terminals.metric
     degrees = Degrees.all(degrees) if isinstance(degrees, int) else degrees
     cells = Region(mesh)
-    residual = Residual(problem, degrees, fluxes=_fluxes(problem, load, solution, degrees))
+    fluxes = _fluxes(problem, load, solution, degrees) if fluxes is None else list(fluxes)
+    residual = Residual(problem, degrees, fluxes=fluxes)
 
     body, side = load_nodes(problem, load, solution)
     covered = problem.bilinear.covered | (False if load is None else load.covered)

@@ -21,7 +21,7 @@ def _tables(reference: ReferenceCell, degree: int, rule: int) -> tuple[np.ndarra
     # [test is differentiated, trial is differentiated, point, test node × trial node]
     products = np.einsum("sqi,tqj->stqij", factors, factors).reshape(2, 2, len(axis), -1)
     grid = np.lexsort(match_points(points[..., None], abscissas).T[::-1])
-    nodes = match_points(reference.nodes(degree)[..., None], line.nodes(degree))
+    nodes = reference.line_numbers(degree)
     pairs = nodes[:, None] * (degree + 1) + nodes
     return products, grid, (pairs @ (degree + 1) ** np.array([4, 2, 0])).ravel()
 

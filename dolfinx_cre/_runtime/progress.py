@@ -23,6 +23,7 @@ _ACTIVITIES = {
     "continuous solve": "solving a linear system",
     "facet set-up": "preparing to balance the cells",
     "facet iterations": "finding the best forces between cells",
+    "springs": "finding the best forces of springs and mass",
     "repair": "balancing the forces between cells",
     "tractions": "balancing the forces between cells",
     "cell stresses": "building a stress in each cell",

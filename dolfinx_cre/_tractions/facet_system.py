@@ -173,7 +173,7 @@ class FacetSystem:
         """Conjugate gradients. The caller destroys it."""
         return petsc.shell_solver(self._mesh.comm, self._facets.num_owned * self._block, self)
 
-    def _with_ghosts(self, x: np.ndarray) -> np.ndarray:
+    def with_ghosts(self, x: np.ndarray) -> np.ndarray:
         """(local facet nodes, components) from the owned dofs."""
         if self._mesh.comm.size > 1:
             self._buffers[0].ravel()[: len(x)] = x
@@ -193,7 +193,7 @@ class FacetSystem:
         """Add those that the owned dofs x cause."""
         own_rows = np.arange(self.rows.size, dtype=np.int32).reshape(self.rows.shape)
         self._stiffness.apply(
-            self._with_ghosts(x), self.rows, moments.reshape(-1, self._m), own_rows
+            self.with_ghosts(x), self.rows, moments.reshape(-1, self._m), own_rows
         )
 
     def refine(self, moments: np.ndarray) -> None:
@@ -216,7 +216,7 @@ class FacetSystem:
         """y = A x."""
         target = self._buffers[1] if self._mesh.comm.size > 1 else y
         target[:] = 0
-        given, found = self._with_ghosts(x), target.reshape(-1, self._m)
+        given, found = self.with_ghosts(x), target.reshape(-1, self._m)
         self._stiffness.apply(given, self.rows, found, self.rows)
         for cell, spring in self._anchors.items():
             found[self.rows[cell]] += (spring @ given[self.rows[cell]].ravel()).reshape(-1, self._m)

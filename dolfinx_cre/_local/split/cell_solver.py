@@ -76,7 +76,7 @@ class SplitCells:
         self.batch_size = max(2**17 / len(element.basis), WIDTH)
         self.degrees = Degrees.all(degree)._replace(body=element.body_degree)
 
-    def _turn(self, matrices: np.ndarray, cells: slice, values: np.ndarray) -> np.ndarray:
+    def _turn(self, matrices: np.ndarray, cells: Selection, values: np.ndarray) -> np.ndarray:
         """(n, k × components): each vector of (n, ..., components) times its cell's matrix."""
         vectors = values.reshape(len(values), -1, self.problem.components)
         if self.problem.components > 1:
@@ -148,7 +148,7 @@ class SplitCells:
             values[:, self.element.unknowns :] = self._turn(inverse, cells, force)
         return values, force is not None
 
-    def moments(self, values: np.ndarray, cells: slice) -> np.ndarray:
+    def moments(self, values: np.ndarray, cells: Selection) -> np.ndarray:
         """(n, facets, facet nodes, components): the tractions of stresses, on the real cells."""
         element = self.element
         moments = np.empty((len(values), self._dofs))
@@ -200,6 +200,27 @@ class SplitCells:
                 moments[batch] += self.moments(values, batch)
                 energy += float((self.measure(values, batch) ** 2).sum())
         return moments, energy
+
+    def response_to_body_forces(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each nodal value of a body force, when no facet moves.
+
+        Returns:
+            The (n, side dofs, values) moments, and an (n, values, values) root of the energy.
+        """
+        element, count, m = self.element, self.element.unknowns, self.problem.components
+        size = element.basis.shape[1] - count
+        if len(cells) == 0:
+            return np.empty((0, self._dofs, size)), np.empty((0, size, size))
+        stresses = np.broadcast_to(element.basis, (len(cells), *element.basis.shape))
+        factors = np.linalg.qr(self._weighted(cells, stresses), mode="r")
+        inverses = (
+            self.problem.mesh.geometry.inverse[cells] if m > 1 else np.ones((len(cells), 1, 1))
+        )
+        pull = np.kron(np.eye(size // m)[None], inverses)
+        least = np.linalg.solve(factors[:, :count, :count], -factors[:, :count, count:] @ pull)
+        values = np.concatenate([least, pull], axis=1).swapaxes(1, 2).reshape(-1, count + size)
+        moments = self.moments(values, cells.repeat(size)).reshape(len(cells), size, -1)
+        return moments.swapaxes(1, 2), factors[:, count:, count:] @ pull
 
     def _factors(self, cells: Selection) -> tuple[np.ndarray, np.ndarray]:
         """Lanes of U and of J for some cells."""
