@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 TERMS = "tests/guarantee/test_terms.py"
 SUPPORTS, PROOFS = "tests/guarantee/test_supports.py", "tests/guarantee/test_proofs.py"
 ZONES = "tests/guarantee/test_zones.py"
-POINTS = "tests/outputs/test_points.py"
+POINTS, OUTPUTS = "tests/outputs/test_points.py", "tests/outputs/test_output.py"
 CAMPAIGN = "tests/campaign/test_campaign.py::test_claims_hold"
 BENT = "tests/guarantee/test_bent_cells.py::test_indicators_are_just_above_the_norm_of_the_stress"
 
@@ -53,6 +53,10 @@ MUTATIONS = {
     "quadrature of a bent cell's stress": ("_local/split/bent_energy.py", "most_plain + most_curl + 2 * np.minimum(mixed + error, product)", "plain + curl + 2 * mixed", TERMS),
     "a bent cell's curl": ("_local/split/bent_energy.py", "most_plain + most_curl + 2 *", "most_plain + 2 *", BENT),
     "least det J in a flux's remainder": ("_expressions/quotient.py", "remainder /= least", "remainder /= most", TERMS),
+    "a material's fit in a flux's remainder": ("_expressions/quotient.py", "remainder = _gram_of_sum([remainder, near.remainder])", "pass", TERMS),
+    "a material's fit in a flux's moments": ("_expressions/quotient.py", "missed += largest_norms(near.remainder)", "pass", TERMS),
+    "the strip along a curved jump": ("_expressions/subdivision.py", "[inside, beside, *parts]), len(inside)", "[beside, *parts]), 0", PROOFS),
+    "‖e − w‖ θ̃ of a rough output": ("_outputs/interval.py", " + left * _size(adjoint.bound)", "", OUTPUTS),
     "skin of a jump": ("_expressions/subdivision.py", "final & (skin > 0)", "final & (skin < 0)", PROOFS),
     "open facets are free in θ": ("_problem/problem.py", "= self.supports.held", "= self.supports.possibly_held", SUPPORTS),
     "open facets are held in the lower bound": ("_solvers/rough.py", "holds_doubtful=True", "holds_doubtful=False", SUPPORTS),

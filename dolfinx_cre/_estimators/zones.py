@@ -15,6 +15,7 @@ from .._certify.unresolved import is_resolved
 from .._errors import CREError
 from .._expressions.graph import common_degree
 from .._fields.tractions import Tractions
+from .._local.families import highest_degree
 from .._mesh.exchange import largest, root_sum_square, total
 from .._problem.forms import Form
 from .._problem.problem import Problem
@@ -25,8 +26,10 @@ from .._tractions.springs import can_optimise_springs
 from .equilibrator import Equilibrator
 
 USUAL_GOAL = 1.1
-# By dimension: how far each zone raises the stress's degree, and how far it may go.
-_STEP, _HIGHEST_DEGREE = {2: 2, 3: 1}, {2: 8, 3: 5}
+# How far each zone raises the stress's degree, by dimension, and how far it may go.
+_STEP, _HIGHEST_DEGREE = {2: 2, 3: 1}, 8
+# w goes on alone up to this degree.
+_HIGHEST_FIELD_DEGREE = 14
 # The share of the gap that may remain, which a zone leaves to the cells outside it.
 _LEFT_OUTSIDE = 0.6
 # The seconds that the zones may always take, for a bracket of up to 1.25, and of 6 or more.
@@ -123,6 +126,35 @@ def _choose(bound: Bound, gaps: np.ndarray, left_out: float, most: float) -> np.
     return None
 
 
+def _richer_error(zone: Problem, degree: int, tolerance: float, outer: ErrorField) -> ErrorField:
+    with phase("lower bound"):
+        coarse = ContinuousSystem(zone, 1, FreeMotions(zone), holds_doubtful=True)
+        return ErrorField(zone, max(degree, outer.degree), coarse, tolerance, outer)
+
+
+def _raise_lower_bound(
+    bracket: Bracket, norm: float, goal: float, tolerance: float, budget: float
+) -> None:
+    """Go on with w alone on the last zone, while that is cheap and may reach the goal."""
+    zone = bracket.error.problem
+    is_cheap = _is_polynomial(zone.load, zone.bilinear)
+    while (
+        is_cheap
+        and bracket.upper > goal * bracket.lower
+        and bracket.error.degree < _HIGHEST_FIELD_DEGREE
+    ):
+        degree, previous = bracket.error.degree + 1, bracket.lower
+        budget -= zone.mesh.num_global * _seconds(zone, degree - 3)[0]
+        if budget < 0:
+            return
+        zone = zone.zone(np.ones(zone.mesh.num_owned, dtype=bool))
+        try:
+            bracket.error = _richer_error(zone, degree, tolerance, bracket.error)
+        except CREError:
+            return
+        bracket.lower = max(previous, bracket.error.bound(norm))
+
+
 def narrow(
     bound: Bound,
     error: ErrorField,
@@ -148,11 +180,12 @@ def narrow(
         return bracket
     degree, guaranteed = bound.stress.degree, bound.guaranteed
     of_whole = problem.mesh.num_global * _seconds(problem, degree)[0]
-    spent = 0.0
+    spent = budget = 0.0
     if goal < np.inf and _oscillates(bound):
         goal = min(goal, USUAL_GOAL)
-    while bracket.upper > goal * bracket.lower and degree < _HIGHEST_DEGREE[dim]:
-        degree, previous = min(degree + _STEP[dim], _HIGHEST_DEGREE[dim]), bracket.gap
+    highest = min(_HIGHEST_DEGREE, highest_degree(problem))
+    while bracket.upper > goal * bracket.lower and degree < highest:
+        degree, previous = min(degree + _STEP[dim], highest), bracket.gap
         gaps = error.gaps(bound)
         inside = problem.comm.allreduce(float(gaps.sum()))
         # The error lies between the bounds, and nearer to w's.
@@ -170,14 +203,10 @@ def narrow(
         try:
             with phase("zones"):
                 zone = bound.problem.zone(chosen)
-                coarse = ContinuousSystem(zone, 1, FreeMotions(zone), holds_doubtful=True)
                 # w is cheaper than σ̂, so it runs ahead, unless σ̂ has to carry its springs' forces.
                 is_tied = error.is_sprung and not can_optimise_springs(zone)
                 ahead = 0 if is_tied else 1 + _is_polynomial(zone.load, zone.bilinear)
-                with phase("lower bound"):
-                    error = ErrorField(
-                        zone, max(degree + ahead, error.degree), coarse, tolerance, error
-                    )
+                error = _richer_error(zone, degree + ahead, tolerance, error)
                 bracket.error, bracket.lower = error, max(bracket.lower, error.bound(norm))
                 if bracket.upper <= goal * bracket.lower:
                     break
@@ -194,4 +223,6 @@ def narrow(
         free_solvers(problem.comm)
         if bracket.gap > (1 - _LEAST_GAIN) * previous:
             break
+    if bracket.error.problem is not problem:
+        _raise_lower_bound(bracket, norm, goal, tolerance, budget - spent)
     return bracket

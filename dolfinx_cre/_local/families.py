@@ -16,6 +16,8 @@ from .split.graded_solver import GradedCells
 # By the number of a cell's vertices and its dimension: the highest degree of a skew part that is
 # removed. The set-up for it takes seconds in 3D, and grows with the sixth power.
 _HIGHEST_SKEW_DEGREE = {(3, 2): 12, (4, 2): 12, (4, 3): 6, (8, 3): 5}
+# On straight simplices, by dimension. A tetrahedron's set-up of degree 6 takes half a minute.
+_HIGHEST_DEGREE = {2: 8, 3: 5}
 
 
 def _exceeds(nodes: Sequence[Node], degree: int) -> bool:
@@ -40,9 +42,11 @@ def _is_rough(problem: Problem, load: Form, degree: int) -> bool:
     )
 
 
-def _highest_degree(problem: Problem) -> int:
-    """The highest degree of the loads that a bent cell carries, and so of its tractions."""
+def highest_degree(problem: Problem) -> int:
+    """That of the exact stresses' tractions, and of the loads that a bent cell carries."""
     reference = problem.reference
+    if problem.mesh.geometry.affine and reference.is_simplex:
+        return _HIGHEST_DEGREE[reference.dim]
     highest = _HIGHEST_SKEW_DEGREE[len(reference.vertices), reference.dim]
     return highest - (problem.mesh.geometry.degree if problem.components > 1 else 0)
 
@@ -57,7 +61,7 @@ def why_no_exact_stress(problem: Problem) -> str | None:
             f"the Jacobian of the cell at {place} may vanish, as at a corner of 180° or a "
             "quarter-point node. Mesh with cells whose corners are all convex."
         )
-    if _least_degree(problem) > _highest_degree(problem):
+    if _least_degree(problem) > highest_degree(problem):
         return (
             f"no exactly equilibrated stress is built for degree {problem.degree} on "
             f"{mesh.reference.kind.name} cells of order {mesh.geometry.degree}. Lower either."
@@ -95,7 +99,7 @@ def exact_cell_solver(
         if problem.material.varies and problem.mesh.parent is not None:
             return GradedCells(problem, wanted, rich_body)
         return SplitCells(problem, wanted, may_be_compact(problem, tolerance), rich_body)
-    highest = _highest_degree(problem)
+    highest = highest_degree(problem)
     degree = load_degree = max(degree, min(wanted, highest - (not is_lean)))
     leaves_it_to_zones = is_lean and problem.mesh.parent is None
     if not leaves_it_to_zones and anywhere(problem.comm, problem.bending.cells.size > 0):

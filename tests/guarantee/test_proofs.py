@@ -152,6 +152,20 @@ def test_a_condition_that_is_a_tie_on_whole_facets(cell_type):
     assert abs(cre.bound_output(conditional(x[0] > 1, 1, 0) * v * ds, a, L, *rest).value) < 1e-9
 
 
+@pytest.mark.parametrize(
+    ("cell_type", "measure", "width"),
+    [("triangle", np.pi * 0.3**2, 1e-3), ("tetrahedron", 4 / 3 * np.pi * 0.3**3, 0.1)],
+)
+def test_a_round_region_is_cut_along_its_rim(cell_type, measure, width):
+    """The gradient of u = x integrates to the region's measure, however that is spelt."""
+    case, x, v = exact_ramp(cell_type)
+    square = sum((x[i] - 0.45 - 0.03 * i) ** 2 for i in range(len(x)))
+    for inside in (square < 0.3**2, ufl.sqrt(square) <= 0.3):
+        bound = cre.bound_output(conditional(inside, 1, 0) * v.dx(0) * dx, *case)
+        assert bound.guaranteed and bound.lower <= measure <= bound.upper
+        assert bound.upper - bound.lower < width * measure
+
+
 def test_a_skin_that_is_too_thin_to_cut_off():
     case, x, v = exact_ramp("triangle")
     inner_end = 1 - 1e-12

@@ -26,6 +26,7 @@ from problems import (
 from ufl import conditional, dot, dx, grad, inner
 
 import dolfinx_cre as cre
+from dolfinx_cre._certify import korn
 from dolfinx_cre._expressions import subdivision
 from dolfinx_cre._local.split import bent_energy
 from dolfinx_cre._problem.arguments import check_arguments
@@ -74,8 +75,10 @@ def assert_bounds(case, energy, sharpness=np.inf):
     assert energy * (1 - 1e-9) <= output.upper
 
 
-def test_body_oscillation_with_its_constant():
+@pytest.mark.parametrize("most_cells", [0, np.inf], ids=["one map", "all maps"])
+def test_body_oscillation_with_its_constant(most_cells, monkeypatch):
     """The worst quadratic source that no linear field feels, on the constant's own cell."""
+    monkeypatch.setattr(korn, "_MOST_CELLS_FOR_ALL_MAPS", most_cells)
     msh = one_cell("triangle")
     _, a_rich, v_rich = diffusion(msh, 7)
     W, _, w = diffusion(msh, 2)
@@ -264,12 +267,26 @@ def test_quadrature_of_a_bent_cells_stress(monkeypatch):
     assert fine.error <= cre.estimate(*case).error
 
 
-def test_quadrature_of_a_bent_cells_energy_and_flux():
-    case, stress = nearly_folded()
+def test_quadrature_of_a_bent_cells_energy():
+    case, _ = nearly_folded()
     problem = Problem(check_arguments(*case, None))
     energy = integrate(ufl.action(ufl.action(case.a, case.uh), case.uh))
     assert energy <= energies_at_most(problem, problem.solution.values, 1).sum() <= 1.5 * energy
 
+
+def rippled():
+    """Nearly square cells, with a modulus that no polynomial of a low degree follows."""
+    msh = box("quadrilateral", 2, jitter=1e-3)
+    V, modulus = vector_space(msh), 1.5 + ufl.sin(60 * ufl.SpatialCoordinate(msh)[0])
+    u, v, plain = ufl.TrialFunction(V), ufl.TestFunction(V), hooke(msh)
+    a = modulus * inner(plain(u), grad(v)) * dx(degree=80)
+    return solve(a, v[1] * dx, [hold(V, on_plane(0, 0))]), lambda u: modulus * plain(u)
+
+
+@pytest.mark.parametrize("create", [nearly_folded, rippled])
+def test_the_remainder_of_a_bent_cells_flux(create):
+    case, stress = create()
+    problem = Problem(check_arguments(*case, None))
     (flux,) = project_residual(problem, None, problem.solution, 2).fluxes
     points, weights = problem.reference.rule(80)
     jacobian = ufl.Jacobian(case.uh.function_space.mesh)

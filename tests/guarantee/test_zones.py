@@ -10,6 +10,7 @@ from dolfinx import fem
 from problems import (
     Case,
     box,
+    box_arrays,
     hold,
     hooke,
     integrate,
@@ -22,7 +23,7 @@ from problems import (
 from ufl import dot, dx, grad, inner
 
 import dolfinx_cre as cre
-from dolfinx_cre._estimators import optimal
+from dolfinx_cre._estimators import optimal, zones
 from dolfinx_cre._problem.arguments import check_arguments
 from dolfinx_cre._problem.energy import energies_at_most
 from dolfinx_cre._problem.problem import Problem
@@ -157,6 +158,27 @@ def test_a_boundary_layer(is_large, monkeypatch):
     case = bar(box("triangle", 8, jitter=0.1), 1.0, k**2)
     error = np.sqrt(np.tanh(k) / k - integrate(case.L * case.uh))
     assert_narrow(cre.estimate(*case), error, 1.1)
+
+
+@pytest.mark.parametrize("is_robin", [False, True], ids=["mass", "film"])
+def test_stiff_springs_on_stretched_cells(is_robin):
+    """A w that is near the error in energy has forces far from the best here."""
+    points, cells = box_arrays("triangle", 4)
+    msh = mesh_from(points * [1, 0.01], cells)
+    V, x = vector_space(msh), ufl.SpatialCoordinate(msh)[0]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = inner(hooke(msh)(u), grad(v)) * dx + (dot(u, v) * ufl.ds if is_robin else 100 * dot(u, v) * dx)
+    case = solve(a, (1 + 9 * x**2) * v[1] * dx, [hold(V, on_plane(0, 0))])
+    assert_narrow(cre.estimate(*case), cre.reference_error(*case, extra_degree=10).error, 1.15)
+
+
+@serial
+def test_w_goes_on_alone_where_the_stress_cannot(monkeypatch):
+    a, L, uh, bcs = panel.solve_panel(*panel.create_panel(4), 2)
+    result = cre.estimate(a, L, uh, bcs, bracket=1.001)
+    monkeypatch.setattr(zones, "_HIGHEST_FIELD_DEGREE", 0)
+    without = cre.estimate(a, L, uh, bcs, bracket=1.001)
+    assert 1.002 * without.lower_bound < result.lower_bound <= panel.true_error(a, uh)
 
 
 @pytest.mark.parametrize(("cell_type", "degree"), [("triangle", 2), ("tetrahedron", 1)])

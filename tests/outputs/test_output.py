@@ -128,6 +128,47 @@ def test_springs_and_prescribed_values():
     assert result.lower < integrate(exact * ufl.ds(degree=12)) < result.upper < 1.01 * result.lower
 
 
+def test_a_disc_is_nearly_as_sharp_as_the_cells_that_follow_it():
+    msh = box("triangle", 40)
+    V, x, stress = vector_space(msh, 2), ufl.SpatialCoordinate(msh), hooke(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    case = solve(ufl.inner(stress(u), ufl.grad(v)) * ufl.dx, v[0] * ufl.dx, [hold(V, on_plane(0, 0))])
+    disc = ufl.conditional((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 < 0.05**2, 1, 0)
+    cells = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    cells.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.05))
+    results = [cre.bound_output(region * stress(v)[0, 0] * ufl.dx, *case) for region in (disc, cells)]
+    widths = [(result.upper - result.lower) / result.value for result in results]
+    assert results[0].guaranteed and widths[0] < 2 * widths[1]
+
+
+@pytest.mark.parametrize("share", [1, 0.5], ids=["solved", "halved"])
+def test_an_output_that_is_rough_inside_cells(share):
+    """The mean of u' in a band, on a bar whose u' = 1 − x⁶ the zones' w follows only in part."""
+    msh = box("triangle", 2, jitter=0.2)
+    V, x = fem.functionspace(msh, ("P", 1)), ufl.SpatialCoordinate(msh)[0]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    case = solve(a, 6 * x**5 * v * ufl.dx, [hold(V, on_plane(0, 0))])
+    case.uh.x.array[:] *= share
+    for start, end in ((0.1, 0.13), (0.7, 0.72), (0.97, 0.99)):
+        band = ufl.conditional(ufl.And(x > fem.Constant(msh, start), x < fem.Constant(msh, end)), 1, 0)
+        result = cre.bound_output(band * v.dx(0) * ufl.dx, *case)
+        exact = end - start - (end**7 - start**7) / 7
+        assert result.guaranteed and result.lower <= exact <= result.upper
+
+
+def test_an_exact_output_far_from_the_origin():
+    """The interval has no width but that of round-off, which the coordinates then decide."""
+    points, cells = box_arrays("triangle", 4)
+    msh = mesh_from(points + 2.0**20, cells)
+    V = fem.functionspace(msh, ("P", 1))
+    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    uh.interpolate(lambda x: x[0] - 2.0**20)
+    a, bcs = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, [hold(V, lambda x: x[0] < 2.0**20 + 0.1)]
+    result = cre.bound_output(v * ufl.dx, a, v.dx(0) * ufl.dx, uh, bcs)
+    assert 0.5 - 1e-6 < result.lower <= 0.5 <= result.upper < 0.5 + 1e-6
+
+
 def test_refusals():
     Q, *case = cooks_membrane(cooks_mesh("triangle", 4), 1)
     v, uh = Q.arguments()[0], case[2]

@@ -205,8 +205,8 @@ def test_heat_with_a_varying_conductivity(cell_type, shape):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(("mass", "width"), [(1.0, 0.05), (1e5, 0.2)])
-def test_a_temperature_under_mass_and_robin_terms(mass, width):
+@pytest.mark.parametrize("mass", [1.0, 1e5])
+def test_a_temperature_under_mass_and_robin_terms(mass):
     msh = box("triangle", 6, jitter=0.2)
     V, (x, y) = fem.functionspace(msh, ("P", 1)), ufl.SpatialCoordinate(msh)
     u, v, exact, m = (
@@ -221,7 +221,7 @@ def test_a_temperature_under_mass_and_robin_terms(mass, width):
     ) * v * ufl.ds
     pairs = [(value((1, 0.3), radius=radius), 1.7) for radius in (0.02, 0.6)]
     result = assert_hold(pairs, solve(a, L, []))[1]
-    assert result.upper - result.lower < width
+    assert result.upper - result.lower < 0.05
 
 
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
