@@ -1,4 +1,4 @@
-"""Results as plain data. Users store it, so docs/results.md defines the format."""
+"""Results as plain data. Users store it, so docs/reports.md defines the format."""
 
 import dataclasses
 import math

@@ -167,7 +167,9 @@ def test_stiff_springs_on_stretched_cells(is_robin):
     msh = mesh_from(points * [1, 0.01], cells)
     V, x = vector_space(msh), ufl.SpatialCoordinate(msh)[0]
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = inner(hooke(msh)(u), grad(v)) * dx + (dot(u, v) * ufl.ds if is_robin else 100 * dot(u, v) * dx)
+    a = inner(hooke(msh)(u), grad(v)) * dx + (
+        dot(u, v) * ufl.ds if is_robin else 100 * dot(u, v) * dx
+    )
     case = solve(a, (1 + 9 * x**2) * v[1] * dx, [hold(V, on_plane(0, 0))])
     assert_narrow(cre.estimate(*case), cre.reference_error(*case, extra_degree=10).error, 1.15)
 

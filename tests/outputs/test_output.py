@@ -132,11 +132,15 @@ def test_a_disc_is_nearly_as_sharp_as_the_cells_that_follow_it():
     msh = box("triangle", 40)
     V, x, stress = vector_space(msh, 2), ufl.SpatialCoordinate(msh), hooke(msh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    case = solve(ufl.inner(stress(u), ufl.grad(v)) * ufl.dx, v[0] * ufl.dx, [hold(V, on_plane(0, 0))])
+    case = solve(
+        ufl.inner(stress(u), ufl.grad(v)) * ufl.dx, v[0] * ufl.dx, [hold(V, on_plane(0, 0))]
+    )
     disc = ufl.conditional((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 < 0.05**2, 1, 0)
     cells = fem.Function(fem.functionspace(msh, ("DG", 0)))
     cells.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.05))
-    results = [cre.bound_output(region * stress(v)[0, 0] * ufl.dx, *case) for region in (disc, cells)]
+    results = [
+        cre.bound_output(region * stress(v)[0, 0] * ufl.dx, *case) for region in (disc, cells)
+    ]
     widths = [(result.upper - result.lower) / result.value for result in results]
     assert results[0].guaranteed and widths[0] < 2 * widths[1]
 
@@ -151,7 +155,9 @@ def test_an_output_that_is_rough_inside_cells(share):
     case = solve(a, 6 * x**5 * v * ufl.dx, [hold(V, on_plane(0, 0))])
     case.uh.x.array[:] *= share
     for start, end in ((0.1, 0.13), (0.7, 0.72), (0.97, 0.99)):
-        band = ufl.conditional(ufl.And(x > fem.Constant(msh, start), x < fem.Constant(msh, end)), 1, 0)
+        band = ufl.conditional(
+            ufl.And(x > fem.Constant(msh, start), x < fem.Constant(msh, end)), 1, 0
+        )
         result = cre.bound_output(band * v.dx(0) * ufl.dx, *case)
         exact = end - start - (end**7 - start**7) / 7
         assert result.guaranteed and result.lower <= exact <= result.upper
