@@ -41,6 +41,13 @@ def show(text):
         print(text)
 
 
+def between(lower, upper, digits):
+    """Rounded outwards, so that they are still bounds."""
+    scale = 10**digits
+    ends = np.floor(lower * scale) / scale, np.ceil(upper * scale) / scale
+    return " to ".join(f"{end:.{digits}f}" for end in ends)
+
+
 # %% [markdown]
 # ## The part
 #
@@ -121,7 +128,7 @@ def solve(msh, facet_tags):
 # %%
 spots = cre.hot_spots(*solve(coarse, coarse_tags), count=3, out_of_plane=0)
 for spot in spots:
-    verdict = "singular" if spot.singular else f"{spot.lower:.1f} to {spot.upper:.1f} MPa"
+    verdict = "singular" if spot.singular else f"{between(spot.lower, spot.upper, 1)} MPa"
     show(f"({spot.point[0]:5.1f}, {spot.point[1]:5.1f})  {verdict}")
 
 # %% [markdown]
@@ -171,8 +178,8 @@ show(peak)
 # 100 N times 120 mm.
 
 # %%
-show(f"stress concentration  {peak.lower / 108:.3f} to {peak.upper / 108:.3f}")
-show(f"deflection            {deflection.lower:.5f} to {deflection.upper:.5f} mm")
+show(f"stress concentration  {between(peak.lower / 108, peak.upper / 108, 3)}")
+show(f"deflection            {between(deflection.lower, deflection.upper, 5)} mm")
 show(f"moment on the weld    {moment.value:.1f} N mm for each mm of thickness")
 
 # %% [markdown]

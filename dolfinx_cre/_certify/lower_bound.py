@@ -36,7 +36,8 @@ def _round_off(mesh: Cells) -> np.ndarray:
     return 2e-15 + 5e-17 * np.abs(geometry.x[mesh.owned, 0]).max(axis=1) / heights
 
 
-def _missed_by_quadrature(residual: Residual, values: np.ndarray, degree: int) -> np.ndarray:
+def missed_by_quadrature(residual: Residual, values: np.ndarray, degree: int) -> np.ndarray:
+    """(owned cells,): the most that the projections' quadrature can have missed of R_E(w)."""
     mesh = residual.problem.mesh
     parts = [(cells, part, False) for cells, part in residual.load_parts()]
     parts += [(np.arange(mesh.num_owned), flux, True) for flux in residual.fluxes]
@@ -61,7 +62,7 @@ def work_in_cells(residual: Residual, values: np.ndarray, degree: int) -> np.nda
     work = np.einsum("cia->c", terms)
     # On a slender body w is nearly rigid in each cell, and R(w) is what is left of large terms.
     noise = _round_off(mesh) * np.einsum("cia->c", np.abs(terms, out=terms))
-    return np.array([work, _missed_by_quadrature(residual, values, degree) + noise])
+    return np.array([work, missed_by_quadrature(residual, values, degree) + noise])
 
 
 class ErrorField:

@@ -28,14 +28,14 @@ from .equilibrator import Equilibrator
 USUAL_GOAL = 1.1
 # How far each zone raises the stress's degree, by dimension, and how far it may go.
 _STEP, _HIGHEST_DEGREE = {2: 2, 3: 1}, 8
-# w goes on alone up to this degree.
-_HIGHEST_FIELD_DEGREE = 14
+# w goes on alone up to this degree, and this many nodes in a cell, whose tables soon take gigabytes.
+_HIGHEST_FIELD_DEGREE, _MOST_FIELD_NODES = 14, 512
 # The share of the gap that may remain, which a zone leaves to the cells outside it.
 _LEFT_OUTSIDE = 0.6
 # The seconds that the zones may always take, for a bracket of up to 1.25, and of 6 or more.
 _LEAST_BUDGET = 0.2, 3.0
-# A zone that closes less of the gap than this is the last.
-_LEAST_GAIN = 0.15
+# A zone that closes less of the gap than this is the last; and the same for a step of w alone.
+_LEAST_GAIN, _LEAST_FIELD_GAIN = 0.15, 0.04
 
 
 @dataclass
@@ -143,16 +143,18 @@ def _raise_lower_bound(
         and bracket.upper > goal * bracket.lower
         and bracket.error.degree < _HIGHEST_FIELD_DEGREE
     ):
-        degree, previous = bracket.error.degree + 1, bracket.lower
+        degree, previous = bracket.error.degree + 1, bracket.gap
         budget -= zone.mesh.num_global * _seconds(zone, degree - 3)[0]
-        if budget < 0:
+        if budget < 0 or zone.reference.size(degree) > _MOST_FIELD_NODES:
             return
         zone = zone.zone(np.ones(zone.mesh.num_owned, dtype=bool))
         try:
             bracket.error = _richer_error(zone, degree, tolerance, bracket.error)
         except CREError:
             return
-        bracket.lower = max(previous, bracket.error.bound(norm))
+        bracket.lower = max(bracket.lower, bracket.error.bound(norm))
+        if bracket.gap > (1 - _LEAST_FIELD_GAIN) * previous:
+            return
 
 
 def narrow(

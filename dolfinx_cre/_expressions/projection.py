@@ -136,7 +136,8 @@ def _project_adaptively(
     size = shape.size(degree)
     moments = np.zeros((region.count, size * count))
     remainder = np.zeros((region.count, count * count))
-    quadrature_error, slack, unbounded = np.zeros((3, region.count))
+    quadrature_error, unbounded = np.zeros((2, region.count))
+    slack = np.zeros((region.count, count))
     # Each piece is projected by itself first, so the costly samples are needed only once.
     fitted, unbounded_share = [], 0.0
     scales = region.scales()
@@ -158,11 +159,12 @@ def _project_adaptively(
             fitted.append((pieces, values))
 
             measure = pieces.fraction * shape.volume
-            known = np.isfinite(accepted.norm_gap[batch])
+            known = np.isfinite(accepted.norm_gap[batch]).all(axis=1)
             moment_gap = np.where(known, accepted.moment_gap[batch], 0)
-            norm_gap = np.where(known, accepted.norm_gap[batch], 0)
+            norm_gap = np.where(known[:, None], 2 * accepted.norm_gap[batch], 0)
             np.add.at(quadrature_error, pieces.members, 2 * moment_gap * measure)
-            np.add.at(slack, pieces.members, (2 * norm_gap) ** 2 * measure)
+            # By Cauchy and Schwarz, |e_k| ≤ g_k for all k gives e eᵀ ≤ diag(g) Σ g.
+            add_rows(slack, pieces.members, norm_gap * (norm_gap.sum(axis=1) * measure)[:, None])
             sampled = np.abs(samples[~known]).max(axis=(1, 2), initial=0)
             # Even samples that are all zero leave an unbounded piece of any real size in doubt.
             typical = (accepted.scale or 1.0) * scales[pieces.members[~known]]
@@ -178,13 +180,14 @@ def _project_adaptively(
         between = gap.transpose(0, 2, 1) @ (shape.mass(degree, degree) @ gap)
         between *= pieces.fraction[:, None, None]
         add_rows(remainder, pieces.members, between.reshape(len(pieces), -1))
-    widened = _widen(remainder.reshape(region.count, count, count), count * slack)
+    widened = _widen(remainder.reshape(region.count, count, count), slack)
     return Projection(degree, projected, widened, quadrature_error, unbounded, unbounded_share)
 
 
 def _widen(gram: np.ndarray, slack: np.ndarray) -> np.ndarray:
-    """A Gram matrix whose norms exceed the given one's by at least √slack, in every direction."""
-    size, error = np.sqrt(np.abs(np.trace(gram, axis1=1, axis2=2))), np.sqrt(slack)
+    """A Gram matrix whose norms are at least the sum of the given one's and a diagonal one's."""
+    size, error = np.sqrt(np.abs(np.trace(gram, axis1=1, axis2=2))), np.sqrt(slack.sum(axis=1))
     stretch = 1 + np.divide(error, size, out=np.zeros_like(size), where=size > 0)
-    identity = np.eye(gram.shape[1])
-    return stretch[:, None, None] * gram + (error * (size + error))[:, None, None] * identity
+    weight = 1 + np.divide(size, error, out=np.zeros_like(size), where=error > 0)
+    diagonal = (weight[:, None] * slack)[..., None] * np.eye(gram.shape[1])
+    return stretch[:, None, None] * gram + diagonal

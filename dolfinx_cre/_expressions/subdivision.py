@@ -31,7 +31,7 @@ class Accepted:
 
     Attributes:
         moment_gap: (n,): the distance to polynomials whose moments the rule gets right.
-        norm_gap: (n,): the distance to polynomials whose square the rule gets right.
+        norm_gap: (n, expressions): each one's distance to polynomials whose square the rule gets right.
         scale: the expressions' mean size.
     """
 
@@ -154,12 +154,14 @@ def subdivide(
         switch = np.empty(pieces.corners.shape[:2])
         strip = np.empty((*switch.shape, 2))
         magnitude, skin = np.empty((2, len(pieces)))
+        swing = np.empty((len(pieces), len(nodes)))
         for batch in batches(len(pieces), 2048):
             bounds = enclose(pieces[batch])
             gaps[0, :, batch] = [bounds.distance_to_degree(rule - degree) for rule in rules]
             gaps[1, :, batch] = [bounds.distance_to_degree(rule // 2) for rule in rules]
             switch[batch], strip[batch], skin[batch] = bounds.switch, bounds.strip, bounds.skin
             magnitude[batch] = np.abs(bounds.centre).max(axis=1)
+            swing[batch] = (bounds.high - bounds.low) / 2
         broken = np.isnan(magnitude) & (pieces.fraction < 0.01)
         magnitude[~np.isfinite(magnitude)] = 0
         size = sizes[pieces.members]
@@ -192,11 +194,12 @@ def subdivide(
             whole = enclose(pieces[rows], snaps=False)
             jumps = np.nan_to_num((whole.high - whole.low).max(axis=1), posinf=0)
             gaps[:, :, rows] += (jumps * [skin[rows], np.sqrt(skin[rows])])[:, None]
+        # An expression is also within its swing of a constant, unless its range leaves a part out.
+        swing[(skin > 0) | ~np.isfinite(gaps[1]).all(axis=0)] = np.inf
         for index, rule in enumerate(rules):
             chosen = np.flatnonzero(final & (choice == index))
-            yield Accepted(
-                pieces[chosen], rule, gaps[0, index, chosen], gaps[1, index, chosen], scale
-            )
+            norm_gap = np.minimum(gaps[1, index, chosen, None], np.fmin(swing[chosen], np.inf))
+            yield Accepted(pieces[chosen], rule, gaps[0, index, chosen], norm_gap, scale)
         beside, inside = _cut_along_strips(region.shape, pieces[stripped], strip[stripped])
         parts = (
             _cut(region.shape, pieces[crossed], switch[crossed]),

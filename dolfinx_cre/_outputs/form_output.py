@@ -6,16 +6,19 @@ import dolfinx
 import numpy as np
 import ufl
 
+from .._certify.lower_bound import missed_by_quadrature
 from .._errors import InputError, UnsupportedError
-from .._expressions.graph import ZERO
+from .._expressions.graph import ZERO, total_of
 from .._expressions.points import Region
 from .._problem.arguments import Arguments, check_form
-from .._problem.forms import read_form
-from .._problem.integrand import NonLinearError, lower
+from .._problem.forms import Form, read_form
+from .._problem.integrand import VALUE, NonLinearError, lower
 from .._problem.problem import Problem
 from .._problem.residual import project_residual
-from .linear import Linear, integrals, work_on
+from .linear import Linear, Measured, integrals, work_on
 
+# A quadrature error beyond this share of an output is worth a second integration.
+_NOTABLE = 1e-4
 _POINT_VALUE = (
     "A point value has no finite bound, because its adjoint load has infinite energy. Use "
     "cre.outputs.value(point) or cre.outputs.stress(point), which bound a fit around the point."
@@ -59,6 +62,27 @@ def _has_test_gradient(integrand: object) -> bool:
     return any(ufl.algorithms.extract_arguments(gradient) for gradient in gradients)
 
 
+def _at_solution(problem: Problem, form: Form) -> Measured:
+    """The form's value on uh. Collective."""
+    solution, degree = problem.solution, problem.degree
+    projected = project_residual(problem, form, None, degree, on_supports=True)
+    value = work_on(projected, solution.values, degree)
+    missed = problem.comm.allreduce(missed_by_quadrature(projected, solution.values, degree).sum())
+    if not missed > _NOTABLE * abs(value.value):
+        return value
+    # Along a curved jump, the projections' error counts for any field as steep as uh. That of
+    # the integrand itself is far less. The first value's round-off stands for both.
+    whole = Measured(0.0, max(value.error - missed, 0.0))
+    for sides, terms in ((None, form.cells), (form.covered, form.sides)):
+        integrand = total_of(
+            node * solution.node(test[0], () if test[1] == VALUE else test[1:])
+            for (test, _), node in terms.items()
+            if test is not None
+        )
+        whole = whole.plus(integrals(problem, Region(problem.mesh, sides), [integrand])[0])
+    return whole if whole.is_proven and whole.error < value.error else value
+
+
 def read_output(problem: Problem, arguments: Arguments, output: object) -> Linear:
     """A form that is linear in the test function or in uh, up to a constant. Collective."""
     given = _in_test_function(output, arguments)
@@ -71,8 +95,7 @@ def read_output(problem: Problem, arguments: Arguments, output: object) -> Linea
             "length of a displacement cre.outputs.value(point)."
         ) from None
     in_cells, on_sides = (terms.pop((None, None), ZERO) for terms in (form.cells, form.sides))
-    projected = project_residual(problem, form, None, problem.degree, on_supports=True)
-    value = work_on(projected, problem.solution.values, problem.degree)
+    value = _at_solution(problem, form)
     for sides, constant in ((None, in_cells), (form.covered, on_sides)):
         value = value.plus(integrals(problem, Region(problem.mesh, sides), [constant])[0])
     return Linear(form, value)

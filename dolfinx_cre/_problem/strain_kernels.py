@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import inlined, kernel
+from .._kernels.jit import inlined, kernel, routine
 from .._kernels.lanes import WIDTH, broadcast, empty_lanes, inverse_root, load, store
 from .._kernels.packed import contract
 
@@ -85,7 +85,7 @@ def _at_points(d: int, m: int, material: np.ndarray, group: int, scratch: tuple)
     return energy
 
 
-@kernel
+@routine
 def _group(tables: tuple, cells: tuple, group: int, scratch: tuple, energies: np.ndarray) -> None:
     """From the values in `scratch` to the fluxes there, and one group's energies."""
     (values, jacobians, slopes, _), (x, material) = scratch, cells

@@ -19,7 +19,9 @@ _MOST_ITERATIONS = 60
 def _diagonal_blocks(problem: Problem, degree: int) -> np.ndarray:
     """(local nodes, packed components²): the owned cells' part, each taken as at its centre."""
     reference, dofmap, m = problem.reference, problem.nodes(degree), problem.components
-    squares = np.einsum("klii->ikl", reference.stiffness(degree)).reshape(-1, reference.dim**2)
+    points, weights = reference.rule(2 * degree)
+    slopes = reference.gradients(degree, points).transpose(2, 1, 0)
+    squares = ((slopes * weights) @ slopes.swapaxes(1, 2)).reshape(-1, reference.dim**2)
     blocks, (row, column) = np.zeros((dofmap.size, m * (m + 1) // 2)), np.tril_indices(m)
     for batch in batches(problem.mesh.num_owned, 2**14 / len(squares), quiet=True):
         tensors = mean_tensors(problem, batch)[:, row, column].reshape(-1, squares.shape[1])
@@ -101,8 +103,8 @@ class MatrixFreeSystem:
         self._interpolation.mult(coarse, fine)
         y += fine.array_r
 
-    def solve(self, forces: np.ndarray, tolerance: float) -> np.ndarray | None:
-        """(owned nodes, components), or None if the iteration is too slow.
+    def solve(self, forces: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
+        """(owned nodes, components), and whether the iteration settled in time.
 
         It stops when two steps together have added less than `tolerance` to the energy.
         """
@@ -121,4 +123,4 @@ class MatrixFreeSystem:
         ksp.solve(b, x)
         is_settled = ksp.getConvergedReason() > 0
         ksp.destroy()
-        return self._fine.free_part(x.array_r.reshape(forces.shape)) if is_settled else None
+        return self._fine.free_part(x.array_r.reshape(forces.shape)), is_settled

@@ -8,6 +8,7 @@ from problems import box, hold, hooke, integrate, on_plane, solve, vector_space
 from ufl import conditional, dot, ds, dx, grad, inner
 
 import dolfinx_cre as cre
+from dolfinx_cre._expressions import subdivision
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_cre.CREWarning")
 
@@ -153,17 +154,32 @@ def test_a_condition_that_is_a_tie_on_whole_facets(cell_type):
 
 
 @pytest.mark.parametrize(
-    ("cell_type", "measure", "width"),
-    [("triangle", np.pi * 0.3**2, 1e-3), ("tetrahedron", 4 / 3 * np.pi * 0.3**3, 0.1)],
+    ("cell_type", "measure"),
+    [("triangle", np.pi * 0.3**2), ("tetrahedron", 4 / 3 * np.pi * 0.3**3)],
 )
-def test_a_round_region_is_cut_along_its_rim(cell_type, measure, width):
+def test_a_round_region_is_cut_along_its_rim(cell_type, measure, monkeypatch):
     """The gradient of u = x integrates to the region's measure, however that is spelt."""
     case, x, v = exact_ramp(cell_type)
     square = sum((x[i] - 0.45 - 0.03 * i) ** 2 for i in range(len(x)))
-    for inside in (square < 0.3**2, ufl.sqrt(square) <= 0.3):
+
+    def width(inside):
         bound = cre.bound_output(conditional(inside, 1, 0) * v.dx(0) * dx, *case)
         assert bound.guaranteed and bound.lower <= measure <= bound.upper
-        assert bound.upper - bound.lower < width * measure
+        return bound.upper - bound.lower
+
+    cut = max(width(square < 0.3**2), width(ufl.sqrt(square) <= 0.3))
+    assert cell_type != "triangle" or cut < 1e-3 * measure
+    monkeypatch.setattr(subdivision, "_PIECES_PER_STRIP", dict.fromkeys((2, 3), 10**9))
+    assert 1.5 * cut < width(square < 0.3**2)
+
+
+def test_a_round_region_costs_only_what_the_output_is_along_its_rim():
+    """u = x has no slope along y, and is 1 on the face that holds the disc."""
+    case, x, v = exact_ramp("tetrahedron")
+    inside = conditional((x[0] - 1) ** 2 + (x[1] - 0.48) ** 2 + (x[2] - 0.51) ** 2 < 0.09, 1, 0)
+    across, on_face = cre.bound_output([inside * v.dx(1) * dx, inside * v * ds], *case)
+    assert across.guaranteed and -1e-9 < across.lower <= 0 <= across.upper < 1e-9
+    assert on_face.lower <= 0.09 * np.pi <= on_face.upper < on_face.lower + 1e-3
 
 
 def test_a_skin_that_is_too_thin_to_cut_off():

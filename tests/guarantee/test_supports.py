@@ -62,12 +62,12 @@ def test_corner_triangles_of_a_free_face(n):
 
 
 def test_held_interior_edge_between_held_faces():
-    """Two unit squares with held edges, each with L(u) = 0.03514425."""
+    """Two unit squares with held edges, each with L(u) = 0.0351442537388."""
     kind = dolfinx.mesh.DiagonalType.crossed
     msh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [2, 1], diagonal=kind)
     held = tags_of(msh, 1, lambda x: np.isclose(x[0] % 1 * x[1] * (1 - x[1]), 0)).indices
     case = heat(msh, held)
-    error = np.sqrt(2 * 0.03514425 - integrate(case.uh * dx))
+    error = np.sqrt(2 * 0.0351442537388 - integrate(case.uh * dx))
     result, named = cre.estimate(*case), cre.estimate(*case, supports=held)
     assert result.guaranteed
     assert result.lower_bound <= error <= named.error <= 1.4 * error <= result.error

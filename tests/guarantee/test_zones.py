@@ -176,11 +176,16 @@ def test_stiff_springs_on_stretched_cells(is_robin):
 
 @serial
 def test_w_goes_on_alone_where_the_stress_cannot(monkeypatch):
-    a, L, uh, bcs = panel.solve_panel(*panel.create_panel(4), 2)
-    result = cre.estimate(a, L, uh, bcs, bracket=1.001)
+    """The L-shaped membrane under a unit load, whose a(u, u) is 0.2140758027."""
+    msh, tags = panel.create_panel(4)
+    V = fem.functionspace(msh, ("P", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    case = solve(dot(grad(u), grad(v)) * dx, v * dx, [hold(V, tags.indices)])
+    error = np.sqrt(0.2140758027 - integrate(case.uh * dx))
+    result = cre.estimate(*case, bracket=1.001)
     monkeypatch.setattr(zones, "_HIGHEST_FIELD_DEGREE", 0)
-    without = cre.estimate(a, L, uh, bcs, bracket=1.001)
-    assert 1.002 * without.lower_bound < result.lower_bound <= panel.true_error(a, uh)
+    without = cre.estimate(*case, bracket=1.001)
+    assert 1.002 * without.lower_bound < result.lower_bound <= error <= result.error
 
 
 @pytest.mark.parametrize(("cell_type", "degree"), [("triangle", 2), ("tetrahedron", 1)])

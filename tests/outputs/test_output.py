@@ -145,6 +145,7 @@ def test_a_disc_is_nearly_as_sharp_as_the_cells_that_follow_it():
     assert results[0].guaranteed and widths[0] < 2 * widths[1]
 
 
+@pytest.mark.filterwarnings("ignore::dolfinx_cre.CREWarning")
 @pytest.mark.parametrize("share", [1, 0.5], ids=["solved", "halved"])
 def test_an_output_that_is_rough_inside_cells(share):
     """The mean of u' in a band, on a bar whose u' = 1 − x⁶ the zones' w follows only in part."""
