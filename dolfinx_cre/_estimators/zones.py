@@ -28,7 +28,7 @@ from .equilibrator import Equilibrator
 USUAL_GOAL = 1.1
 # How far each zone raises the stress's degree, by dimension, and how far it may go.
 _STEP, _HIGHEST_DEGREE = {2: 2, 3: 1}, 8
-# w goes on alone up to this degree, and this many nodes in a cell, whose tables soon take gigabytes.
+# w goes on alone up to this degree, and this many nodes in a cell: their tables grow fast.
 _HIGHEST_FIELD_DEGREE, _MOST_FIELD_NODES = 14, 512
 # The share of the gap that may remain, which a zone leaves to the cells outside it.
 _LEFT_OUTSIDE = 0.6

@@ -31,7 +31,7 @@ class Accepted:
 
     Attributes:
         moment_gap: (n,): the distance to polynomials whose moments the rule gets right.
-        norm_gap: (n, expressions): each one's distance to polynomials whose square the rule gets right.
+        norm_gap: (n, expressions): the distances to polynomials whose square it gets right.
         scale: the expressions' mean size.
     """
 

@@ -139,13 +139,16 @@ def interpolation_matrix(
     m = held[0].shape[1]
     offsets, entries = fine.patches
     cells, nodes = np.divmod(entries[offsets[:-1]], fine.list.shape[1])
-    weights = mesh.reference.embedding(*degrees)[nodes]
-    row, corner = np.nonzero(np.abs(weights) > 1e-12)
-    column = coarse.list[cells[row], corner]
-    values = weights[row, corner, None] * ~(held[0][row] | held[1][column])
-    rows, columns = (x[:, None] * m + np.arange(m) for x in (row, coarse.global_index[column]))
-    shape = (fine.num_owned * m, coarse.num_global * m)
-    csr = scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+    table = mesh.reference.embedding(*degrees)
+    # A row for each fine dof, with a column for each coarse dof of its cell.
+    local = scipy.sparse.csr_array(np.kron(table * (np.abs(table) > 1e-12), np.eye(m)))
+    rows = local[(nodes[:, None] * m + np.arange(m)).ravel()]
+    lengths, (corner, component) = np.diff(rows.indptr), np.divmod(rows.indices, m)
+    column = coarse.list[cells.repeat(m).repeat(lengths), corner]
+    rows.data[held[0][: fine.num_owned].ravel().repeat(lengths) | held[1][column, component]] = 0
+    arrays = rows.data, coarse.global_index[column] * m + component, rows.indptr
+    csr = scipy.sparse.csr_array(arrays, shape=(fine.num_owned * m, coarse.num_global * m))
+    csr.sort_indices()
     sizes = [(x.num_owned * m, x.num_global * m) for x in (fine, coarse)]
     arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
     return PETSc.Mat().createAIJ(sizes, (m, m), csr=arrays, comm=mesh.comm)

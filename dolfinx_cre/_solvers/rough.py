@@ -7,8 +7,6 @@ from .continuous import ContinuousSystem
 from .floating import FreeMotions
 from .matrix_free import MatrixFreeSystem
 
-# A bound is stationary at the exact field, so this residual loses next to nothing.
-_TOLERANCE = 1e-2
 # Where `Problem.hardness` is above this, Jacobi stalls in a way that looks like convergence. That
 # does little harm while they are only this share of the cells.
 _HARD, _HARD_SHARE = 6.0, 0.05
@@ -56,5 +54,6 @@ class RoughSolver:
             if is_settled or not self._may_assemble:
                 return self.system.dofmap.distribute(field)
             self._matrix_free = None
-        field = self.system.solve(forces, 1e-8 if self._is_exact else _TOLERANCE)
+        # The energy is stationary at the exact field, so it loses the square of the residual.
+        field = self.system.solve(forces, 1e-8 if self._is_exact else tolerance**0.5)
         return self.system.dofmap.distribute(field)
