@@ -1,5 +1,6 @@
 """What `adapt` refines for: how each step is bounded, whether it is enough, and where it is not."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from .._problem.arguments import Arguments, NamedSupports, check_arguments
 from .._result import Result
 from .._runtime import running
 from .history import Reason, Step
+from .settling import Settling
 
 # No output counts for more in the marking than one that is this many times too wide.
 _MOST_EXCESS = 100.0
@@ -93,6 +95,7 @@ class OutputGoal:
         self, widths: dict[Reason, np.ndarray], estimator: Estimator | None, spread: bool | float
     ) -> None:
         self._widths, self._estimator, self._spread = widths, estimator, spread
+        self._settling: defaultdict[int, Settling] = defaultdict(Settling)
 
     def _targets(self, count: int) -> list[Target]:
         """That of each output."""
@@ -115,9 +118,13 @@ class OutputGoal:
             if study.spread is not None:
                 # If it shrank with the cells, the energy would grow from step to step.
                 self._spread = study.spread.width
-            read = [study.read(*pair) for pair in zip(outputs, targets, strict=True)]
+            read = [
+                study.read(self._settling[k].request(output), targets[k])
+                for k, output in enumerate(outputs)
+            ]
             primal = study.primal(read, DEFAULT_TOLERANCE)
-            return [output.bound(primal, may_cut_short=not is_last) for output in read]
+            bounds = [output.bound(primal, may_cut_short=not is_last) for output in read]
+        return [self._settling[k].follow(bound) for k, bound in enumerate(bounds)]
 
     def judge(
         self,

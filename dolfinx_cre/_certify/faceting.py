@@ -57,6 +57,7 @@ class Facets:
         sides: (n,): their indices in `boundary`.
         is_curved: (n,): whether the face is of second order.
         gaps: (n,): the distance to the curve, positive where the mesh lacks material.
+        waves: (n,): that side's own distance besides, whose mean over the face is zero.
         depths: (n,): the squared error is about the energy in a layer this deep.
         widths: (n,): that of the face, across the curve.
         kinks: the ridges between the faces of curves.
@@ -67,6 +68,7 @@ class Facets:
     sides: np.ndarray
     is_curved: np.ndarray
     gaps: np.ndarray
+    waves: np.ndarray
     depths: np.ndarray
     widths: np.ndarray
     kinks: np.ndarray
@@ -105,7 +107,7 @@ def faceted_curves(mesh: Cells) -> Facets | None:
     side, other = boundary.side[ridges], boundary.other[ridges]
     angles, lengths, conormals = boundary.kinks(ridges)
     areas = faces.sums(boundary.areas)
-    moments = _second_moments(boundary, faces, areas)
+    offsets, moments = _second_moments(boundary, faces, areas)
     across = conormals[:, :, None] * conormals[:, None]
     known = boundary.extend(moments)
     own, far = (np.sqrt(12 * np.einsum("rij,rij->r", known[x], across)) for x in (side, other))
@@ -132,6 +134,7 @@ def faceted_curves(mesh: Cells) -> Facets | None:
     widths = np.sqrt(12 * slopes) / sizes.clip(1e-100)
     # Besides the zigzag, the mean gap changes a hole's radius, and so the stress all around it.
     depths = _ZIGZAG * scale * widths * slopes + mesh.dim * sizes * gaps**2
+    waves = np.zeros(len(sides))
     if mesh.geometry.degree > 1:
         # Where the true curvature varies, parabolas miss the curve by a cubic, which leaves no
         # kink. With a jump Δκ between them, its mean squared slope is (Δκ width)² / 720.
@@ -140,19 +143,34 @@ def faceted_curves(mesh: Cells) -> Facets | None:
         are_arcs = boundary.is_curved[side] & boundary.is_curved[other] & is_similar
         weights = lengths * are_arcs
         cubics = faces.sums(weights * _ZIGZAG * own**3 * jumps**2 / 720, side)
-        depths += (cubics / faces.sums(weights, side).clip(1e-100))[sides]
+        gradients = faces.sums((weights * jumps / own)[:, None] * conormals, side)[sides]
+        rim = faces.sums(weights, side).clip(1e-100)[sides]
+        depths += cubics[sides] / rim
+        waves = _cubics(gradients / rim[:, None], offsets[sides], moments)
     kinks = ridges[on_curve[side] & boundary.extend(on_curve)[other]]
-    return Facets(boundary, faces, sides, is_curved[sides], gaps, depths, widths, kinks)
+    return Facets(boundary, faces, sides, is_curved[sides], gaps, waves, depths, widths, kinks)
 
 
-def _second_moments(boundary: Boundary, faces: Patches, areas: np.ndarray) -> np.ndarray:
-    """(owned sides, dim, dim): the mean of (x - c)(x - c)ᵀ over each one's face, with centre c."""
+def _cubics(gradients: np.ndarray, offsets: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """(n,): the cubics that vanish at the ends of faces, for these gradients of the curvature."""
+    sizes = np.linalg.norm(gradients, axis=1)
+    along = gradients / sizes.clip(1e-100)[:, None]
+    places = np.einsum("si,si->s", offsets, along)
+    ends = 3 * np.einsum("si,sij,sj->s", along, moments, along)
+    return sizes / 6 * places * np.maximum(ends - places**2, 0)
+
+
+def _second_moments(
+    boundary: Boundary, faces: Patches, areas: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By owned side: its x - c, and the mean of (x - c)(x - c)ᵀ over its face with centre c."""
     corners, weights = boundary.corners, boundary.areas / areas
     centres = corners.mean(axis=1)
     inside = corners - centres[:, None]
     moments = inside.swapaxes(1, 2) @ inside / (6 if boundary.mesh.dim == 2 else 12)
     offsets = centres - faces.sums(weights[:, None] * centres)
-    return faces.sums(weights[:, None, None] * (moments + offsets[:, :, None] * offsets[:, None]))
+    moments += offsets[:, :, None] * offsets[:, None]
+    return offsets, faces.sums(weights[:, None, None] * moments)
 
 
 def _on_curves(
@@ -252,7 +270,10 @@ def output_shares(
     if facets is None:
         return np.zeros(problem.mesh.num_owned), []
     work = _work_densities(problem, facets, adjoint) * facets.boundary.areas[facets.sides]
-    shares = np.abs(facets.gaps * work)
+    # A wave cancels over its face, unless the output looks at only a part of that.
+    waves = facets.waves * work
+    net, gross = facets.faces.sums(np.column_stack([waves, np.abs(waves)]), facets.sides).T
+    shares = np.abs(facets.gaps * work) + np.abs(waves * (net / gross.clip(1e-300))[facets.sides])
     by_cell = np.bincount(facets.boundary.cell[facets.sides], shares, problem.mesh.num_owned)
     size = problem.comm.allreduce(float(shares.sum()))
     effect = f"the smooth part's output may differ by about {size:.2g}"

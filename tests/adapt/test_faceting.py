@@ -219,3 +219,16 @@ def test_le1_with_snap_gives_the_benchmarks_stress(order):
         run = cre.adapt(solve_on, msh, facet_tags=tags, tolerance=0.004, snap=snap)
     assert parts.le1_stress(run.uh) == pytest.approx(92.7, rel=0.01)
     assert told(run.result) is None
+
+
+@pytest.mark.parametrize("radius", [0.05, None])
+def test_a_peak_on_coarse_parabolas_is_noted(radius):
+    """Without snap, the ellipse meets its mirror image in a slight kink, right at point D."""
+    msh, tags, solve_on, _, _ = parts.le1(0.4, order=2)
+    output = cre.outputs.stress((2, 0), component=(1, 1), radius=radius)
+    run = cre.adapt(
+        lambda *given: (output, *solve_on(*given)[1:]), msh, facet_tags=tags, relative_width=0.01
+    )
+    assert run.converged and run.result.radius > 0.01
+    assert 0.3 < told(run.result) / abs(run.result.value - 92.7) < 2
+    assert any("did not settle" in note for note in run.result.notes) == (radius is None)
