@@ -15,6 +15,7 @@ TERMS = "tests/guarantee/test_terms.py"
 SUPPORTS, PROOFS = "tests/guarantee/test_supports.py", "tests/guarantee/test_proofs.py"
 ZONES = "tests/guarantee/test_zones.py"
 POINTS, OUTPUTS = "tests/outputs/test_points.py", "tests/outputs/test_output.py"
+EXPRESSIONS = "tests/input/test_expressions.py"
 CAMPAIGN = "tests/campaign/test_campaign.py::test_claims_hold"
 BENT = "tests/guarantee/test_bent_cells.py::test_indicators_are_just_above_the_norm_of_the_stress"
 
@@ -57,6 +58,7 @@ MUTATIONS = {
     "a material's fit in a flux's moments": ("_expressions/quotient.py", "missed += largest_norms(near.remainder)", "pass", TERMS),
     "the strip along a curved jump": ("_expressions/subdivision.py", "[inside, beside, *parts]), len(inside)", "[beside, *parts]), 0", PROOFS),
     "‖e − w‖ θ̃ of a rough output": ("_outputs/interval.py", " + left * _size(adjoint.bound)", "", OUTPUTS),
+    "what samples miss of a remainder": ("_expressions/projection.py", "* gram + diagonal", "* gram", EXPRESSIONS),
     "skin of a jump": ("_expressions/subdivision.py", "final & (skin > 0)", "final & (skin < 0)", PROOFS),
     "open facets are free in θ": ("_problem/problem.py", "= self.supports.held", "= self.supports.possibly_held", SUPPORTS),
     "open facets are held in the lower bound": ("_solvers/rough.py", "holds_doubtful=True", "holds_doubtful=False", SUPPORTS),

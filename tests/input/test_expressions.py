@@ -104,3 +104,16 @@ def test_remainder_and_doubt_are_upper_bounds():
     )
     left_out = integrate(ufl.sin(9 * x[0]) ** 2 * ufl.dx(degree=30)) - total(kept)
     assert left_out <= total(fit.remainder[:, 0, 0] @ scale) <= 1.001 * left_out
+
+
+def test_a_remainder_holds_what_the_samples_miss():
+    """Stripes far too thin to find cover 1e-4 of each cell, and have a known Gram matrix."""
+    mesh = Cells(box("triangle", 2, jitter=0.2))
+    x, share, heights = ufl.SpatialCoordinate(mesh.msh), 1e-4, np.array([3, -0.01, 0])
+    stripes = ufl.conditional(ufl.cos(1e7 * x[0]) > np.cos(np.pi * share), 1, 0)
+    nodes = nodes_of(mesh, [3 * stripes, -0.01 * stripes, fem.Constant(mesh.msh, 1.0)])
+    found = project(Region(mesh), nodes, 0).remainder
+    exact = share * (1 - share) * mesh.reference.volume * np.outer(heights, heights)
+    assert (np.linalg.eigvalsh(found - exact) >= -1e-14).all()
+    # Each expression pays for its own swing, and not for the largest.
+    assert (found[:, 1, 1] < 0.01 * found[:, 0, 0]).all() and (found[:, 2, 2] < 1e-14).all()
