@@ -75,12 +75,12 @@ def cost():
         found = plates("estimate")[size]
         ratios = [ratio(plates(method)[size], method) for method in FOUR]
         rows.append(
-            ["P1 plate", f"{found['cells']:,}", micros(found, found["solve"]["seconds"]), *ratios]
+            ["Plate, P1", f"{found['cells']:,}", micros(found, found["solve"]["seconds"]), *ratios]
         )
     for name, found in (
-        ("P1 sensor (2D)", measure("sensor", SENSOR_150K, FOUR, repeats=2)),
-        ("P2 plate", measure("plate", PLATE_25K, FOUR, degree=2)),
-        ("Q1 distorted hexahedra", measure("hexahedra", 1.0, FOUR)),
+        ("Sensor, P1 triangles", measure("sensor", SENSOR_150K, FOUR, repeats=2)),
+        ("Plate, P2", measure("plate", PLATE_25K, FOUR, degree=2)),
+        ("Distorted hexahedra, Q1", measure("hexahedra", 1.0, FOUR)),
     ):
         ratios = [ratio(found, method) for method in FOUR]
         rows.append(
@@ -105,7 +105,7 @@ def variants():
                     ratio(found, method),
                 ]
             )
-    return table(["On the P1 plate", "Cells", "µs per cell", "Over the solve"], rows)
+    return table(["On the plate, P1", "Cells", "µs per cell", "Over the solve"], rows)
 
 
 def phases():
