@@ -190,7 +190,9 @@ def compiling():
     rows = []
     for method in FOUR:
         with tempfile.TemporaryDirectory() as cache:
-            calls = [launch("first_call.py", method, NUMBA_CACHE_DIR=cache) for _ in range(2)]
+            # The key keeps it from loading what earlier runs left beside the source.
+            fresh = {"NUMBA_CACHE_DIR": cache, "DOLFINX_CRE_CACHE_KEY": cache}
+            calls = [launch("first_call.py", method, **fresh) for _ in range(2)]
         rows.append([method, *(f"{call['seconds']:.1f}" for call in calls)])
     return table(["Import and first call, seconds", "Ever", "In a later process"], rows)
 
