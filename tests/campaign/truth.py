@@ -50,7 +50,9 @@ class Solution:
         parts = recipe.support_values(box_coordinates(recipe.grid, space.offsets), np)
         self.data = np.stack([np.broadcast_to(x, len(space.offsets)) for x in parts], axis=1)
 
-        integrator = Integrator(recipe, 2 * recipe.degree + 8)
+        # The length of a stretched, curved side is nearly singular, and in 2D a fine rule is cheap.
+        is_steep = recipe.grid.dim == 2 and recipe.grid.order == 2 and recipe.grid.stretch > 1
+        integrator = Integrator(recipe, 2 * recipe.degree + (80 if is_steep else 8))
         load, self.dofs = integrator.load(), self.data * space.held
         is_direct = recipe.solve != "unconverged"
         # Further rounds make up for the matrix's cheaper quadrature.
