@@ -47,7 +47,7 @@ MUTATIONS = {
     "missed bcs in θ": ("_result.py", "if problem.mismatch is not None:", "if False:", TERMS),
     "missed bcs in the lower bound": ("_result.py", " - self._mismatch", "", TERMS),
     "quadrature of R(w)": ("_certify/lower_bound.py", " - self._missed", "", TERMS),
-    "round-off of R(w)": ("_certify/lower_bound.py", "degree) + noise", "degree)", f"{CAMPAIGN}[7443]"),
+    "round-off of R(w)": ("_certify/lower_bound.py", "degree) + noise", "degree)", TERMS),
     "round-off of far coordinates": ("_certify/lower_bound.py", "+ 5e-17", "+ 0", f"{CAMPAIGN}[8718]"),
     "quadrature of m(w, w)": ("_problem/energy.py", " + terms.missed_energies(values)", "", TERMS),
     "quadrature of a bent cell's a(w, w)": ("_problem/energy.py", "strain *= np.choose", "np.choose", TERMS),

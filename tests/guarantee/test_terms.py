@@ -27,6 +27,7 @@ from ufl import conditional, dot, dx, grad, inner
 
 import dolfinx_cre as cre
 from dolfinx_cre._certify import korn
+from dolfinx_cre._certify.lower_bound import work_in_cells
 from dolfinx_cre._expressions import subdivision
 from dolfinx_cre._local.split import bent_energy
 from dolfinx_cre._problem.arguments import check_arguments
@@ -307,3 +308,17 @@ def test_every_mutation_still_applies():
     for name in script["MUTATIONS"]:
         path, source = script["mutated"](name)
         assert source != path.read_text(encoding="utf-8")
+
+
+def test_round_off_of_the_work_on_a_large_translation():
+    """Without a body force, a stress does no work on one in any cell."""
+    msh = box("triangle", 4, jitter=0.2)
+    V = vector_space(msh)
+    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    uh.interpolate(lambda x: np.sin(3 * x[:2]) * x[0])
+    a = ufl.inner(hooke(msh)(u), ufl.grad(v)) * ufl.dx
+    problem = Problem(check_arguments(a, v[0] * ufl.dx, uh, [hold(V, on_plane(0, 0))], None))
+    residual = project_residual(problem, None, problem.solution, 2)
+    work, doubt = work_in_cells(residual, np.full((problem.mesh.count, 6, 2), 1e9 / 3), 2)
+    assert msh.comm.allreduce(np.abs(work).sum()) > 0
+    assert (np.abs(work) <= doubt).all() and (doubt < 1e-3).all()
