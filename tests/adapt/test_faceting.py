@@ -232,3 +232,16 @@ def test_a_peak_on_coarse_parabolas_is_noted(radius):
     assert run.converged and run.result.radius > 0.01
     assert 0.3 < told(run.result) / abs(run.result.value - 92.7) < 2
     assert any("did not settle" in note for note in run.result.notes) == (radius is None)
+
+
+def test_a_radius_that_the_user_shrinks_is_not_held():
+    msh, tags, solve_on, _, _ = parts.le1(0.4, order=2)
+    radii = []
+
+    def with_output(*given):
+        radii.append(0.2 / 2 ** len(radii))
+        return cre.outputs.stress((2, 0), radius=radii[-1], component=(1, 1)), *solve_on(*given)[1:]
+
+    run = cre.adapt(with_output, msh, facet_tags=tags, relative_width=0, max_steps=12)
+    assert run.result.radius == radii[-1]
+    assert not any("did not settle" in note for note in run.result.notes)
