@@ -154,10 +154,10 @@ def test_a_condition_that_is_a_tie_on_whole_facets(cell_type):
 
 
 @pytest.mark.parametrize(
-    ("cell_type", "measure"),
-    [("triangle", np.pi * 0.3**2), ("tetrahedron", 4 / 3 * np.pi * 0.3**3)],
+    ("cell_type", "measure", "share"),
+    [("triangle", np.pi * 0.3**2, 1e-3), ("tetrahedron", 4 / 3 * np.pi * 0.3**3, 0.25)],
 )
-def test_a_round_region_is_cut_along_its_rim(cell_type, measure, monkeypatch):
+def test_a_round_region_is_cut_along_its_rim(cell_type, measure, share, monkeypatch):
     """The gradient of u = x integrates to the region's measure, however that is spelt."""
     case, x, v = exact_ramp(cell_type)
     square = sum((x[i] - 0.45 - 0.03 * i) ** 2 for i in range(len(x)))
@@ -168,7 +168,7 @@ def test_a_round_region_is_cut_along_its_rim(cell_type, measure, monkeypatch):
         return bound.upper - bound.lower
 
     cut = max(width(square < 0.3**2), width(ufl.sqrt(square) <= 0.3))
-    assert cell_type != "triangle" or cut < 1e-3 * measure
+    assert cut < share * measure
     monkeypatch.setattr(subdivision, "_PIECES_PER_STRIP", dict.fromkeys((2, 3), 10**9))
     assert 1.5 * cut < width(square < 0.3**2)
 
