@@ -198,7 +198,7 @@ def subdivide(
         swing[(skin > 0) | ~np.isfinite(gaps[1]).all(axis=0)] = np.inf
         for index, rule in enumerate(rules):
             chosen = np.flatnonzero(final & (choice == index))
-            norm_gap = np.minimum(gaps[1, index, chosen, None], np.fmin(swing[chosen], np.inf))
+            norm_gap = np.fmin(gaps[1, index, chosen, None], swing[chosen])
             yield Accepted(pieces[chosen], rule, gaps[0, index, chosen], norm_gap, scale)
         beside, inside = _cut_along_strips(region.shape, pieces[stripped], strip[stripped])
         parts = (
