@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 from structures import solve
 
+from dolfinx_cre._kernels.lanes import to_lanes
 from dolfinx_cre._kernels.packed import solve_combinations
 from dolfinx_cre._local.displacement import cell_problems, frontal
 from dolfinx_cre._local.patches import Patches
@@ -68,7 +69,7 @@ def main():
     loads, n = rng.random((2048, len(free))), len(free)
     rates["cell problem: contract, factorise and solve 99 × 99"] = rate(
         2048 * (2 * table.size + n**3 / 3 + 2 * n**2),
-        lambda: solve_combinations(table, weights, loads),
+        lambda: solve_combinations(table, to_lanes(weights), loads),
     )
 
     cells = SplitCells(problem, 1)

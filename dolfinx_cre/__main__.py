@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -13,6 +14,7 @@ from dolfinx import fem, mesh
 from . import EESPT, EET, SPET, __version__, bound_output, estimate
 from ._kernels.jit import compile_notice
 from ._kernels.sets import add_rows
+from ._solvers import multifrontal
 
 
 def _cantilever(msh: mesh.Mesh, degree: int) -> tuple:
@@ -50,7 +52,9 @@ def compile_kernels() -> None:
     ):
         msh.geometry.x[:, 1] *= 1 + msh.geometry.x[:, 0] / 10
         estimate(*_cantilever(msh, 1), tolerance=1.0)
-    # Only an exchange between ranks comes here.
+    # Only several ranks come to the rest.
+    with mock.patch.object(multifrontal, "_MOST_RANKS", 0):
+        estimate(*problem)
     add_rows(np.zeros((1, 1)), np.zeros(1, dtype=np.int64), np.zeros((1, 1)))
 
 

@@ -7,6 +7,7 @@ part may bend a soft part beside it. So they are judged by the energy that they 
 import numpy as np
 
 from .._fields.tractions import work_of
+from .._kernels.small import fold
 from .._mesh.exchange import root_sum_square
 from .._problem.problem import Problem
 from .._solvers.continuous import ContinuousSystem
@@ -20,10 +21,11 @@ NEGLIGIBLE_SHARE = 1e-3
 def stress_norm(problem: Problem, moments: np.ndarray) -> float:
     """About the energy norm of a stress with these traction moments. Collective."""
     mesh = problem.mesh
-    stresses = np.abs(moments).sum(axis=2).max(axis=2) / mesh.geometry.areas[mesh.owned]
+    stresses = fold(np.maximum, fold(np.add, np.abs(moments), 2), 2)
+    stresses /= mesh.geometry.areas[mesh.owned]
     compliance = problem.material.of(problem.material.compliance, mesh.owned)
     weights = np.sqrt(compliance * mesh.geometry.volumes[mesh.owned])
-    return root_sum_square(problem.comm, stresses.max(axis=1) * weights)
+    return root_sum_square(problem.comm, fold(np.maximum, stresses, 1) * weights)
 
 
 def energy_of_jumps(
@@ -38,7 +40,7 @@ def energy_of_jumps(
     flexibility = problem.flexibility * mesh.geometry.distortion**2
     own = flexibility[mesh.owned, None]
     least = np.where(neighbour < 0, own, np.minimum(own, flexibility[neighbour]))
-    local = root_sum_square(problem.comm, np.abs(jumps).sum(axis=(2, 3)) * np.sqrt(least))
+    local = root_sum_square(problem.comm, np.einsum("cfia->cf", np.abs(jumps)) * np.sqrt(least))
     shared = jumps * np.where(neighbour < 0, 1, 0.5)[..., None, None]
     work = work_of(problem.reference, shared, degree, system.degree)
     return local + system.dual_norm(system.dofmap.assemble(mesh.on_whole(work)))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.small import extreme_eigenvalue
 from .._mesh.geometry import invert
 from .._mesh.reference import ReferenceCell
 from .._problem.problem import Problem
@@ -129,6 +130,6 @@ def frames(problem: Problem, cells: np.ndarray, degrees: Degrees) -> Iterator[Fr
             strains = strain_maps(jacobians.reshape(-1, dim, dim), m)
             roots = strains.reshape(*jacobians.shape[:2], *strains.shape[1:])
             roots = roots @ material.of(material.compliance_root, some)[:, None]
-            stretch = np.linalg.eigvalsh(roots @ roots.swapaxes(2, 3))[..., -1]
+            stretch = extreme_eigenvalue(np.maximum, roots @ roots.swapaxes(2, 3).copy())
             pull = invert(jacobians)[0] if m > 1 else np.ones((*stretch.shape, 1, 1))
             yield Frames(some, pull, stretch, constants, degree)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._expressions.leaves import Field
 from .._fields.tractions import work_of
+from .._kernels.small import fold
 from .._mesh.cells import Cells
 from .._mesh.exchange import largest, total
 from .._mesh.reference import ReferenceCell, along_nodes
@@ -25,15 +26,18 @@ _NOTABLE_SPRINGS = 1e-3
 def _mean_slopes(reference: ReferenceCell, values: np.ndarray, degree: int) -> np.ndarray:
     """(n, components): the sum over the axes of the slope's root mean square."""
     values, table = values - values[:, :1], reference.stiffness(degree) / reference.volume
-    squares = [(values * along_nodes(table[k, k], values)).sum(axis=1) for k in range(len(table))]
+    squares = [
+        np.einsum("cia,cia->ca", values, along_nodes(table[k, k], values))
+        for k in range(len(table))
+    ]
     return np.sqrt(np.abs(squares)).sum(axis=0)
 
 
 def _round_off(mesh: Cells) -> np.ndarray:
     """(owned cells,): the relative one of their forces. Far from the origin, x has few digits."""
     geometry = mesh.geometry
-    heights = geometry.volumes[mesh.owned] / geometry.areas[mesh.owned].max(axis=1)
-    return 2e-15 + 5e-17 * np.abs(geometry.x[mesh.owned, 0]).max(axis=1) / heights
+    heights = geometry.volumes[mesh.owned] / fold(np.maximum, geometry.areas[mesh.owned], 1)
+    return 2e-15 + 5e-17 * fold(np.maximum, np.abs(geometry.x[mesh.owned, 0]), 1) / heights
 
 
 def missed_by_quadrature(residual: Residual, values: np.ndarray, degree: int) -> np.ndarray:
@@ -46,7 +50,8 @@ def missed_by_quadrature(residual: Residual, values: np.ndarray, degree: int) ->
         if part.missed is not None:
             # Bernstein coefficients bound a polynomial, and their range bounds its slopes.
             hull = along_nodes(mesh.reference.to_bernstein(degree), values[cells])
-            sizes = mesh.dim * degree * np.ptp(hull, axis=1) if on_gradient else np.abs(hull).max(1)
+            top, bottom = fold(np.maximum, hull, 1), fold(np.minimum, hull, 1)
+            sizes = mesh.dim * degree * (top - bottom) if on_gradient else np.maximum(top, -bottom)
             if on_gradient and part.in_mean_square is not None:
                 # Far smaller, since the Bernstein coefficients of an error swing widely.
                 slopes = _mean_slopes(mesh.reference, values[cells], degree)

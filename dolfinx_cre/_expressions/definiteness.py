@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._kernels.small import eigenpairs, extreme_eigenvalue
 from .._runtime import batches
 from .atoms import split_into_atoms
 from .enclosure import Encloser, Pieces
@@ -51,7 +52,7 @@ def polynomial_below_eigenvalues(
             matrices = np.einsum(
                 "cna,cast->cnst", np.where(is_finite[:, None, None], hull, 0), shares
             )
-            least = np.linalg.eigvalsh(matrices)[..., 0]
+            least = extreme_eigenvalue(np.minimum, matrices)
             least -= _ROUND_OFF * np.abs(matrices).max(axis=(1, 2, 3))[:, None]
             for k in rough:
                 miss = _distance(region, batch, atoms[k], nodal[..., k], degree)
@@ -107,7 +108,7 @@ def _refine(
     region: Region, enclose: Encloser, batch: slice, shares: np.ndarray, scaled: bool
 ) -> np.ndarray:
     """Halve pieces until the proven least eigenvalue is near the one at their centres."""
-    values, vectors = np.linalg.eigh(shares)
+    values, vectors = eigenpairs(shares)
     sizes = vectors * np.abs(values)[:, :, None] @ vectors.swapaxes(2, 3)
     least = np.full(len(shares), np.inf)
     waiting = [Pieces.whole(region, np.arange(batch.start, batch.stop))]
@@ -121,11 +122,11 @@ def _refine(
         low, high = (np.where(known[:, None], end, 0) for end in (bounds.low, bounds.high))
         lowest = np.einsum("ca,cast->cst", (high + low) / 2, shares[rows])
         lowest -= np.einsum("ca,cast->cst", (high - low) / 2, sizes[rows])
-        proven = np.where(known, np.linalg.eigvalsh(lowest)[:, 0], -np.inf)
+        proven = np.where(known, extreme_eigenvalue(np.minimum, lowest), -np.inf)
         noise = _ROUND_OFF * np.einsum("ca,cass->c", np.maximum(high, -low), sizes[rows])
         proven[(-noise <= proven) & (proven < 0)] = 0
         sampled = np.einsum("ca,cast->cst", np.nan_to_num(bounds.centre), shares[rows])
-        sampled = np.linalg.eigvalsh(sampled)[:, 0]
+        sampled = extreme_eigenvalue(np.minimum, sampled)
         # A mere loss of sharpness earns fewer pieces than a missing proof.
         is_proven = proven > 0 if scaled else proven >= 0
         loose = (proven < 0.8 * sampled) & (sampled > -noise)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.sets import add_rows
+from .._kernels.small import gram
 from .._mesh.reference import ReferenceCell, along_nodes
 from .._runtime import batches
 from .graph import Evaluator, Node, common_degree
@@ -58,11 +59,6 @@ def fit_matrices(shape: ReferenceCell, degree: int, rule: int) -> tuple[np.ndarr
     return np.linalg.solve(shape.mass(degree, degree), table.T * weights), table
 
 
-def gram(weights: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """(n, k, k): a rule's ∫ f fᵀ, from (n, points, k) samples."""
-    return (samples * weights[:, None]).transpose(0, 2, 1) @ samples
-
-
 def project_by_rule(
     region: Region, nodes: Sequence[Node], degree: int, rule: int, remainder: bool = False
 ) -> Projection:
@@ -83,9 +79,9 @@ def project_by_rule(
     for batch in batches(region.count, _POINTS_PER_BATCH / len(points)):
         samples = evaluate(region.points(batch, points[None]))
         with np.errstate(invalid="ignore"):
-            result.values[batch] = fit @ samples
+            result.values[batch] = values = along_nodes(fit, samples)
             if result.remainder is not None:
-                result.remainder[batch] = gram(weights, samples - table @ result.values[batch])
+                result.remainder[batch] = gram(weights, samples - along_nodes(table, values))
     return result
 
 

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._kernels.small import fold, gram
 from .._mesh.bending import reciprocal_error
 from .._runtime import batches
 from .atoms import split_into_atoms
 from .graph import ONE, ZERO, Evaluator, Node, common_degree, ordered, where
 from .leaves import nodal
 from .points import Region
-from .projection import Projection, fit_matrices, gram, project
+from .projection import Projection, fit_matrices, project
 
 # By dimension, the range of degrees for the fits to a material that is no polynomial.
 _FIT_DEGREES = {2: (6, 10), 3: (4, 6)}
@@ -134,10 +135,12 @@ def project_quotient(
         samples, scale = np.split(evaluate(region.points(batch, points[None])), [-1], axis=2)
         with np.errstate(invalid="ignore"):
             values[batch] = fit @ (samples / scale)
-            remainder[batch] = gram(weights, samples - table @ values[batch] * scale)
+            misfit = table @ values[batch]
+            misfit *= scale
+            remainder[batch] = gram(weights, np.subtract(samples, misfit, out=misfit))
 
     def largest_norms(grams: np.ndarray) -> np.ndarray:
-        squares = np.abs(np.diagonal(grams, axis1=1, axis2=2)).max(axis=1)
+        squares = fold(np.maximum, np.abs(np.diagonal(grams, axis1=1, axis2=2)), 1)
         return np.sqrt(shape.volume * squares) / least
 
     missed = largest_norms(remainder)

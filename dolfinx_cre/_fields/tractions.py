@@ -97,7 +97,7 @@ def matrices_on_traces(matrices: np.ndarray, traces: np.ndarray) -> np.ndarray:
     """
     m, nodes = matrices.shape[1] // len(traces), traces.shape[1]
     unrolled = np.kron(traces, np.eye(m))
-    matrices = unrolled.T @ matrices @ unrolled
+    matrices = unrolled.T @ np.tensordot(matrices, unrolled, 1)
     (inner,) = np.nonzero(~unrolled.any(axis=0))  # these have no trace, and would be singular
     matrices[:, inner, inner] = matrices[:, :1, 0]
     return np.ascontiguousarray(matrices.reshape(-1, nodes, m, nodes, m).transpose(0, 2, 4, 1, 3))

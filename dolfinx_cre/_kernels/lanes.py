@@ -5,6 +5,7 @@ neighbouring cells vectorises perfectly. An array of lanes is a contiguous float
 last axis has length `WIDTH`; `load` and `store` index it as if the other axes were flattened.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -104,6 +105,18 @@ def reciprocal(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def with_sign(_: Any, size: Any, sign: Any) -> Any:
+    """`size` with the sign of another number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR, _VECTOR])
+        copy = cgutils.get_or_insert_function(builder.module, kind, f"llvm.copysign.v{WIDTH}f64")
+        return builder.call(copy, arguments)
+
+    return _LANES(_LANES, _LANES), generate
+
+
+@intrinsic
 def add_span(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
     """Add min(count, WIDTH) consecutive numbers of one flat array to another, in one step."""
 
@@ -158,7 +171,7 @@ _define(operator.mul, operator.imul, "fmul")
 
 def empty_lanes(*shape: int) -> np.ndarray:
     """An array of lanes that starts on a cache line, so that no entry straddles two."""
-    size = int(np.prod(shape)) * WIDTH
+    size = math.prod(shape) * WIDTH
     raw = np.empty(size + WIDTH)
     start = -raw.ctypes.data // 8 % WIDTH
     return raw[start : start + size].reshape(*shape, WIDTH)
@@ -178,3 +191,8 @@ def to_lanes(rows: np.ndarray) -> np.ndarray:
 def from_lanes(lanes: np.ndarray, count: int) -> np.ndarray:
     """(groups, k, WIDTH) to (count, k)."""
     return lanes.transpose(0, 2, 1).reshape(len(lanes) * WIDTH, lanes.shape[1])[:count]
+
+
+def take_lanes(lanes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """New lanes, in double precision, of some rows of (groups, k, WIDTH)."""
+    return to_lanes(lanes[rows // WIDTH, :, rows % WIDTH])

@@ -154,11 +154,11 @@ def solve_combinations(table: np.ndarray, weights: np.ndarray, loads: np.ndarray
 
     Args:
         table: (packed entries, terms), the reference matrices.
-        weights: (count, terms).
+        weights: lanes of (count, terms).
         loads: (count, n).
     """
     solutions = to_lanes(loads)
-    _solve_groups(table, to_lanes(weights), solutions, empty_lanes(len(table)))
+    _solve_groups(table, weights, solutions, empty_lanes(len(table)))
     return from_lanes(solutions, len(loads))
 
 
@@ -174,10 +174,16 @@ def _invert_combinations(
 
 def invert_combinations(table: np.ndarray, weights: np.ndarray, n: int, skip: int) -> np.ndarray:
     """Lanes of the inverse factors of such matrices' Schur complements, from unknown `skip` on."""
-    lanes = to_lanes(weights)
-    inverses = empty_lanes(len(lanes), (n - skip) * (n - skip + 1) // 2)
-    _invert_combinations(table, lanes, n, skip, inverses, empty_lanes(len(table)))
+    inverses = empty_lanes(len(weights), (n - skip) * (n - skip + 1) // 2)
+    _invert_combinations(table, weights, n, skip, inverses, empty_lanes(len(table)))
     return inverses
+
+
+@kernel
+def apply_inverses(inverses: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """y = Uᵀ U x, all in lanes."""
+    for group in range(len(x)):
+        apply_inverse(inverses, group, x.shape[1], x[group], y[group])
 
 
 @kernel

@@ -108,7 +108,7 @@ def exact_cell_solver(
         exact = common_degree(times(body, scale))
         most = max(degree + 1, geometry.determinant_degree)
         load_degree = max(degree, min(most if is_rough or exact is None else exact, most, highest))
-    return BentCells(problem, degree, load_degree)
+    return BentCells(problem, degree, load_degree, may_be_compact(problem, tolerance))
 
 
 def cell_solver(

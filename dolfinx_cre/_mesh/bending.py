@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from .._kernels.small import extreme_eigenvalue
 from .._runtime import batches
 from .geometry import Geometry, adjugate
 from .reference import ReferenceCell
@@ -137,7 +138,9 @@ class Bending:
             group = self.cells[self._halvings[self.cells] == halvings]
             for cells, matrices, determinants in self._coefficients(group, halvings, True):
                 turned = regular @ np.array(matrices) @ np.linalg.inv(regular)
-                norms = np.sqrt(np.linalg.eigvalsh(turned @ turned.swapaxes(3, 4))[..., -1])
+                norms = np.sqrt(
+                    extreme_eigenvalue(np.maximum, turned @ turned.swapaxes(3, 4).copy())
+                )
                 stretches[:, cells] = norms.max(axis=2)
                 # A quotient of two polynomials lies below the largest of their coefficients'.
                 quotients = np.where(determinants > 0, norms[1] / determinants, np.inf).max(axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _compat
 from .._errors import InputError, describe_point, refuse_anywhere
 from .._kernels.jit import kernel
+from .._kernels.small import fold
 from .._runtime import batches
 from .exchange import Exchange, anywhere
 from .reference import along_nodes, reference_cell
@@ -137,7 +138,8 @@ class Geometry:
         on_cell = reference.on_facets(np.arange(reference.num_facets), points[None])
         inverse, determinant = invert(self.jacobians(cells, on_cell.reshape(-1, reference.dim)))
         normals = np.repeat(reference.facet_normals, len(points), axis=0)
-        vectors = np.einsum("qk,cqki,cq->cqi", normals, inverse, np.abs(determinant))
+        vectors = sum(inverse[:, :, k] * normals[:, k, None] for k in range(reference.dim))
+        vectors *= np.abs(determinant)[..., None]
         return vectors.reshape(len(vectors), *on_cell.shape)
 
     @functools.cached_property
@@ -148,13 +150,15 @@ class Geometry:
             lengths = np.sqrt(np.einsum("cfi,cfi->cf", vectors, vectors))
             vectors /= lengths[..., None]
             return vectors, lengths * (self.scale * reference.facet.volume)[:, None]
-        points, weights = reference.facet.rule(2 * self.degree + 4)
+        # A straight edge has one vector throughout.
+        is_straight = reference.dim == 2 and self.degree == 1
+        points, weights = reference.facet.rule(0 if is_straight else 2 * self.degree + 4)
         normals = np.empty((len(self.x), reference.num_facets, reference.dim))
         areas = np.empty(normals.shape[:2])
         for batch in batches(len(self.x), 1024):
             vectors = self.side_vectors(batch, points)
             normals[batch] = weights @ vectors
-            areas[batch] = np.linalg.norm(vectors, axis=-1) @ weights
+            areas[batch] = np.sqrt(np.einsum("cfqi,cfqi->cfq", vectors, vectors)) @ weights
         return normals / np.linalg.norm(normals, axis=-1, keepdims=True), areas
 
     @property
@@ -212,6 +216,6 @@ class Geometry:
 
 def _differ(x: np.ndarray, ideal: np.ndarray) -> np.ndarray:
     """(cells,): whether their (nodes, dim) coordinates differ by more than their round-off."""
-    extent = np.ptp(x, axis=1).max(axis=1, initial=0)
-    noise = 1e-12 * extent + 1e-14 * np.abs(x).max(axis=(1, 2), initial=0)
-    return np.abs(x - ideal).max(axis=(1, 2), initial=0) > noise
+    extent = fold(np.maximum, fold(np.maximum, x, 1) - fold(np.minimum, x, 1), 1)
+    noise = 1e-12 * extent + 1e-14 * fold(np.maximum, np.abs(x), 1, 2)
+    return fold(np.maximum, np.abs(x - ideal), 1, 2) > noise

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import basix
 import numpy as np
@@ -242,7 +243,7 @@ def simplex_children(dim: int) -> np.ndarray:
 def along_nodes(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Apply an (i, j) matrix to axis 1 of (n, j, ...) values, as a single matrix product."""
     count, nodes, *rest = values.shape
-    width = int(np.prod(rest))
+    width = math.prod(rest)
     if nodes * len(matrix) * width**2 <= 4096:
         spread = matrix.T[:, None, :, None] * np.eye(width)[:, None]  # faster than np.kron
         flat = values.reshape(count, nodes * width) @ spread.reshape(
@@ -251,3 +252,11 @@ def along_nodes(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     else:
         flat = matrix @ values.reshape(count, nodes, width)
     return flat.reshape(count, len(matrix), *rest)
+
+
+def add_along_nodes(target: np.ndarray, matrix: np.ndarray, values: np.ndarray) -> None:
+    """target += `along_nodes`, in batches that stay in the cache."""
+    size = 2**15 // max(target[:1].size, 1) + 64
+    for start in range(0, len(target), size):
+        part = target[start : start + size]
+        part += along_nodes(matrix, values[start : start + size]).reshape(part.shape)

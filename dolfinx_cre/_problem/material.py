@@ -15,6 +15,7 @@ from .._expressions.graph import (
 )
 from .._expressions.identities import antisymmetric_part, obeys
 from .._expressions.points import Points, Region
+from .._kernels.small import fold, inverse_roots
 from .._mesh.cells import Cells
 from .._mesh.geometry import Selection
 from .._runtime import batches
@@ -68,16 +69,14 @@ class Material:
         size, slots = len(self.basis), self.basis[0].size
         broken = ~np.isfinite(samples).all(axis=(1, 2))
         samples = np.where(broken[:, None, None], 0, samples)
-        reduced = samples @ self._to_strains.T
-        tolerance = _ASYMMETRY * np.abs(samples).max(axis=2, keepdims=True)
+        reduced = np.tensordot(samples, self._to_strains, (2, 1))
         square = samples.reshape(*samples.shape[:2], slots, slots)
+        tolerance = (
+            _ASYMMETRY * fold(np.maximum, np.abs(samples).reshape(*square.shape), 2, 3)[..., None]
+        )
         skew = np.abs(square - square.swapaxes(2, 3)).reshape(samples.shape)
         matrices = reduced.reshape(*samples.shape[:2], size, size)
-        try:
-            np.linalg.cholesky(matrices - tolerance[..., None] * 1e-3 * np.eye(size))
-            indefinite = np.zeros(len(samples), dtype=bool)
-        except np.linalg.LinAlgError:
-            indefinite = np.linalg.eigvalsh(matrices)[..., :1] <= 2e-3 * tolerance
+        indefinite = ~np.isfinite(inverse_roots(matrices, 1e-3 * tolerance[..., 0])[..., -1, -1])
         checks = (
             (broken, InputError, "The material is NaN or infinite{}. Check its parameters."),
             (
@@ -87,7 +86,7 @@ class Material:
                 "symmetric problems are covered; check the tensor's entries.",
             ),
             (
-                np.abs(samples - reduced @ self._to_strains) > tolerance,
+                np.abs(samples - np.tensordot(reduced, self._to_strains, 1)) > tolerance,
                 UnsupportedError,
                 "a gives energy to rigid rotations{}, so it is not linear elasticity. Write the "
                 "stress in terms of sym(grad(u)), or solve each component as a scalar problem.",
@@ -124,7 +123,7 @@ class Material:
     @functools.cached_property
     def compliance_root(self) -> np.ndarray:
         """Like `mean`: a matrix G with G Gᵀ = mean⁻¹."""
-        return np.linalg.inv(np.linalg.cholesky(self.mean)).transpose(0, 2, 1).copy()
+        return inverse_roots(self.mean)
 
     @functools.cached_property
     def compliance(self) -> np.ndarray:

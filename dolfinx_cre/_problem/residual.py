@@ -17,8 +17,9 @@ from .._expressions.leaves import Field, per_side
 from .._expressions.points import Region
 from .._expressions.projection import Projection, project_by_rule
 from .._expressions.quotient import times
+from .._kernels.small import fold
 from .._mesh.exchange import anywhere
-from .._mesh.reference import ReferenceCell, along_nodes
+from .._mesh.reference import ReferenceCell, add_along_nodes, along_nodes
 from .forms import Form
 from .integrand import VALUE, Terms
 from .problem import Problem
@@ -132,10 +133,10 @@ class Residual:
         reference, (cells, count) = self.problem.reference, self._span(cells)
         work = np.zeros((count, reference.size(degree), self.problem.components))
         for body in self.bodies:
-            work += along_nodes(reference.mass(degree, body.degree), body.values[cells])
+            add_along_nodes(work, reference.mass(degree, body.degree), body.values[cells])
         for flux in self.fluxes:
             table = reference.slopes(degree, flux.degree).reshape(work.shape[1], -1)
-            work -= along_nodes(table, self._flux_values(flux, cells))
+            add_along_nodes(work, -table, self._flux_values(flux, cells))
         for rows, facets, moments in self.side_moments(degree, cells):
             np.add.at(work, (rows[:, None], reference.facet_nodes(degree)[facets]), moments)
         return work
@@ -149,7 +150,7 @@ class Residual:
         tractions = np.zeros((count, *reference.facet_nodes(degree).shape, self.problem.components))
         for flux in self.fluxes:
             table = _normal_flux(reference, degree, flux.degree)
-            tractions += along_nodes(table, self._flux_values(flux, cells)).reshape(tractions.shape)
+            add_along_nodes(tractions, table, self._flux_values(flux, cells))
         for rows, facets, moments in self.side_moments(degree, cells):
             tractions[rows, facets] -= moments
         return tractions
@@ -271,7 +272,7 @@ def project_residual(
     body, side = load_nodes(problem, load, solution)
     covered = problem.bilinear.covered | (False if load is None else load.covered)
     if not on_supports:
-        covered = covered & ~problem.dirichlet[mesh.owned].all(axis=2)
+        covered = covered & ~fold(np.logical_and, problem.dirichlet[mesh.owned], 2)
         side = [
             where(per_side(problem.dirichlet[..., i], mesh), ZERO, g) for i, g in enumerate(side)
         ]

@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 
 from .._errors import InputError, refuse_anywhere
+from .._kernels.small import fold
 from .._mesh.cell_data import cell_entities
 from .._mesh.cells import Cells
 from .._mesh.exchange import anywhere
@@ -167,5 +168,6 @@ def read_supports(
     sides = facets.to_sides(held)
     pins = dofs & ~dofs_on(space, sides[mesh.owned])
     possibly_held = facets.to_sides(covers[-1])
-    solid = possibly_held[mesh.owned].all(axis=1) & dofs[dofmap].all(axis=1)
+    solid = fold(np.logical_and, possibly_held[mesh.owned], 1)
+    solid &= fold(np.logical_and, dofs.take(dofmap, axis=0), 1)
     return Supports(sides, possibly_held, solid, dofs, pins, notes, guess)

@@ -1,10 +1,12 @@
 """a(w, v) = R(v) in a continuous Lagrange space, with w = 0 on the supports."""
 
 import functools
+import weakref
 
 import numpy as np
 from petsc4py import PETSc
 
+from .._mesh.dissection import dissect
 from .._mesh.dofmap import DofMap
 from .._mesh.exchange import largest, root_sum_square
 from .._mesh.geometry import Selection
@@ -17,13 +19,17 @@ from . import petsc
 from .assembly import CellMatrices, assemble_matrix, interpolation_matrix
 from .effort import iterations_worth_factorising
 from .floating import FreeMotions
+from .multifrontal import Cholesky, Elimination, serves
 
 # Up to these numbers of dofs, by dimension, a factorisation is no slower than multigrid.
 _DIRECT_DOFS = {2: 40_000, 3: 12_000}
+# On one rank, the lowest degree is factorised up to this multiple of them.
+_ON_ONE_RANK = {2: 10, 3: 1.5}
 _MOST_ITERATIONS = 300
 # Multigrid takes about this many iterations per unit of `Problem.hardness`, and these seconds
 # for each iteration and dof.
 _ITERATIONS_PER_HARDNESS, _SECONDS_PER_DOF = 8, 7e-7
+_eliminations: weakref.WeakKeyDictionary[DofMap, Elimination] = weakref.WeakKeyDictionary()
 
 
 class ContinuousSystem:
@@ -68,13 +74,14 @@ class ContinuousSystem:
         )
         hardness = mesh.comm.allreduce(problem.hardness.sum()) / mesh.num_global
         is_slow = hardness > 3 and _ITERATIONS_PER_HARDNESS * hardness > self._patience
-        self.is_direct = is_slow or self._is_small(self.dofmap)
+        more = _ON_ONE_RANK[mesh.dim] if serves(mesh.comm) and degree == 1 else 1
+        self.is_direct = is_slow or self._is_small(self.dofmap, more)
 
-    def _is_small(self, dofmap: DofMap) -> bool:
+    def _is_small(self, dofmap: DofMap, more: float = 1) -> bool:
         dofs = dofmap.num_global * self.problem.components
-        return dofs <= _DIRECT_DOFS[self.problem.mesh.dim]
+        return dofs <= more * _DIRECT_DOFS[self.problem.mesh.dim]
 
-    def _assemble(self) -> PETSc.Mat:
+    def _anchored_matrices(self) -> CellMatrices:
         problem, anchors = self.problem, self.motions.anchors(self.degree)
         owned = np.arange(problem.mesh.num_owned)
         is_whole_form = self._cell_matrices is None and problem.has_lower_order
@@ -92,7 +99,26 @@ class ContinuousSystem:
                     matrices[row] += np.abs(matrices[row]).max() * anchors[owned[cells][row]]
             return matrices
 
-        return assemble_matrix(problem.mesh, self.dofmap, self.held, anchored)
+        return anchored
+
+    @functools.cached_property
+    def _factors(self) -> Cholesky | None:
+        """None where PETSc has to solve: by multigrid, on several ranks, or with pivoting."""
+        problem, dofmap, m = self.problem, self.dofmap, self.problem.components
+        if not self.is_direct or not serves(problem.comm):
+            return None
+        with phase("continuous set-up"):
+            matrices, dofs = self._anchored_matrices(), dofmap.list.shape[1] * m
+            if dofmap not in _eliminations:
+                cells = np.arange(problem.mesh.num_owned)
+                parts = dissect(problem.mesh, problem.nodes(1).list, cells, dofs)
+                _eliminations[dofmap] = Elimination(parts, dofmap.list, dofmap.size)
+
+            def with_dofs(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                return matrices(cells), dofmap.list[cells, None] * m + np.arange(m)[:, None]
+
+            factors = Cholesky(_eliminations[dofmap], self.held, with_dofs, dofs)
+            return factors if factors.is_definite else None
 
     def _linear_solver(self, matrix: PETSc.Mat) -> PETSc.KSP:
         problem, vertices = self.problem, self.problem.nodes(1)
@@ -108,7 +134,10 @@ class ContinuousSystem:
     @functools.cached_property
     def _ksp(self) -> PETSc.KSP:
         with phase("continuous set-up"):
-            problem, matrix = self.problem, self._assemble()
+            problem = self.problem
+            matrix = assemble_matrix(
+                problem.mesh, self.dofmap, self.held, self._anchored_matrices()
+            )
             if self.is_direct:
                 return petsc.cholesky(matrix)
             if self.degree == 1:
@@ -130,7 +159,7 @@ class ContinuousSystem:
 
     def set_up(self) -> None:
         """Do now what the first use would."""
-        _ = self._vectors
+        _ = self._factors or self._vectors
 
     def free_part(self, forces: np.ndarray) -> np.ndarray:
         """(owned nodes, components) forces without the reactions."""
@@ -159,10 +188,15 @@ class ContinuousSystem:
 
     def precondition(self, forces: np.ndarray) -> np.ndarray:
         """A fixed, symmetric approximation of `solve`."""
+        if self._factors:
+            return self._factors.solve(forces)
         return petsc.apply_to_array(self._ksp.getPC().apply, self._vectors, forces)
 
     def solve(self, forces: np.ndarray, tolerance: float) -> np.ndarray:
         """(owned nodes, components), to a relative tolerance in about the energy norm."""
+        if self._factors:
+            with phase("continuous solve"):
+                return self.free_part(self._factors.solve(forces))
         ksp = self._ksp
         can_rescue = not self.is_direct and self._patience < np.inf
         limit = _MOST_ITERATIONS * (1 if can_rescue or self.is_direct else 10)
@@ -172,6 +206,7 @@ class ContinuousSystem:
         with phase("continuous solve"):
             solution = petsc.apply_to_array(ksp.solve, self._vectors, forces)
             if ksp.getConvergedReason() < 0 and can_rescue:
-                self._ksp, self.is_direct = petsc.cholesky(ksp.getOperators()[0]), True
+                self.is_direct = True
+                del ksp, self._ksp, self._factors
                 return self.solve(forces, tolerance)
         return self.free_part(solution)

@@ -4,11 +4,13 @@ import numpy as np
 
 from .._mesh.cells import Cells
 from .._mesh.exchange import total
+from .multifrontal import serves
 
 # Up to these numbers of dofs, by dimension, a factorisation fits in memory.
 RESCUE_DOFS = {2: 4_000_000, 3: 600_000}
 # Seconds of a factorisation, per cube of its largest front and per dof. Only ratios matter.
 _PER_CUBE, _PER_DOF = 1.5e-9, 5e-6
+_FASTER_ON_ONE_RANK = 2
 
 
 def iterations_worth_factorising(
@@ -29,4 +31,5 @@ def iterations_worth_factorising(
     surface = total(mesh.comm, np.array([(mesh.neighbour[mesh.owned] < 0).sum()]))[0]
     layers = mesh.num_global / surface
     cut = (mesh.num_global * layers) ** 0.5 if mesh.dim == 3 else 2 * layers
-    return (_PER_CUBE * (cut * dofs_per_facet) ** 3 / dofs + _PER_DOF) / seconds_per_dof
+    seconds = _PER_CUBE * (cut * dofs_per_facet) ** 3 / dofs + _PER_DOF
+    return seconds / seconds_per_dof / (_FASTER_ON_ONE_RANK if serves(mesh.comm) else 1)

@@ -10,8 +10,8 @@ from .._problem.problem import Problem
 from .._problem.strain_kernels import add_forces
 from .._runtime import batches, report
 from . import petsc
-from .assembly import interpolation_matrix
 from .continuous import ContinuousSystem
+from .prolongation import CoarseCorrection
 
 _MOST_ITERATIONS = 60
 
@@ -41,7 +41,7 @@ class MatrixFreeSystem:
     def __init__(self, fine: ContinuousSystem, coarse: ContinuousSystem) -> None:
         """`fine` gives the space and its supports, and is never assembled."""
         problem, dofmap, m = fine.problem, fine.dofmap, fine.problem.components
-        self._fine, self._coarse = fine, coarse
+        self._fine = fine
         coarse.set_up()  # now, because PETSc would hide a refusal raised inside its iteration
         is_plain = plain_cells(problem)
         self._groups = [
@@ -51,14 +51,9 @@ class MatrixFreeSystem:
         ]
         self._held = np.flatnonzero(fine.held[: dofmap.num_owned])
         self._buffers = np.zeros((2, dofmap.size, m))
-        self._interpolation = interpolation_matrix(
-            problem.mesh,
-            (fine.degree, coarse.degree),
-            dofmap,
-            coarse.dofmap,
-            (fine.held, coarse.held),
-        )
-        self._vectors = self._interpolation.createVecs()
+        offsets, entries = dofmap.patches
+        table = problem.reference.embedding(fine.degree, coarse.degree)
+        self._correction = CoarseCorrection(coarse, table, entries[offsets[:-1]])
         self._lower_order = problem.lower_order(fine.degree) if problem.has_lower_order else None
 
         blocks = _diagonal_blocks(problem, fine.degree)
@@ -95,13 +90,10 @@ class MatrixFreeSystem:
 
     def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
         """y ≈ A⁻¹ x."""
-        m, (coarse, fine) = self._fine.problem.components, self._vectors
+        m = self._fine.problem.components
         self._jacobi.apply(x.reshape(-1, m), y.reshape(-1, m))
-        fine.array[:] = x
-        self._interpolation.multTranspose(fine, coarse)
-        coarse.array[:] = self._coarse.precondition(coarse.array_r.copy())
-        self._interpolation.mult(coarse, fine)
-        y += fine.array_r
+        self._correction.add(x, y)
+        y[self._held] = 0
 
     def solve(self, forces: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
         """(owned nodes, components), and whether the iteration settled in time.

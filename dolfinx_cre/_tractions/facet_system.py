@@ -1,22 +1,26 @@
 """The SPD system for the facet displacements, which are the optimal tractions' multipliers."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
 from .._kernels.jit import kernel
 from .._kernels.packed import BlockInverse
 from .._kernels.sets import add_rows
+from .._mesh.dissection import dissect
 from .._mesh.dofmap import create_facet_dofmap
 from .._mesh.exchange import anywhere, offset, root_sum_square
 from .._mesh.geometry import Selection
 from .._runtime import batches
 from .._solvers import petsc
 from .._solvers.continuous import ContinuousSystem
+from .._solvers.multifrontal import Cholesky, Elimination, serves
+from .._solvers.prolongation import CoarseCorrection
+
+_Solve = Callable[[np.ndarray], np.ndarray]
 
 
 class CellStiffness(Protocol):
@@ -90,10 +94,13 @@ class FacetSystem:
         self._held = np.tile(problem.dirichlet[mesh.owned][leads], self._nodes)
         self._held_dofs = np.flatnonzero(self._held)
         self._buffers = np.zeros((2, self._facets.size, self._block))
-        self._prolongation = self._coarse_to_facets(leads)
+        table = problem.reference.embedding(stiffness.degree, coarse.degree)
+        table = table[problem.reference.facet_nodes(stiffness.degree).ravel()]
+        entries = np.flatnonzero(leads)[:, None] * self._nodes + np.arange(self._nodes)
+        self._correction = CoarseCorrection(coarse, table, entries.ravel())
         self.is_direct = False
         self._anchors = self._find_anchors()
-        self._hard: tuple[np.ndarray, PETSc.KSP, tuple] | None = None
+        self._hard: tuple[np.ndarray, _Solve] | None = None
 
     def _find_anchors(self) -> dict[int, np.ndarray]:
         """Springs on one cell's side dofs in each free body, which round-off would drive away."""
@@ -104,18 +111,6 @@ class FacetSystem:
             size = 1 / self._coarse.problem.flexibility[cell]
             anchors[cell] = size * spring.reshape(len(nodes) * self._m, -1)
         return anchors
-
-    def _coarse_to_facets(self, leads: np.ndarray) -> scipy.sparse.csr_array:
-        reference, coarse = self._mesh.reference, self._coarse
-        cell, facet = np.nonzero(leads)
-        columns = coarse.dofmap.list[cell[:, None], reference.facet_nodes(coarse.degree)[facet]]
-        weights = scipy.sparse.csr_array(
-            reference.facet.embedding(self._stiffness.degree, coarse.degree)
-        )
-        lengths = np.tile(np.diff(weights.indptr), len(cell))
-        pointers = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
-        arrays = np.tile(weights.data, len(cell)), columns[:, weights.indices].ravel(), pointers
-        return scipy.sparse.csr_array(arrays, shape=(len(lengths), coarse.dofmap.size))
 
     @functools.cached_property
     def _jacobi(self) -> BlockInverse:
@@ -152,22 +147,51 @@ class FacetSystem:
         numbers[facets] = np.arange(len(facets)) + offset(comm, len(facets))
         numbers = self._facets.exchange.extend(numbers)[self._facets.list]
         (cells,) = np.nonzero((numbers >= 0).any(axis=1))
+        solve = self._factorise_alone(facets, cells, numbers) if serves(comm) else None
+        dofs = (facets[:, None] * size + np.arange(size)).ravel()
+        self._hard = dofs, solve or self._factorise_together(facets, cells, numbers)
+
+    def _anchored_matrices(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(n, dofs, dofs); and (n, facets, facet dofs): each dof's place in its facet."""
+        matrices = self._stiffness.blocks(cells, whole=True)[:, 0]
+        for row in np.flatnonzero(np.isin(cells, list(self._anchors))):
+            matrices[row] += self._anchors[cells[row]]
+        places = (self.rows[cells] % self._nodes)[..., None] * self._m + np.arange(self._m)
+        return matrices, places.reshape(len(cells), -1, self._block)
+
+    def _factorise_alone(
+        self, facets: np.ndarray, cells: np.ndarray, numbers: np.ndarray
+    ) -> _Solve | None:
+        """On one rank, given the hard facets, their cells, and each side's number among them."""
+
+        def with_dofs(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            matrices, places = self._anchored_matrices(some)
+            places += numbers[some, :, None] * self._block
+            return matrices[:, None, None], places.reshape(len(some), 1, -1)
+
+        dofs, vertices = numbers.shape[1] * self._block, self._coarse.problem.nodes(1).list
+        elimination = Elimination(dissect(self._mesh, vertices, cells, dofs), numbers, len(facets))
+        factors = Cholesky(elimination, self._held[facets], with_dofs, dofs)
+        return factors.solve if factors.is_definite else None
+
+    def _factorise_together(
+        self, facets: np.ndarray, cells: np.ndarray, numbers: np.ndarray
+    ) -> _Solve:
+        """The same through PETSc, on any number of ranks. It survives a negative pivot."""
+        size, sides = self._block, numbers.shape[1]
         held = self._facets.exchange.extend(self._held).reshape(-1, self._m)
-        first = np.repeat(np.arange(numbers.shape[1]), self._nodes) * self._nodes
 
         def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for batch in batches(len(cells), 2**18 / (numbers.shape[1] * size) ** 2):
-                some, rows = cells[batch], self.rows[cells[batch]]
-                matrices = self._stiffness.blocks(some, whole=True)[:, 0]
-                for row in np.flatnonzero(np.isin(some, list(self._anchors))):
-                    matrices[row] += self._anchors[some[row]]
-                places = (first + rows % self._nodes)[..., None] * self._m + np.arange(self._m)
-                by_dof = (x.reshape(len(some), -1) for x in (places, held[rows]))
+            for batch in batches(len(cells), 2**18 / (sides * size) ** 2):
+                some = cells[batch]
+                matrices, places = self._anchored_matrices(some)
+                places += np.arange(sides)[:, None] * size
+                by_dof = (x.reshape(len(some), -1) for x in (places, held[self.rows[some]]))
                 yield numbers[some], _in_facet_order(matrices, *by_dof)
 
-        matrix = petsc.block_matrix(comm, len(facets), size, 2 * numbers.shape[1] - 1, blocks())
-        dofs = (facets[:, None] * size + np.arange(size)).ravel()
-        self._hard = dofs, petsc.cholesky(matrix), matrix.createVecs()
+        matrix = petsc.block_matrix(self._mesh.comm, len(facets), size, 2 * sides - 1, blocks())
+        ksp, vectors = petsc.cholesky(matrix), matrix.createVecs()
+        return lambda forces: petsc.apply_to_array(ksp.getPC().apply, vectors, forces)
 
     def create_solver(self) -> PETSc.KSP:
         """Conjugate gradients. The caller destroys it."""
@@ -204,12 +228,12 @@ class FacetSystem:
         """
         previous = np.inf
         while self._hard is not None:
-            (dofs, ksp, vectors), jumps = self._hard, self.assemble(moments)
+            (dofs, solve), jumps = self._hard, self.assemble(moments)
             size = root_sum_square(self._mesh.comm, jumps[dofs])
             if not 0 < size < previous / 10:
                 return
             step, previous = np.zeros_like(jumps), size
-            step[dofs] = petsc.apply_to_array(ksp.getPC().apply, vectors, -jumps[dofs])
+            step[dofs] = solve(-jumps[dofs])
             self.add_tractions(step, moments)
 
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
@@ -229,34 +253,7 @@ class FacetSystem:
         if not self.is_direct:
             self._jacobi.apply(x.reshape(-1, self._block), y.reshape(-1, self._block))
         if self._hard is not None:
-            dofs, ksp, vectors = self._hard
-            y[dofs] = petsc.apply_to_array(ksp.getPC().apply, vectors, x[dofs])
-        if self.is_direct:
-            return
-        coarse, matrix = self._coarse, self._prolongation
-        arrays = matrix.indptr, matrix.indices, matrix.data
-        forces = np.zeros((coarse.dofmap.size, self._m))
-        _transfer(*arrays, x.reshape(-1, self._m), forces, False)
-        forces = coarse.free_part(coarse.dofmap.exchange.accumulate(forces))
-        step = coarse.dofmap.exchange.extend(coarse.free_part(coarse.precondition(forces)))
-        _transfer(*arrays, y.reshape(-1, self._m), step, True)
-
-
-@kernel
-def _transfer(
-    pointers: np.ndarray,
-    columns: np.ndarray,
-    weights: np.ndarray,
-    fine: np.ndarray,
-    coarse: np.ndarray,
-    upwards: bool,
-) -> None:
-    """fine += P coarse, or coarse += Pᵀ fine, without SciPy's temporaries."""
-    for row in range(len(fine)):
-        for entry in range(pointers[row], pointers[row + 1]):
-            column, weight = columns[entry], weights[entry]
-            for a in range(fine.shape[1]):
-                if upwards:
-                    fine[row, a] += weight * coarse[column, a]
-                else:
-                    coarse[column, a] += weight * fine[row, a]
+            dofs, solve = self._hard
+            y[dofs] = solve(x[dofs])
+        if not self.is_direct:
+            self._correction.add(x, y)

@@ -15,7 +15,7 @@ from problems import box, hold, hooke, loaded, on_plane, tagged_ds, vector_space
 import dolfinx_cre as cre
 from dolfinx_cre._kernels.lapack import require_32_bit_integers
 from dolfinx_cre._runtime import ranks, running
-from dolfinx_cre._solvers import continuous, petsc
+from dolfinx_cre._solvers import continuous, multifrontal, petsc
 
 COMM = MPI.COMM_WORLD
 LAZY_MEMBERS = ["lower_bound", "stress", "fe_stress"]
@@ -145,6 +145,7 @@ def test_ranks_that_meet_in_different_calls_are_refused(member):
 def test_a_system_beyond_petscs_indices_is_refused(limit, message, monkeypatch):
     case = cantilever(n=8)
     monkeypatch.setattr(petsc, "_MOST_INDICES", limit)
+    monkeypatch.setattr(multifrontal, "_MOST_RANKS", 0)  # or one rank would assemble no matrix
     with pytest.raises(cre.CREError, match=f"{message}.* --with-64-bit-indices"):
         cre.estimate(*case)
 

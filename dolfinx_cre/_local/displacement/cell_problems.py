@@ -17,6 +17,7 @@ import scipy.linalg
 from ..._expressions.points import Points
 from ..._fields.stress import DisplacementStress
 from ..._fields.tractions import Tractions, work_of
+from ..._kernels.lanes import to_lanes
 from ..._kernels.packed import pack, pair_tables, solve_combinations
 from ..._mesh.reference import ReferenceCell
 from ..._problem.energy import has_reference_tensors, strain_energies
@@ -62,7 +63,9 @@ def _solve_affine(problem: Problem, cells: slice, degree: int, loads: np.ndarray
         loads = loads @ inverse.swapaxes(1, 2)
     pulled = np.zeros((len(loads), loads[0].size))
     weights = pack(stiffness) * geometry.scale[cells, None]
-    pulled[:, free] = solve_combinations(table, weights, loads.reshape(pulled.shape)[:, free])
+    pulled[:, free] = solve_combinations(
+        table, to_lanes(weights), loads.reshape(pulled.shape)[:, free]
+    )
     return pulled.reshape(loads.shape) @ inverse if m > 1 else pulled[..., None]
 
 

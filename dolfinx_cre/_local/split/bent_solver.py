@@ -15,7 +15,6 @@ import numpy as np
 
 from ..._fields.stress import CellStress, create_stress_function, remember_exact_values
 from ..._fields.tractions import Tractions
-from ..._kernels.sets import add_rows
 from ..._mesh.geometry import Selection
 from ..._mesh.reference import along_nodes
 from ..._problem.problem import Problem
@@ -26,7 +25,9 @@ from .bent_energy import BentEnergy
 from .bent_values import BentValues
 from .carrier import carrier_change
 from .cell_solver import SplitStress
+from .compliance import Compliance
 from .cones import cone_points, cone_rule
+from .kernels import subtract_update, subtract_update_blocks
 from .symmetry import axial_table, skew_space
 from .traced_solver import TracedCells
 
@@ -34,9 +35,11 @@ from .traced_solver import TracedCells
 class BentCells(TracedCells):
     """The cell solver for any mesh whose Jacobians are provably regular."""
 
-    def __init__(self, problem: Problem, degree: int, load_degree: int) -> None:
+    def __init__(
+        self, problem: Problem, degree: int, load_degree: int, compact: bool = False
+    ) -> None:
         """`load_degree` is the one up to which bent cells carry their loads exactly."""
-        super().__init__(problem, degree)
+        super().__init__(problem, degree, compact)
         reference, geometry, m = problem.reference, problem.mesh.geometry, problem.components
         self.bent = problem.bending.cells
         self._rows = np.full(problem.mesh.num_owned, -1)
@@ -79,18 +82,19 @@ class BentCells(TracedCells):
         rotations = self._rotations(self.degree)[
             :, problem.reference.facet_nodes(self.degree).ravel()
         ]
-        rotations = rotations.reshape(count, *self.skew_moments.shape)
+        rotations = np.ascontiguousarray(rotations).reshape(count, *self.skew_moments.shape)
         if m == 1:
             return rotations, rotations
         skew = self.skew_moments.reshape(-1, m, len(self.skew_terms))
-        skew = (problem.mesh.geometry.jacobian[self.bent, None] @ skew).reshape(rotations.shape)
+        skew = np.tensordot(problem.mesh.geometry.jacobian[self.bent], skew, (2, 1))
+        skew = skew.swapaxes(1, 2).reshape(rotations.shape)
         return rotations, skew @ np.linalg.inv(rotations.swapaxes(1, 2) @ skew)
 
     @functools.cached_property
     def _update(self) -> tuple[np.ndarray, np.ndarray]:
-        """Two (bent cells, side dofs, k) factors of what bending takes from the affine S_E.
+        """Two (bent cells, side dofs, k) factors F and V of what bending does to the affine S̄.
 
-        S_E = (I − V Rᵀ) S̄ (I − R Vᵀ) does no work on the real cell's rotations R.
+        S_E = (I − V Rᵀ) S̄ (I − R Vᵀ) = S̄ − F Vᵀ − V Fᵀ does no work on the real cell's rotations R.
         """
         rotations, duals = self._couples
         shape = self.problem.mesh.num_owned, self._dofs
@@ -104,7 +108,7 @@ class BentCells(TracedCells):
             super().apply(next(flat), rows, next(flat), rows)
             forces[..., k] = y[self.bent]
         forces -= duals @ (rotations.swapaxes(1, 2) @ forces) / 2
-        return np.dstack([forces, duals]), np.dstack([duals, forces])
+        return forces, duals
 
     def release(self) -> None:
         super().release()
@@ -113,17 +117,11 @@ class BentCells(TracedCells):
 
     def apply(self, x: np.ndarray, read: np.ndarray, y: np.ndarray, write: np.ndarray) -> None:
         super().apply(x, read, y, write)
-        left, right = self._update
-        if left.size:
-            moved = x.take(read[self.bent], axis=0).reshape(len(left), 1, self._dofs)
-            change = left @ (moved @ right).swapaxes(1, 2)
-            add_rows(y, write[self.bent].ravel(), -change.reshape(-1, y.shape[1]))
+        subtract_update(self._update, self.bent, x, read, y, write)
 
     def blocks(self, cells: Selection, whole: bool) -> np.ndarray:
         blocks, rows = super().blocks(cells, whole), self._rows[cells]
-        shape = (rows >= 0).sum(), *blocks.shape[1:3], self._update[0].shape[2]
-        left, right = (x[rows[rows >= 0]].reshape(shape) for x in self._update)
-        blocks[rows >= 0] -= left @ right.swapaxes(2, 3)
+        subtract_update_blocks(self._update, rows, blocks)
         return blocks
 
     def fixed_end_tractions(self, residual: Residual) -> tuple[np.ndarray, float]:
@@ -257,7 +255,8 @@ class BentStress(SplitStress):
                     sum(x[1:], x[0])
                     for x in zip(*([k * y for y in s._parts(cells)] for k, s in terms), strict=True)
                 ]
-                roots = solver.compliance_root(cells).swapaxes(1, 2) @ basis.reshape(len(basis), -1)
+                roots = Compliance(solver.problem, cells).roots().swapaxes(1, 2)
+                roots = roots @ basis.reshape(len(basis), -1)
                 straight[cells] = solver.energy.norms(cells, tuple(parts), roots)
         return straight
 

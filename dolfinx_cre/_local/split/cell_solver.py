@@ -1,5 +1,6 @@
 """The least-energy, exactly equilibrated stress in each affine cell."""
 
+import contextlib
 import functools
 from collections.abc import Iterator, Sequence
 from typing import cast
@@ -10,16 +11,17 @@ import numpy as np
 from ..._expressions.points import Points
 from ..._fields.stress import CellStress, create_stress_function
 from ..._fields.tractions import Tractions, on_each_facet
-from ..._kernels.lanes import WIDTH, empty_lanes, to_lanes
-from ..._kernels.packed import invert_combinations, pack, solve_combinations
+from ..._kernels.lanes import WIDTH, empty_lanes, from_lanes, take_lanes, to_lanes
+from ..._kernels.packed import apply_inverses, invert_combinations, pack, solve_combinations
+from ..._kernels.small import turn
 from ..._mesh.exchange import largest
 from ..._mesh.geometry import Selection
 from ..._mesh.reference import along_nodes
 from ..._problem.energy import reference_tensor_matrices, strains_at
 from ..._problem.problem import Problem
 from ..._problem.residual import Degrees, Residual
-from ..._problem.strains import strain_maps
 from ..._runtime import batches, phase
+from .compliance import Compliance
 from .element import rich_body_element, split_element
 from .kernels import apply_stiffness, stiffness_blocks
 from .piecewise import barycentric_split
@@ -80,20 +82,8 @@ class SplitCells:
         """(n, k × components): each vector of (n, ..., components) times its cell's matrix."""
         vectors = values.reshape(len(values), -1, self.problem.components)
         if self.problem.components > 1:
-            vectors = vectors @ matrices[cells].swapaxes(1, 2)
+            vectors = turn(matrices[cells], vectors)
         return vectors.reshape(len(values), -1)
-
-    def compliance_root(self, cells: Selection) -> np.ndarray:
-        """(n, strains, strains): G with |Gᵀ σ̂|² the energy density of a reference stress."""
-        geometry, material = self.problem.mesh.geometry, self.problem.material
-        maps = strain_maps(geometry.jacobian[cells], self.problem.components)
-        root = maps @ material.of(material.compliance_root, cells)
-        root /= np.sqrt(geometry.scale[cells])[:, None, None]
-        return root
-
-    def _compliance(self, cells: Selection) -> np.ndarray:
-        root = self.compliance_root(cells)
-        return pack(root @ root.swapaxes(1, 2))
 
     def _sliver_factors(
         self, cells: Selection, count: int, others: np.ndarray | None = None
@@ -112,32 +102,49 @@ class SplitCells:
             stresses = np.broadcast_to(basis[:, :count], (len(rows), len(basis), count))
             if others is not None:
                 stresses = np.dstack([stresses, others[rows] @ basis[:, count:].T])
-            yield rows, np.linalg.qr(self._weighted(numbers[rows], stresses), mode="r")
+            yield rows, self._energy_roots(numbers[rows], stresses)
 
-    def _needs_own_factors(self, cells: Selection) -> np.ndarray:
-        """(n,): the cells whose flexibility is not taken from the element's tables."""
+    def _energy_roots(self, cells: np.ndarray, stresses: np.ndarray) -> np.ndarray:
+        """Upper triangular R with Rᵀ R the energy products of stresses, as for `_weighted`."""
+        weighted = self._weighted(cells, stresses)
+        if not self._is_sliver(cells).any():
+            with contextlib.suppress(np.linalg.LinAlgError):  # several times faster than QR
+                return np.linalg.cholesky(weighted.swapaxes(1, 2) @ weighted).swapaxes(1, 2)
+        return np.linalg.qr(weighted, mode="r")
+
+    def _is_sliver(self, cells: Selection) -> np.ndarray:
         anisotropy = self.problem.material.of(self._anisotropy, cells)
         return self.problem.mesh.geometry.distortion[cells] * anisotropy**0.75 > _SLIVER
 
+    def _needs_own_factors(self, cells: Selection) -> np.ndarray:
+        """(n,): the cells whose flexibility is not taken from the element's tables."""
+        return self._is_sliver(cells)
+
     def _weighted(self, cells: np.ndarray, stresses: np.ndarray) -> np.ndarray:
         """(n, rows of the element's basis, k) stresses, scaled to the energy's norm."""
-        roots = self.compliance_root(cells)
+        roots = Compliance(self.problem, cells).roots()
         by_strain = stresses.reshape(len(cells), -1, roots.shape[1], stresses.shape[2])
         return (roots[:, None].swapaxes(2, 3) @ by_strain).reshape(stresses.shape)
 
-    def _minimise(self, values: np.ndarray, cells: slice, count: int) -> None:
-        """Choose the first `count` coefficients for the least energy, given the others."""
+    def _minimise(self, values: np.ndarray, cells: slice) -> None:
+        """Choose the bubbles for the least energy, given the other coefficients."""
+        basis, count = self.element.basis, self.element.bubbles
         if count:
-            compliance = self._compliance(cells)
-            products = (values[:, count:] @ self.element.coupling(count)).reshape(
-                len(values), count, -1
-            )
-            loads = -(products @ compliance[..., None])[..., 0]
+            compliance = Compliance(self.problem, cells)
+            strains = compliance.strains(basis[:, count:], values[:, count:])[0]
             table = self.element.flexibility[: count * (count + 1) // 2]
-            values[:, :count] = solve_combinations(table, compliance, loads)
-            for rows, factors in self._sliver_factors(cells, count, values[:, count:]):
-                found = np.linalg.solve(factors[:, :count, :count], factors[:, :count, count:])
-                values[rows, :count] = -found[..., 0]
+            loads = -(strains.T @ basis[:, :count])
+            values[:, :count] = solve_combinations(table, compliance.packed(), loads)
+            self._minimise_slivers(values, cells, count)
+
+    def _minimise_slivers(self, values: np.ndarray, cells: slice, count: int) -> np.ndarray:
+        """The same for the first `count` coefficients of the slivers, whose rows are returned."""
+        done = [np.empty(0, dtype=np.int64)]
+        for rows, factors in self._sliver_factors(cells, count, values[:, count:]):
+            found = np.linalg.solve(factors[:, :count, :count], factors[:, :count, count:])
+            values[rows, :count] = -found[..., 0]
+            done.append(rows)
+        return np.concatenate(done)
 
     def _with_body_force(self, residual: Residual, cells: slice) -> tuple[np.ndarray, bool]:
         """Coefficients that are zero but for the body force, and whether there is one."""
@@ -161,9 +168,7 @@ class SplitCells:
 
     def measure(self, values: np.ndarray, cells: slice) -> np.ndarray:
         """(n,): the energy norms of stresses, with the cells' mean material."""
-        root = self.compliance_root(cells)
-        weighted = (values @ self.element.basis.T).reshape(len(values), -1, root.shape[1]) @ root
-        return np.sqrt(np.einsum("cps,cps->c", weighted, weighted))
+        return np.sqrt(Compliance(self.problem, cells).strains(self.element.basis, values)[1])
 
     def lift(self, residual: Residual, tractions: Tractions) -> "SplitStress":
         """The stress with these tractions: it solves the paper's equations (21) exactly."""
@@ -186,7 +191,7 @@ class SplitCells:
                 pulled = self._turn(mesh.geometry.inverse, batch, moments)
                 self._balance(pulled, part, batch)
                 part[:, element.bubbles : element.unknowns] = pulled[:, element.free]
-                self._minimise(part, batch, element.bubbles)
+                self._minimise(part, batch)
                 values[batch] = part
         return values
 
@@ -196,10 +201,28 @@ class SplitCells:
         for batch in batches(len(moments), self.batch_size):
             values, is_loaded = self._with_body_force(residual, batch)
             if is_loaded:
-                self._minimise(values, batch, self.element.unknowns)
+                energy += self._fix_ends(values, batch)
                 moments[batch] += self.moments(values, batch)
-                energy += float((self.measure(values, batch) ** 2).sum())
         return moments, energy
+
+    def _fix_ends(self, values: np.ndarray, cells: slice) -> float:
+        """Choose the tractions for the least energy under the body force, and return that energy.
+
+        The facet stiffness is already the inverse that this takes. The bubbles are left stale.
+        """
+        element = self.element
+        free = slice(element.bubbles, element.unknowns)
+        self._minimise(values, cells)
+        strains, energies = Compliance(self.problem, cells).strains(element.basis, values)
+        gaps = strains.T @ element.basis[:, free]
+        given = to_lanes(gaps)
+        found = empty_lanes(*given.shape[:2])
+        apply_inverses(np.asarray(self._stiffness[0][_groups(cells)], np.float64), given, found)
+        values[:, free] = -from_lanes(found, len(values))
+        energies += np.einsum("ci,ci->c", gaps, values[:, free])
+        if len(slivers := self._minimise_slivers(values, cells, element.unknowns)):
+            energies[slivers] = self.measure(values, cells)[slivers] ** 2
+        return float(np.maximum(energies, 0).sum())
 
     def response_to_body_forces(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each nodal value of a body force, when no facet moves.
@@ -212,7 +235,7 @@ class SplitCells:
         if len(cells) == 0:
             return np.empty((0, self._dofs, size)), np.empty((0, size, size))
         stresses = np.broadcast_to(element.basis, (len(cells), *element.basis.shape))
-        factors = np.linalg.qr(self._weighted(cells, stresses), mode="r")
+        factors = self._energy_roots(cells, stresses)
         inverses = (
             self.problem.mesh.geometry.inverse[cells] if m > 1 else np.ones((len(cells), 1, 1))
         )
@@ -225,7 +248,7 @@ class SplitCells:
     def _factors(self, cells: Selection) -> tuple[np.ndarray, np.ndarray]:
         """Lanes of U and of J for some cells."""
         element, m = self.element, self.problem.components
-        compliance = self._compliance(cells)
+        compliance = Compliance(self.problem, cells).packed()
         inverses = invert_combinations(
             element.flexibility, compliance, element.unknowns, element.bubbles
         )
@@ -234,8 +257,9 @@ class SplitCells:
             identity = np.broadcast_to(np.eye(corners.shape[1]), corners.shape)
             corners = np.linalg.solve(corners, identity).swapaxes(1, 2)
             inverses[rows // WIDTH, :, rows % WIDTH] = pack(corners)
-        maps = self.problem.mesh.geometry.jacobian[cells] if m > 1 else np.ones(len(compliance))
-        return inverses, to_lanes(maps.reshape(len(compliance), m * m))
+        maps = self.problem.mesh.geometry.jacobian[cells]
+        maps = maps.reshape(len(maps), m * m) if m > 1 else np.ones((len(maps), 1))
+        return inverses, to_lanes(maps)
 
     @functools.cached_property
     def _stiffness(self) -> tuple[np.ndarray, np.ndarray]:
@@ -266,9 +290,9 @@ class SplitCells:
             count = cells.stop - cells.start
             factors = [np.asarray(x[_groups(cells)], np.float64) for x in self._stiffness]
         else:
-            groups, lanes = np.divmod(np.arange(self.problem.mesh.num_owned)[cells], WIDTH)
-            count = len(groups)
-            factors = [to_lanes(x[groups, :, lanes].astype(np.float64)) for x in self._stiffness]
+            numbers = np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
+            count = len(numbers)
+            factors = [take_lanes(x, numbers) for x in self._stiffness]
         parts = 1 if whole else self.problem.reference.num_facets
         blocks = np.empty((count, parts, self._dofs // parts, self._dofs // parts))
         work = empty_lanes(2 * self._dofs + 1, len(self.element.free))

@@ -81,21 +81,12 @@ class SplitElement:
         self.unknowns = self.bubbles + free
         self.basis = self._by_strain.reshape(-1, self.coefficients.shape[1])
 
-    def _products(self, rows: slice, columns: slice) -> np.ndarray:
-        left, right = self._by_strain[..., rows], self._by_strain[..., columns]
-        return pair_tables(np.einsum("psi,ptj->stij", left, right, optimize=True))
-
     @functools.cached_property
     def flexibility(self) -> np.ndarray:
         """(packed unknowns, compliance entries): F_E, as weighted by the cell's compliance."""
-        unknowns = slice(self.unknowns)
-        return np.ascontiguousarray(pack(np.moveaxis(self._products(unknowns, unknowns), 2, 0)).T)
-
-    @functools.cache  # noqa: B019  (elements live for good)
-    def coupling(self, count: int) -> np.ndarray:
-        """(later coefficients, first `count` ones × compliance entries): their energy products."""
-        table = self._products(slice(count, None), slice(count))
-        return table.reshape(len(table), -1)
+        stresses = self._by_strain[..., : self.unknowns]
+        products = pair_tables(np.einsum("psi,ptj->stij", stresses, stresses, optimize=True))
+        return np.ascontiguousarray(pack(np.moveaxis(products, 2, 0)).T)
 
 
 class RichBodyElement(SplitElement):

@@ -100,6 +100,13 @@ def stiffness_blocks(
     free, dependent, balance = element
     n, dofs, size = len(free), len(free) + len(dependent), blocks.shape[2]
     turned, entry = dofs * n, work[2 * dofs]
+    # U is triangular, so a node's columns are zero above this row.
+    first = np.empty(dofs, dtype=np.int64)
+    for j in range(dofs):
+        first[free[j] if j < n else dependent[j - n]] = j if j < n else 0
+    for node in range(0, dofs, m):
+        for a in range(2 * m):
+            first[node + a % m] = first[node] = min(first[node], first[node + a % m])
     for group in range(len(inverses)):
         # The columns of U Zᵀ, then those of U Zᵀ Jᵀ.
         for i in range(n):
@@ -113,7 +120,7 @@ def stiffness_blocks(
                 store(work, dependent[k] * n + i, total)
         for node in range(0, dofs, m):
             for a in range(m):
-                for i in range(n):
+                for i in range(first[node], n):
                     total = broadcast(0.0)
                     for b in range(m):
                         total += load(maps, (group * m + a) * m + b) * load(
@@ -124,10 +131,56 @@ def stiffness_blocks(
             for p in range(size):
                 for q in range(p + 1):
                     left, right = turned + (block * size + p) * n, turned + (block * size + q) * n
-                    total = broadcast(0.0)
-                    for i in range(n):
-                        total += load(work, left + i) * load(work, right + i)
-                    store(entry, 0, total)
+                    start = max(first[block * size + p], first[block * size + q])
+                    even = odd = broadcast(0.0)
+                    for i in range(start + (n - start) % 2, n, 2):
+                        even += load(work, left + i) * load(work, right + i)
+                        odd += load(work, left + i + 1) * load(work, right + i + 1)
+                    if (n - start) % 2:
+                        odd += load(work, left + start) * load(work, right + start)
+                    store(entry, 0, even + odd)
                     for lane in range(min(WIDTH, len(blocks) - group * WIDTH)):
                         cell = group * WIDTH + lane
                         blocks[cell, block, p, q] = blocks[cell, block, q, p] = entry[0, lane]
+
+
+@kernel
+def subtract_update(
+    factors: tuple,
+    cells: np.ndarray,
+    x: np.ndarray,
+    read: np.ndarray,
+    y: np.ndarray,
+    write: np.ndarray,
+) -> None:
+    """y[write] −= (F Vᵀ + V Fᵀ) x[read] on n cells, for two (n, dofs, k) factors."""
+    (left, right), m = factors, x.shape[1]
+    for row in range(len(cells)):
+        for k in range(left.shape[2]):
+            on_left = on_right = 0.0
+            for a in range(m):
+                for node in range(read.shape[1]):
+                    moved = x[read[cells[row], node], a]
+                    on_left += left[row, node * m + a, k] * moved
+                    on_right += right[row, node * m + a, k] * moved
+            for a in range(m):
+                for node in range(read.shape[1]):
+                    i = node * m + a
+                    change = left[row, i, k] * on_right + right[row, i, k] * on_left
+                    y[write[cells[row], node], a] -= change
+
+
+@kernel
+def subtract_update_blocks(factors: tuple, rows: np.ndarray, blocks: np.ndarray) -> None:
+    """The same for (n, parts, size, size) diagonal blocks, given their factors' rows or -1."""
+    (left, right), size = factors, blocks.shape[2]
+    for cell in range(len(rows)):
+        row = rows[cell]
+        for k in range(left.shape[2] if row >= 0 else 0):
+            for part in range(blocks.shape[1]):
+                for i in range(size):
+                    one, other = left[row, part * size + i, k], right[row, part * size + i, k]
+                    for j in range(size):
+                        j_all = np.uint64(part * size + j)
+                        change = one * right[row, j_all, k] + other * left[row, j_all, k]
+                        blocks[cell, part, i, j] -= change
