@@ -52,6 +52,8 @@ def compile_kernels() -> None:
     ):
         msh.geometry.x[:, 1] *= 1 + msh.geometry.x[:, 0] / 10
         estimate(*_cantilever(msh, 1), tolerance=1.0)
+    with mock.patch.object(multifrontal, "_ROUNDED_FROM", 0):  # as for a large mesh
+        estimate(*problem)
     # Only several ranks come to the rest.
     with mock.patch.object(multifrontal, "_MOST_RANKS", 0):
         estimate(*problem)

@@ -57,6 +57,7 @@ MUTATIONS = {
     "a material's fit in a flux's remainder": ("_expressions/quotient.py", "remainder = _gram_of_sum([remainder, near.remainder])", "pass", TERMS),
     "a material's fit in a flux's moments": ("_expressions/quotient.py", "missed += largest_norms(near.remainder)", "pass", TERMS),
     "the strip along a curved jump": ("_expressions/subdivision.py", "[inside, beside, *parts]), len(inside)", "[beside, *parts]), 0", PROOFS),
+    "the range of an unresolved piece": ("_expressions/projection.py", "(2 - takes_middle)", "(2 - 2 * takes_middle)", PROOFS),
     "‖e − w‖ θ̃ of a rough output": ("_outputs/interval.py", " + left * _size(adjoint.bound)", "", OUTPUTS),
     "what samples miss of a remainder": ("_expressions/projection.py", "* gram + diagonal", "* gram", EXPRESSIONS),
     "skin of a jump": ("_expressions/subdivision.py", "final & (skin > 0)", "final & (skin < 0)", PROOFS),

@@ -123,10 +123,28 @@ def _linear_bound(shape: ReferenceCell, degree: int, values: np.ndarray) -> tupl
     return corners + shift[:, None], is_above
 
 
+@functools.cache
+def _fine_hull(shape: ReferenceCell, degree: int) -> np.ndarray:
+    """Takes nodal values to the children's Bernstein coefficients, whose hull is tighter."""
+    nodes = shape.embedding(degree, 1) @ shape.children @ shape.vertices
+    return (shape.to_bernstein(degree) @ shape.basis(degree, nodes)).reshape(-1, shape.size(degree))
+
+
+def _narrowed(
+    shape: ReferenceCell, degree: int, values: np.ndarray, span: intervals.Interval
+) -> intervals.Interval:
+    """A polynomial's range by those coefficients, where its sign is in doubt."""
+    low, high = (np.array(end) for end in span)
+    (rows,) = np.nonzero((low <= 0) & (high > 0))
+    hull = values[rows] @ _fine_hull(shape, degree).T
+    low[rows], high[rows] = np.maximum(low[rows], hull.min(1)), np.minimum(high[rows], hull.max(1))
+    return low, high
+
+
 def _strip(shape: ReferenceCell, degree: int, values: np.ndarray) -> np.ndarray:
     """(n, corners, 2): the interpolant of a polynomial, shifted to lie below it and above it."""
     corners = values[:, : len(shape.vertices)]
-    gaps = (values - corners @ shape.embedding(degree, 1).T) @ shape.to_bernstein(degree).T
+    gaps = (values - corners @ shape.embedding(degree, 1).T) @ _fine_hull(shape, degree).T
     # The margin lets the pieces beside the strip prove their sign, round-off and all.
     margin = 0.01 * np.ptp(gaps, axis=1) + 1e-7 * np.ptp(corners, axis=1)
     shifts = np.column_stack([gaps.min(axis=1) - margin, gaps.max(axis=1) + margin])
@@ -188,6 +206,8 @@ class Encloser:
                     corner_values[node] = values[..., k]
                 elif degree and node in self._compared:
                     curved[node] = degree, values[..., k]
+                    if shape.is_simplex:
+                        span[node] = _narrowed(shape, degree, values[..., k], span[node])
                 if is_square(node):
                     span[node] = np.maximum(span[node][0], 0), span[node][1]
 

@@ -122,11 +122,11 @@ def project(
     if own_degree is not None and (own_degree <= degree or 2 * own_degree <= _HIGHEST_EXACT_RULE):
         return project_by_rule(region, nodes, degree, 2 * own_degree, remainder=True)
     with np.errstate(invalid="ignore", over="ignore"):
-        return _project_adaptively(region, nodes, degree, negligible)
+        return _project_adaptively(region, nodes, degree, negligible, with_remainder)
 
 
 def _project_adaptively(
-    region: Region, nodes: Sequence[Node], degree: int, negligible: float
+    region: Region, nodes: Sequence[Node], degree: int, negligible: float, with_remainder: bool
 ) -> Projection:
     shape, evaluate, count = region.shape, Evaluator(nodes), len(nodes)
     size = shape.size(degree)
@@ -145,6 +145,9 @@ def _project_adaptively(
             points, weights = shape.rule(accepted.rule)
             fit, table = fit_matrices(shape, degree, accepted.rule)
             samples = evaluate(region.points(pieces.members, pieces.local(shape, points)))
+            # A rule can be off by a whole range, and the range's middle only by half of it.
+            takes_middle = np.isfinite(accepted.middle[batch, 0]) & (not with_remainder)
+            samples = np.where(takes_middle[:, None, None], accepted.middle[batch, None], samples)
             values = fit @ samples
             share = pieces.fraction[:, None, None]
             left_out = share * gram(weights, samples - table @ values)
@@ -158,7 +161,7 @@ def _project_adaptively(
             known = np.isfinite(accepted.norm_gap[batch]).all(axis=1)
             moment_gap = np.where(known, accepted.moment_gap[batch], 0)
             norm_gap = np.where(known[:, None], 2 * accepted.norm_gap[batch], 0)
-            np.add.at(quadrature_error, pieces.members, 2 * moment_gap * measure)
+            np.add.at(quadrature_error, pieces.members, (2 - takes_middle) * moment_gap * measure)
             # By Cauchy and Schwarz, |e_k| ≤ g_k for all k gives e eᵀ ≤ diag(g) Σ g.
             add_rows(slack, pieces.members, norm_gap * (norm_gap.sum(axis=1) * measure)[:, None])
             sampled = np.abs(samples[~known]).max(axis=(1, 2), initial=0)
@@ -170,6 +173,8 @@ def _project_adaptively(
 
     inverse_mass = np.linalg.inv(shape.mass(degree, degree))
     projected = along_nodes(inverse_mass, moments.reshape(region.count, size, count))
+    if not with_remainder:
+        return Projection(degree, projected, None, quadrature_error, unbounded, unbounded_share)
     for pieces, values in fitted:
         parents = shape.basis(degree, pieces.local(shape, shape.nodes(degree)))
         gap = values - parents @ projected[pieces.members]

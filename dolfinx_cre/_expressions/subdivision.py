@@ -33,6 +33,8 @@ class Accepted:
         moment_gap: (n,): the distance to polynomials whose moments the rule gets right.
         norm_gap: (n, expressions): the distances to polynomials whose square it gets right.
         scale: the expressions' mean size.
+        middle: (n, expressions): the middle of their ranges, if that is within `moment_gap` of
+            them all; else NaN.
     """
 
     pieces: Pieces
@@ -40,6 +42,7 @@ class Accepted:
     moment_gap: np.ndarray
     norm_gap: np.ndarray
     scale: float
+    middle: np.ndarray
 
 
 def join_pieces(parts: Sequence[Pieces]) -> Pieces:
@@ -148,13 +151,13 @@ def subdivide(
     scale, points_used = negligible, 0
     # A piece costs the square of the polynomials' number.
     affordable = np.clip(_MOST_PIECES * (12 / region.shape.size(degree)) ** 2, 512, _MOST_PIECES)
-    most, in_strips = max(affordable, 2 * members), 0
+    most, in_strips, were_stripped = max(affordable, 2 * members), 0, 0
     while comm.allreduce(len(pieces)):
         gaps = np.empty((2, len(rules), len(pieces)))
         switch = np.empty(pieces.corners.shape[:2])
         strip = np.empty((*switch.shape, 2))
         magnitude, skin = np.empty((2, len(pieces)))
-        swing = np.empty((len(pieces), len(nodes)))
+        swing, middle = np.empty((2, len(pieces), len(nodes)))
         for batch in batches(len(pieces), 2048):
             bounds = enclose(pieces[batch])
             gaps[0, :, batch] = [bounds.distance_to_degree(rule - degree) for rule in rules]
@@ -162,6 +165,7 @@ def subdivide(
             switch[batch], strip[batch], skin[batch] = bounds.switch, bounds.strip, bounds.skin
             magnitude[batch] = np.abs(bounds.centre).max(axis=1)
             swing[batch] = (bounds.high - bounds.low) / 2
+            middle[batch] = (bounds.high + bounds.low) / 2
         broken = np.isnan(magnitude) & (pieces.fraction < 0.01)
         magnitude[~np.isfinite(magnitude)] = 0
         size = sizes[pieces.members]
@@ -177,7 +181,8 @@ def subdivide(
         crossed = switch.any(axis=1) & ~final
         if not region.shape.is_simplex:
             crossed &= _is_axial(region.shape, switch).any(axis=1)
-        strip[crossed | final] = 0
+        # A piece beside a strip may fail to prove its sign. Cutting it again need never end.
+        strip[crossed | final] = strip[:were_stripped] = 0
         stripped = _ready_strips(region, pieces, strip, most)
         smooth = ~crossed & ~stripped & ~final
         wanted = comm.allreduce(int(2 * crossed.sum() + 2**dim * smooth.sum()))
@@ -199,10 +204,14 @@ def subdivide(
         for index, rule in enumerate(rules):
             chosen = np.flatnonzero(final & (choice == index))
             norm_gap = np.fmin(gaps[1, index, chosen, None], swing[chosen])
-            yield Accepted(pieces[chosen], rule, gaps[0, index, chosen], norm_gap, scale)
+            gap, width = gaps[0, index, chosen], swing[chosen].max(axis=1)
+            is_near = (np.isfinite(width) & (width <= gap))[:, None]
+            constant = np.where(is_near, middle[chosen], np.nan)
+            yield Accepted(pieces[chosen], rule, gap, norm_gap, scale, constant)
         beside, inside = _cut_along_strips(region.shape, pieces[stripped], strip[stripped])
         parts = (
             _cut(region.shape, pieces[crossed], switch[crossed]),
             halve(region.shape, pieces[smooth]),
         )
         pieces, in_strips = join_pieces([inside, beside, *parts]), len(inside)
+        were_stripped = in_strips + len(beside)

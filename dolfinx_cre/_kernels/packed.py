@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 
 from .jit import kernel, routine
-from .lanes import WIDTH, broadcast, empty_lanes, from_lanes, inverse_root, load, store, to_lanes
+from .lanes import (
+    WIDTH,
+    broadcast,
+    empty_lanes,
+    from_lanes,
+    inverse_root,
+    load,
+    prefetch,
+    store,
+    to_lanes,
+)
 
 
 def pack(matrices: np.ndarray) -> np.ndarray:
@@ -106,26 +116,43 @@ def _invert_corner(factor: np.ndarray, n: int, skip: int, inverse: np.ndarray) -
         source = (i + skip) * (i + skip + 1) // 2 + skip
         row = i * (i + 1) // 2
         pivot = load(factor, source + i)
-        for j in range(i):
-            total = broadcast(0.0)
-            for k in range(j, i):
-                total -= load(factor, source + k) * load(inverse, k * (k + 1) // 2 + j)
-            store(inverse, row + j, total * pivot)
+        for j in range(0, i, 2):  # two columns at a time, to hide latency
+            above = j * (j + 1) // 2 + j
+            first, second = load(factor, source + j) * load(inverse, above), broadcast(0.0)
+            for k in range(j + 1, i):
+                above += k
+                entry = load(factor, source + k)
+                first += entry * load(inverse, above)
+                second += entry * load(inverse, above + 1)
+            store(inverse, row + j, broadcast(0.0) - first * pivot)
+            store(inverse, row + j + 1, broadcast(0.0) - second * pivot)
         store(inverse, row + i, pivot)
 
 
 @routine
 def apply_inverse(inverses: np.ndarray, group: int, n: int, x: np.ndarray, y: np.ndarray) -> None:
     """y = Uᵀ U x for the inverse factors U of one group, reading U from memory once."""
-    row = group * (n * (n + 1) // 2)
-    for i in range(n):
-        total = broadcast(0.0)
+    size = n * (n + 1) // 2
+    row = group * size
+    if n % 2:
+        store(y, 0, load(inverses, row) * load(inverses, row) * load(x, 0))
+        row += 1
+    for i in range(n % 2, n, 2):  # two rows at a time, to hide latency
+        below = row + i + 1
+        last = load(inverses, below + i + 1)
+        first, second = broadcast(0.0), last * load(x, i + 1)
         for j in range(i + 1):
-            total += load(inverses, row + j) * load(x, j)
+            first += load(inverses, row + j) * load(x, j)
+            second += load(inverses, below + j) * load(x, j)
         store(y, i, broadcast(0.0))
+        store(y, i + 1, last * second)
         for j in range(i + 1):
-            store(y, j, load(y, j) + load(inverses, row + j) * total)
-        row += i + 1
+            # The next group's U arrives while this one's keeps the processor busy.
+            prefetch(inverses, row + size + 2 * j)
+            prefetch(inverses, row + size + 2 * j + 1)
+            total = load(y, j) + load(inverses, row + j) * first
+            store(y, j, total + load(inverses, below + j) * second)
+        row = below + i + 2
 
 
 @kernel

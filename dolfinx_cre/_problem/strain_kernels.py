@@ -136,15 +136,18 @@ def add_forces(
     for group in range(len(cells[0])):
         first = group * WIDTH
         used = min(WIDTH, len(nodes) - first)
-        for a in range(m):
-            for lane in range(used):
-                for node in range(count):
-                    place = np.uint64((a * count + node) * WIDTH + lane)
-                    flat[place] = source[np.uint64(nodes[first + lane, node] * m + a)]
+        for lane in range(used):
+            for node in range(count):
+                place, row = node * WIDTH + lane, nodes[np.uint64(first + lane), node] * m
+                for a in (0, 1, 2):  # a tuple's loop is unrolled
+                    if a < m:
+                        flat[np.uint64(place + a * count * WIDTH)] = source[np.uint64(row + a)]
         _group((tables[0], tables[1]), cells, group, scratch, energies)
         for a in range(m):
             contract(tables[2], slopes[a], values[a])
-            for lane in range(used):
-                for node in range(count):
-                    place = np.uint64((a * count + node) * WIDTH + lane)
-                    target[np.uint64(nodes[first + lane, node] * m + a)] += flat[place]
+        for lane in range(used):
+            for node in range(count):
+                place, row = node * WIDTH + lane, nodes[np.uint64(first + lane), node] * m
+                for a in (0, 1, 2):
+                    if a < m:
+                        target[np.uint64(row + a)] += flat[np.uint64(place + a * count * WIDTH)]

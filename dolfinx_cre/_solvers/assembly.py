@@ -69,12 +69,11 @@ def _add_cells(
             length = starts[row + 1] - starts[row]
             for k in range(length):
                 position[columns[starts[row] + k]] = k
-            for a in range(m):
-                first = (starts[row] * m + a * length) * m
-                for b in range(m):
-                    for j in range(nodes.shape[1]):
-                        place = first + position[nodes[cell, j]] * m + b
-                        values[place] += matrices[cell, a, b, i, j]
+            for j in range(nodes.shape[1]):
+                first = (starts[row] * m + position[nodes[cell, j]]) * m
+                for a in range(m):
+                    for b in range(m):
+                        values[np.uint64(first + a * length * m + b)] += matrices[cell, a, b, i, j]
 
 
 @kernel

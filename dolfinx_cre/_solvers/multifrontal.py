@@ -20,6 +20,7 @@ from .._runtime import batches
 
 _at = np.uint64  # unsigned indices spare the check for negative ones, so that loops vectorise
 _MOST_RANKS = 1
+_ROUNDED_FROM = 10**7
 
 
 def serves(comm: MPI.Comm) -> bool:
@@ -232,6 +233,7 @@ class Cholesky:
 
     Attributes:
         is_definite: if not, round-off has made a pivot negative, and the factors are useless.
+        is_rounded: whether they are stored in single precision.
     """
 
     def __init__(
@@ -240,6 +242,7 @@ class Cholesky:
         held: np.ndarray,
         cell_matrices: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         dofs_per_cell: int,
+        may_round: bool = False,
     ) -> None:
         """Factorise.
 
@@ -249,6 +252,8 @@ class Cholesky:
             cell_matrices: gives some cells' (n, m, m, k, k) matrices, and their (n, m, k) dofs
                 as flat positions in `held`. Those of the node -1 are left out.
             dofs_per_cell: m × k.
+            may_round: store large factors in single precision. A solve is then off by 1e-7 times
+                the root of the condition number, which serves a preconditioner.
         """
         self._elimination, self._size = elimination, held.shape[1]
         fronts, size = elimination.fronts, self._size
@@ -256,7 +261,9 @@ class Cholesky:
         left = widths - np.diff(fronts.pivots) * size
         passed = left * (left + 1) // 2
         taken = np.where(fronts.first_child < 0, 0, passed[fronts.first_child] + np.roll(passed, 1))
-        self._factor = np.empty((widths * (widths + 1) // 2 - passed).sum())
+        entries = int((widths * (widths + 1) // 2 - passed).sum())
+        self.is_rounded = may_round and entries > _ROUNDED_FROM
+        self._factor = np.empty(entries, np.float32 if self.is_rounded else np.float64)
         self._work = np.empty(widths.max())
         work = (
             np.zeros(widths.max() ** 2),

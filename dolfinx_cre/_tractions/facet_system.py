@@ -73,6 +73,7 @@ class FacetSystem:
     Attributes:
         rows: (owned cells, side nodes): the local facet node of each.
         is_direct: whether all facets are hard.
+        is_rounded: whether the hard facets' factors are stored in single precision.
     """
 
     def __init__(self, stiffness: CellStiffness, coarse: ContinuousSystem) -> None:
@@ -98,7 +99,7 @@ class FacetSystem:
         table = table[problem.reference.facet_nodes(stiffness.degree).ravel()]
         entries = np.flatnonzero(leads)[:, None] * self._nodes + np.arange(self._nodes)
         self._correction = CoarseCorrection(coarse, table, entries.ravel())
-        self.is_direct = False
+        self.is_direct = self.is_rounded = False
         self._anchors = self._find_anchors()
         self._hard: tuple[np.ndarray, _Solve] | None = None
 
@@ -134,9 +135,10 @@ class FacetSystem:
         chosen = self._facets.exchange.accumulate(flags)
         return chosen, self._mesh.comm.allreduce(int(chosen.sum())) * self._block
 
-    def factorise(self, hard: np.ndarray) -> None:
-        """Solve exactly on the (owned facets,) that are flagged."""
+    def factorise(self, hard: np.ndarray, may_round: bool = False) -> None:
+        """Solve exactly on the (owned facets,) that are flagged; or nearly, to halve the memory."""
         comm, size = self._mesh.comm, self._block
+        self._hard, self.is_rounded = None, False
         self.is_direct = not anywhere(comm, ~hard)
         if not self.is_direct:
             _ = self._jacobi
@@ -147,7 +149,7 @@ class FacetSystem:
         numbers[facets] = np.arange(len(facets)) + offset(comm, len(facets))
         numbers = self._facets.exchange.extend(numbers)[self._facets.list]
         (cells,) = np.nonzero((numbers >= 0).any(axis=1))
-        solve = self._factorise_alone(facets, cells, numbers) if serves(comm) else None
+        solve = self._factorise_alone(facets, cells, numbers, may_round) if serves(comm) else None
         dofs = (facets[:, None] * size + np.arange(size)).ravel()
         self._hard = dofs, solve or self._factorise_together(facets, cells, numbers)
 
@@ -160,7 +162,7 @@ class FacetSystem:
         return matrices, places.reshape(len(cells), -1, self._block)
 
     def _factorise_alone(
-        self, facets: np.ndarray, cells: np.ndarray, numbers: np.ndarray
+        self, facets: np.ndarray, cells: np.ndarray, numbers: np.ndarray, may_round: bool
     ) -> _Solve | None:
         """On one rank, given the hard facets, their cells, and each side's number among them."""
 
@@ -171,7 +173,8 @@ class FacetSystem:
 
         dofs, vertices = numbers.shape[1] * self._block, self._coarse.problem.nodes(1).list
         elimination = Elimination(dissect(self._mesh, vertices, cells, dofs), numbers, len(facets))
-        factors = Cholesky(elimination, self._held[facets], with_dofs, dofs)
+        factors = Cholesky(elimination, self._held[facets], with_dofs, dofs, may_round)
+        self.is_rounded = factors.is_rounded and factors.is_definite
         return factors.solve if factors.is_definite else None
 
     def _factorise_together(

@@ -83,7 +83,8 @@ class OptimalTractions:
             limit, threshold = max(RESCUE_DOFS[mesh.dim], system.dofs // 10), 1.0
             while (found := system.count_facets(hardness > threshold))[1] > limit:
                 threshold *= 1.3
-            system.factorise(found[0])
+            is_flat = largest(mesh.comm, mesh.geometry.distortion) > _FLAT
+            system.factorise(found[0], may_round=found[1] == system.dofs and not is_flat)
             return system
 
     def solve(self, residual: Residual, tolerance: float) -> tuple[Tractions, CellStress, float]:
@@ -150,7 +151,8 @@ class OptimalTractions:
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, done: int) -> int:
         """Continue CG to its goal. If it stalls, factorise the whole system where that fits."""
         system, mesh = self._system, self._problem.mesh
-        can_rescue = not system.is_direct and system.dofs <= RESCUE_DOFS[mesh.dim]
+        is_exact = system.is_direct and not system.is_rounded
+        can_rescue = not is_exact and system.dofs <= RESCUE_DOFS[mesh.dim]
         limit = _ITERATIONS_BEFORE_RESCUE if can_rescue else _MOST_ITERATIONS
         ksp.setInitialGuessNonzero(done > 0)
         ksp.setTolerances(max_it=_DIRECT_ITERATIONS if system.is_direct else max(limit - done, 1))
@@ -158,5 +160,7 @@ class OptimalTractions:
         count = ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0 and can_rescue:
             system.factorise(system.count_facets(np.ones(mesh.num_owned, dtype=bool))[0])
+            if not np.isfinite(x.norm()):  # extreme units overflow single precision
+                x.set(0)
             count += self._iterate(ksp, b, x, done + count)
         return count

@@ -155,7 +155,7 @@ def test_a_condition_that_is_a_tie_on_whole_facets(cell_type):
 
 @pytest.mark.parametrize(
     ("cell_type", "measure", "share"),
-    [("triangle", np.pi * 0.3**2, 1e-3), ("tetrahedron", 4 / 3 * np.pi * 0.3**3, 0.25)],
+    [("triangle", np.pi * 0.3**2, 1e-3), ("tetrahedron", 4 / 3 * np.pi * 0.3**3, 0.1)],
 )
 def test_a_round_region_is_cut_along_its_rim(cell_type, measure, share, monkeypatch):
     """The gradient of u = x integrates to the region's measure, however that is spelt."""

@@ -6,12 +6,12 @@ tuple (free, dependent, balance) of a `SplitElement`, with `balance` cut to the 
 
 import numpy as np
 
-from ..._kernels.jit import kernel, routine
+from ..._kernels.jit import inlined, kernel
 from ..._kernels.lanes import WIDTH, broadcast, load, store
 from ..._kernels.packed import apply_inverse
 
 
-@routine
+@inlined
 def _reduce(element: tuple, moments: np.ndarray, reduced: np.ndarray) -> None:
     """reduced = Zᵀ moments."""
     free, dependent, balance = element
@@ -22,18 +22,20 @@ def _reduce(element: tuple, moments: np.ndarray, reduced: np.ndarray) -> None:
         store(reduced, i, total)
 
 
-@routine
+@inlined
 def _turn(
     maps: np.ndarray, group: int, m: int, strides: tuple, x: np.ndarray, y: np.ndarray
 ) -> None:
     """y = J x node by node with strides (m, 1), or Jᵀ x with (1, m)."""
     for a in range(m):
+        # Written out, because a loop of length 1 to 3 costs more than its body.
+        row, zero = group * m * m + a * strides[0], broadcast(0.0)
+        first = load(maps, row)
+        second = load(maps, row + strides[1]) if m > 1 else zero
+        third = load(maps, row + 2 * strides[1]) if m > 2 else zero
         for node in range(0, len(x), m):
-            total = broadcast(0.0)
-            for b in range(m):
-                entry = load(maps, group * m * m + a * strides[0] + b * strides[1])
-                total += entry * load(x, node + b)
-            store(y, node + a, total)
+            total = first * load(x, node) + second * load(x, node + (m > 1))
+            store(y, node + a, total + third * load(x, node + m - 1))
 
 
 @kernel
@@ -60,12 +62,13 @@ def apply_stiffness(
     for group in range(len(maps)):
         first = group * WIDTH
         used = min(WIDTH, len(read) - first)
-        # Unsigned indices spare the check for negative ones.
-        for a in range(m):
-            for lane in range(used):
-                for node in range(nodes):
-                    place = np.uint64((node * m + a) * WIDTH + lane)
-                    flat[place] = source[np.uint64(read[first + lane, node] * m + a)]
+        # Unsigned indices spare the check for negative ones, and a tuple's loop is unrolled.
+        for lane in range(used):
+            for node in range(nodes):
+                place, row = node * m * WIDTH + lane, read[np.uint64(first + lane), node] * m
+                for a in (0, 1, 2):
+                    if a < m:
+                        flat[np.uint64(place + a * WIDTH)] = source[np.uint64(row + a)]
         _turn(maps, group, m, (1, m), physical, pulled)
         _reduce(element, pulled, given)
         if len(single):
@@ -80,11 +83,12 @@ def apply_stiffness(
                 total += broadcast(balance[k, i]) * load(found, i)
             store(pulled, dependent[k], total)
         _turn(maps, group, m, (m, 1), pulled, physical)
-        for a in range(m):
-            for lane in range(used):
-                for node in range(nodes):
-                    place = np.uint64((node * m + a) * WIDTH + lane)
-                    target[np.uint64(write[first + lane, node] * m + a)] += flat[place]
+        for lane in range(used):
+            for node in range(nodes):
+                place, row = node * m * WIDTH + lane, write[np.uint64(first + lane), node] * m
+                for a in (0, 1, 2):
+                    if a < m:
+                        target[np.uint64(row + a)] += flat[np.uint64(place + a * WIDTH)]
 
 
 @kernel
