@@ -52,7 +52,9 @@ class BoxStresses:
         """As for `PiecewiseStresses`, with fewer bubbles.
 
         Some bubbles are mostly skew, and little is left of them once that is removed. On a bent
-        cell much would be. So they are spent here, on making the other stresses more symmetric.
+        cell much would be. So they are spent here, on making the other stresses as symmetric as
+        they can be. That keeps every symmetric field whole. A thin cell needs those, since any
+        correction would turn its small stresses across the wall into large ones along it.
         """
         coefficients = np.hstack([bubbles, lifting])
         values, count = self._symmetric(coefficients), bubbles.shape[1]
@@ -65,15 +67,12 @@ class BoxStresses:
             values.reshape(-1, values.shape[2]),
             skew.reshape(-1, self.size) @ coefficients,
         )
-        energy = symmetric[:, :count].T @ symmetric
-        cost = energy + skew[:, :count].T @ skew
-        shares, modes = scipy.linalg.eigh(energy[:, :count], cost[:, :count])
-        spent, kept = (
-            modes[:, shares < _LEAST_SYMMETRIC_SHARE],
-            modes[:, shares >= _LEAST_SYMMETRIC_SHARE],
-        )
+        energy, skews = symmetric[:, :count].T @ symmetric[:, :count], skew[:, :count].T @ skew
+        shares, modes = scipy.linalg.eigh(energy, energy + skews[:, :count])
+        is_spent = shares < _LEAST_SYMMETRIC_SHARE
+        spent, kept = modes[:, is_spent] / np.sqrt(1 - shares[is_spent]), modes[:, ~is_spent]
         change = scipy.linalg.block_diag(kept, np.eye(lifting.shape[1]))
-        change[:count, kept.shape[1] :] = -spent @ (spent.T @ cost[:, count:])
+        change[:count, kept.shape[1] :] = -spent @ (spent.T @ skews[:, count:])
         return coefficients @ change, (symmetric @ change).reshape(*values.shape[:2], -1)
 
     def _symmetric(self, coefficients: np.ndarray) -> np.ndarray:
