@@ -11,7 +11,9 @@ from .._certify.lower_bound import ErrorField
 from .._expressions.leaves import Field
 from .._fields.tractions import Tractions, on_each_facet
 from .._local.families import cell_solver
+from .._local.split.bent_solver import BentCells
 from .._local.split.cell_solver import SplitCells
+from .._local.split.turning import turning_flux
 from .._mesh.exchange import anywhere
 from .._mesh.reference import along_nodes
 from .._problem.forms import Form
@@ -69,7 +71,7 @@ class Equilibrator:
     ) -> tuple[Bound, Tractions]:
         """The bound for the `residual` of a load and its solution. An `error` may sharpen it."""
         corrected = self._corrected(residual, load, solution, imbalance, error)
-        return self._solve(corrected, load, self.system)
+        return self._solve(corrected, load, self.system, error)
 
     def zone_bound(
         self, outer: Bound, error: ErrorField, whole: ContinuousSystem
@@ -84,7 +86,7 @@ class Equilibrator:
         )
         residual = self.residual(problem.load, problem.solution) + on_cut
         corrected = self._corrected(residual, problem.load, problem.solution, 0.0, error, on_cut)
-        return self._solve(corrected, problem.load, whole, inherited)
+        return self._solve(corrected, problem.load, whole, error, inherited)
 
     @functools.cached_property
     def _springs(self) -> OptimalSprings:
@@ -137,9 +139,14 @@ class Equilibrator:
         corrected: Corrected,
         load: Form,
         whole: ContinuousSystem,
+        error: ErrorField | None,
         inherited: np.ndarray | None = None,
     ) -> tuple[Bound, Tractions]:
-        tractions, stress, gap = self._optimal.solve(corrected.shifted, self._tolerance)
+        residual = corrected.shifted
+        if error is not None and isinstance(self._cells, BentCells):
+            guess = turning_flux(self._problem, error.values, error.degree, self._cells.degree + 1)
+            residual = residual.starting_from(guess)
+        tractions, stress, gap = self._optimal.solve(residual, self._tolerance)
         with phase("result"):
             bound = Bound(stress, corrected, load, whole, inherited)
         if gap > max(self._tolerance, 1e-4):

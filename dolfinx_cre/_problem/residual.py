@@ -6,7 +6,7 @@ onto polynomials once, so every later stage sees exactly the same numbers.
 """
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,13 +62,18 @@ class Degrees(NamedTuple):
 
 @dataclass
 class Residual:
-    """A sum of projected densities. Fluxes have their components in the order (dim, component)."""
+    """A sum of projected densities. Fluxes have their components in the order (dim, component).
+
+    Attributes:
+        guess: one of the fluxes, if it is no part of σ_h but a first part of σ̂ − σ_h.
+    """
 
     problem: Problem
     degrees: Degrees
     bodies: list[Projection] = field(default_factory=list)
     fluxes: list[Projection] = field(default_factory=list)
     sides: list[tuple[Region, Projection]] = field(default_factory=list)
+    guess: Projection | None = None
 
     def __add__(self, other: "Residual") -> "Residual":
         return Residual(
@@ -78,6 +83,10 @@ class Residual:
             self.fluxes + other.fluxes,
             self.sides + other.sides,
         )
+
+    def starting_from(self, guess: Projection | None) -> "Residual":
+        """What a guess at σ̂ − σ_h leaves to be balanced."""
+        return self if guess is None else replace(self, fluxes=[*self.fluxes, guess], guess=guess)
 
     def loads(self) -> "Residual":
         """The part without the flux."""

@@ -13,6 +13,7 @@ from typing import cast
 import dolfinx
 import numpy as np
 
+from ..._expressions.projection import Projection
 from ..._fields.stress import CellStress, create_stress_function, remember_exact_values
 from ..._fields.tractions import Tractions
 from ..._mesh.geometry import Selection
@@ -174,23 +175,25 @@ class BentStress(SplitStress):
         rows = values.reshape(len(cells), -1, problem.components).swapaxes(1, 2)
         return problem.mesh.geometry.inverse[cells] @ rows if problem.components > 1 else rows
 
-    def _flux(self, cells: np.ndarray) -> np.ndarray:
-        """(n, rows, nodes × dim): the residual's flux."""
+    def _flux(self, cells: np.ndarray, parts: Sequence[Projection]) -> np.ndarray:
+        """(n, rows, nodes × dim): the sum of some of the residual's fluxes."""
         problem, degree = self._cells.problem, self._cells.degrees.bent_flux
         reference = problem.reference
         flux = np.zeros((len(cells), reference.size(degree), reference.dim * problem.components))
-        for part in self._residual.fluxes:
+        for part in parts:
             flux += along_nodes(reference.embedding(degree, part.degree), part.values[cells])
         return self._pulled(cells, flux)
 
     def _carried(self, cells: np.ndarray) -> np.ndarray:
-        """(n, rows, nodes × dim): the change of the flux that carries what the element cannot."""
+        """(n, rows, nodes × dim): the guess, and a change that carries what the element cannot."""
         solver, reference = self._cells, self._cells.problem.reference
         degree, own = solver.degrees.bent_body, (solver.element.body_degree, solver.degree)
         of_flux, of_body, of_sides = carrier_change(
             reference, own, degree, solver.degrees.bent_flux
         )
-        change = np.tensordot(self._flux(cells), of_flux, (2, 1))
+        change = np.tensordot(self._flux(cells, self._residual.fluxes), of_flux, (2, 1))
+        if self._residual.guess is not None:
+            change += self._flux(cells, [self._residual.guess])
         for body in self._residual.bodies:
             force = along_nodes(reference.embedding(degree, body.degree), body.values[cells])
             change += np.tensordot(self._pulled(cells, force), of_body, (2, 1))
@@ -283,6 +286,10 @@ class BentStress(SplitStress):
             skew = np.tensordot(self._skew_amounts[bent], by_node, (1, 2))
             turned = skew @ solver.problem.mesh.geometry.jacobian[bent].swapaxes(1, 2)
             moments[bent] += turned.reshape(len(bent), *moments.shape[1:])
+        if (guess := self._residual.guess) is not None:
+            moments += Residual(solver.problem, solver.degrees, fluxes=[guess]).side_tractions(
+                self.degree
+            )
         return moments
 
     def on_cones(self, cells: np.ndarray, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
@@ -292,7 +299,10 @@ class BentStress(SplitStress):
         for batch in batches(len(cells), 2**12 / len(t) / len(on_facet), quiet=True):
             some = cells[batch]
             own, carried, axial = self._parts(some)
-            whole = carried + self._flux(some).reshape(carried.swapaxes(2, 3).shape).swapaxes(2, 3)
+            flux = self._flux(
+                some, [x for x in self._residual.fluxes if x is not self._residual.guess]
+            )
+            whole = carried + flux.reshape(carried.swapaxes(2, 3).shape).swapaxes(2, 3)
             stress = values(some, (own, whole, axial))
             jacobian = geometry.jacobian[some, None, None, None]
             stress = stress @ (jacobian.swapaxes(4, 5) / geometry.scale[some].reshape(-1, *[1] * 5))
