@@ -85,6 +85,11 @@ def _seconds(problem: Problem, degree: int) -> tuple[float, float]:
     return plain * factor, 100 * plain
 
 
+def _field_seconds(problem: Problem, degree: int) -> float:
+    """The same for w, for each cell. Collective."""
+    return _seconds(problem, max(degree - 3, 1))[0]
+
+
 def _oscillates(bound: Bound) -> bool:
     """Whether the loads' remainders are a notable part of θ, which one more degree cuts sharply."""
     return (
@@ -133,9 +138,9 @@ def _richer_error(zone: Problem, degree: int, tolerance: float, outer: ErrorFiel
 
 
 def _raise_lower_bound(
-    bracket: Bracket, norm: float, goal: float, tolerance: float, budget: float
+    bracket: Bracket, chosen: np.ndarray, norm: float, goal: float, tolerance: float, budget: float
 ) -> None:
-    """Go on with w alone on the last zone, while that is cheap and may reach the goal."""
+    """Go on with w alone on some of its cells, while that is cheap and may reach the goal."""
     zone = bracket.error.problem
     is_cheap = _is_polynomial(zone.load, zone.bilinear)
     while (
@@ -144,10 +149,10 @@ def _raise_lower_bound(
         and bracket.error.degree < _HIGHEST_FIELD_DEGREE
     ):
         degree, previous = bracket.error.degree + 1, bracket.gap
-        budget -= zone.mesh.num_global * _seconds(zone, degree - 3)[0]
+        budget -= zone.comm.allreduce(int(chosen.sum())) * _field_seconds(zone, degree)
         if budget < 0 or zone.reference.size(degree) > _MOST_FIELD_NODES:
             return
-        zone = zone.zone(np.ones(zone.mesh.num_owned, dtype=bool))
+        zone, chosen = zone.zone(chosen), chosen[chosen]
         try:
             bracket.error = _richer_error(zone, degree, tolerance, bracket.error)
         except CREError:
@@ -185,20 +190,26 @@ def narrow(
     spent = budget = 0.0
     if goal < np.inf and _oscillates(bound):
         goal = min(goal, USUAL_GOAL)
-    highest = min(_HIGHEST_DEGREE, highest_degree(problem))
-    while bracket.upper > goal * bracket.lower and degree < highest:
-        degree, previous = min(degree + _STEP[dim], highest), bracket.gap
+
+    def seconds_allowed() -> float:
+        width = bracket.upper / max(bracket.lower, 1e-3 * bracket.upper)
+        return effort * max(of_whole, float(np.interp(width, (1.25, 6), _LEAST_BUDGET)))
+
+    def next_zone(most: float) -> np.ndarray | None:
         gaps = error.gaps(bound)
         inside = problem.comm.allreduce(float(gaps.sum()))
         # The error lies between the bounds, and nearer to w's.
         allowed = (goal**2 - 1) * min(bracket.lower * bracket.upper, 1.5 * bracket.lower**2)
-        left_out = _LEFT_OUTSIDE * (allowed - max(previous - inside, 0))
-        width = bracket.upper / max(bracket.lower, 1e-3 * bracket.upper)
-        budget = effort * max(of_whole, np.interp(width, (1.25, 6), _LEAST_BUDGET))
-        each, once = _seconds(bound.problem, degree)
+        left_out = _LEFT_OUTSIDE * (allowed - max(bracket.gap - inside, 0))
+        return _choose(bound, gaps, max(left_out, 0.1 * allowed), most)
+
+    highest = min(_HIGHEST_DEGREE, highest_degree(problem))
+    while bracket.upper > goal * bracket.lower and degree < highest:
+        degree, previous = min(degree + _STEP[dim], highest), bracket.gap
+        budget, (each, once) = seconds_allowed(), _seconds(bound.problem, degree)
         if not bracket.zones and _oscillates(bound):
             budget = max(budget, _LEAST_BUDGET[1])
-        chosen = _choose(bound, gaps, max(left_out, 0.1 * allowed), (budget - spent - once) / each)
+        chosen = next_zone((budget - spent - once) / each)
         if chosen is None:
             break
         spent += once + each * problem.comm.allreduce(int(chosen.sum()))
@@ -225,6 +236,11 @@ def narrow(
         free_solvers(problem.comm)
         if bracket.gap > (1 - _LEAST_GAIN) * previous:
             break
-    if bracket.error.problem is not problem:
-        _raise_lower_bound(bracket, norm, goal, tolerance, budget - spent)
+    chosen = np.ones(bracket.error.problem.mesh.num_owned, dtype=bool)
+    if bracket.error.problem is problem:
+        # No stress of a higher degree exists, or is affordable. The gap may still be w's.
+        budget, each = seconds_allowed(), _field_seconds(problem, error.degree + 1)
+        chosen = next_zone(budget / each) if bracket.upper > goal * bracket.lower else None
+    if chosen is not None:
+        _raise_lower_bound(bracket, chosen, norm, goal, tolerance, budget - spent)
     return bracket

@@ -148,6 +148,8 @@ def subdivide(
     rules = sorted({max(rule, 2 * degree) for rule in _RULE_DEGREES})
     sizes_of_rules = np.array([len(region.shape.rule(rule)[1]) for rule in rules])
     pieces = Pieces.whole(region, np.arange(region.count))
+    # The oscillation of a load on a thin cell grows with the square of its slenderness.
+    leverage = np.clip(region.mesh.geometry.distortion[region.cells] ** 2 / 10, 1, 1e4)
     scale, points_used = negligible, 0
     # A piece costs the square of the polynomials' number.
     affordable = np.clip(_MOST_PIECES * (12 / region.shape.size(degree)) ** 2, 512, _MOST_PIECES)
@@ -171,7 +173,9 @@ def subdivide(
         size = sizes[pieces.members]
         scale = max(scale, comm.allreduce((magnitude / size) @ pieces.fraction) / members)
         allowed = scale * size / np.sqrt(pieces.fraction)
-        fits = (gaps[0] <= _MOMENT_TOLERANCE * allowed) & (gaps[1] <= _NORM_TOLERANCE * allowed)
+        fits = (gaps[0] <= _MOMENT_TOLERANCE * allowed) & (
+            gaps[1] <= _NORM_TOLERANCE * allowed / leverage[pieces.members]
+        )
         # NaN on a whole piece is the caller's to refuse; finer pieces would not cure it.
         tiny = pieces.fraction < _SMALLEST_PIECE**dim
         final = fits.any(axis=0) | broken | tiny

@@ -85,11 +85,8 @@ def test_the_check_sees_a_wrong_load_and_changed_values():
     assert cre.check_admissibility(stress, *case).asymmetry > 1e-2
 
 
-@serial
-@pytest.mark.parametrize(("cell_type", "n", "order", "degree"), FAMILIES)
-def test_indicators_are_just_above_the_norm_of_the_stress(cell_type, n, order, degree):
-    """Pythagoras gives ‖σ̂ − σ_h‖² = ‖σ̂‖² − a(uh, uh); a far finer rule gives ‖σ̂‖."""
-    msh = bent(cell_type, n, order)
+def measured_stress(msh, degree):
+    """A result, its ‖σ̂ − σ_h‖ by Pythagoras and a far finer rule, and the integral of σ̂₀₀."""
     case, stress = loaded_block(msh, degree)
     exact_rule = dx(degree=20 if msh.geometry.dim == 2 else 14)
     result, mesh = cre.estimate(*case), Cells(msh)
@@ -107,12 +104,25 @@ def test_indicators_are_just_above_the_norm_of_the_stress(cell_type, n, order, d
         for x in ufl.action(case.L, case.uh).integrals()
     )
     energy = integrate(inner(stress(case.uh), grad(case.uh)) * exact_rule)
-    distance = np.sqrt(complementary - 2 * work + energy)
-    assert distance <= result.error <= 1.02 * distance
-
-    projected = integrate(result.stress[0, 0] * dx(degree=8))
     mean = (values[..., 0, 0] * volumes.reshape(density.shape) * weights).sum()
-    assert projected == pytest.approx(mean, rel=1e-3)
+    return result, np.sqrt(complementary - 2 * work + energy), mean
+
+
+@serial
+@pytest.mark.parametrize(("cell_type", "n", "order", "degree"), FAMILIES)
+def test_indicators_are_just_above_the_norm_of_the_stress(cell_type, n, order, degree):
+    result, distance, mean = measured_stress(bent(cell_type, n, order), degree)
+    assert distance <= result.error <= 1.02 * distance
+    assert integrate(result.stress[0, 0] * dx(degree=8)) == pytest.approx(mean, rel=1e-3)
+
+
+@serial
+@pytest.mark.parametrize(("cell_type", "n", "order", "degree"), FAMILIES)
+def test_indicators_bound_the_stress_that_turns_with_thin_cells(cell_type, n, order, degree):
+    msh = bent(cell_type, n, order)
+    msh.geometry.x[:, 1] *= 0.15
+    result, distance, _ = measured_stress(msh, degree)
+    assert distance <= result.error <= 1.05 * distance
 
 
 @serial

@@ -15,6 +15,9 @@ from ..._mesh.reference import ReferenceCell
 from .cones import Cones, cone_points, cone_rule, cones
 from .piecewise import barycentric_split
 
+# Each step divides the misfit by about the square of the inf-sup constant over the penalty.
+_PENALTY, _MOST_STEPS = 1e-7, 20
+
 
 @functools.cache
 def axial_table(dim: int) -> np.ndarray:
@@ -93,39 +96,58 @@ class SkewSpace:
             self.basis(reference.centre + x * (points - reference.centre))[:, kept] for x in mirrors
         ]
         images = (np.array(images) - self.weights[:, None] / reference.volume) * roots
+
+        @functools.cache
+        def of_parity(signs: tuple | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            """The bubbles, and their weighted slopes on this cell and on the regular one."""
+            bubbles = _bubbles(space, None if signs is None else np.array(signs))
+            slopes = space.gradient(bubbles)
+            on_cones = [
+                space.at(slopes[:, :, cone], t, on_facet[flags]).reshape(*slopes.shape[:2], -1)
+                for cone, flags in enumerate(kept[:, 0])
+                if flags.any()
+            ]
+            slopes = np.concatenate(on_cones, axis=2) * roots
+            turned = np.linalg.inv(regular).T @ slopes
+            return bubbles.reshape(len(bubbles), -1), slopes, turned.reshape(len(bubbles), -1)
+
         fields = np.zeros((len(self.points), reference.dim, space.points[..., 0].size))
+        metric, noise = regular.T @ regular, 1e-12 * np.linalg.norm(images[0])
         for signs in mirrors:
-            wanted = np.tensordot(np.where(mirrors < 0, signs, 1).prod(axis=1), images, 1) / len(
-                mirrors
-            )
+            shares = np.where(mirrors < 0, signs, 1).prod(axis=1) / len(mirrors)
             flips = signs * (1 - 2 * np.eye(reference.dim))
-            bubbles = [_bubbles(space, None if reference.is_simplex else x) for x in flips]
-            slopes = [space.at(space.gradient(x), t, on_facet)[:, :, kept] * roots for x in bubbles]
-            divergences = np.vstack([x[:, k] for k, x in enumerate(slopes)])
-            turned = [(np.linalg.inv(regular).T @ x).reshape(len(x), -1) for x in slopes]
-            metric = regular.T @ regular
+            bubbles, slopes, turned = zip(
+                *(of_parity(None if reference.is_simplex else tuple(x)) for x in flips), strict=True
+            )
             energy = np.block(
                 [
                     [
-                        metric[k, n] * x @ y.T if metric[k, n] else np.zeros((len(x), len(y)))
+                        x @ y.T * metric[k, n] if metric[k, n] else np.zeros((len(x), len(y)))
                         for n, y in enumerate(turned)
                     ]
                     for k, x in enumerate(turned)
                 ]
             )
-            values, modes = scipy.linalg.eigh(divergences @ divergences.T, energy)
-            modes = modes[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
-            amounts, left = np.zeros((len(wanted), len(modes))), wanted.copy()
-            for _ in range(3):  # the normal equations lose digits, which refinement regains
-                step = left @ divergences.T @ modes @ modes.T
-                amounts += step
-                left -= step @ divergences
-            if np.linalg.norm(left) > 1e-12 * np.linalg.norm(images[0]):
-                raise ArithmeticError("The bubbles' divergences do not span the skew parts.")
+            divergences = np.vstack([x[:, k] for k, x in enumerate(slopes)])
+            amounts = _least_with(divergences, energy, np.tensordot(shares, images, 1), noise)
             ends = np.cumsum([len(x) for x in bubbles])[:-1]
             for k, part in enumerate(np.split(amounts, ends, axis=1)):
-                fields[:, k] += part @ bubbles[k].reshape(len(bubbles[k]), -1)
+                fields[:, k] += part @ bubbles[k]
         return fields.reshape(len(fields), reference.dim, *space.points.shape[:-1])
+
+
+def _least_with(
+    divergences: np.ndarray, energy: np.ndarray, wanted: np.ndarray, noise: float
+) -> np.ndarray:
+    """The amounts of least energy with amounts @ divergences = wanted, by an iterated penalty."""
+    factor = scipy.linalg.cho_factor(divergences @ divergences.T + _PENALTY * energy)
+    amounts, left = np.zeros((len(wanted), len(energy))), wanted
+    for _ in range(_MOST_STEPS):
+        amounts += scipy.linalg.cho_solve(factor, divergences @ left.T).T
+        left = wanted - amounts @ divergences
+        if np.linalg.norm(left) < noise:
+            return amounts
+    raise ArithmeticError("The bubbles' divergences do not span the skew parts.")
 
 
 def _bubbles(space: Cones, signs: np.ndarray | None) -> np.ndarray:
