@@ -34,6 +34,8 @@ _HIGHEST_FIELD_DEGREE, _MOST_FIELD_NODES = 14, 512
 _LEFT_OUTSIDE = 0.6
 # The seconds that the zones may always take, for a bracket of up to 1.25, and of 6 or more.
 _LEAST_BUDGET = 0.2, 3.0
+# The same while the loads' remainders exceed the lower bound. Each degree cuts them about tenfold.
+_BUDGET_FOR_REMAINDERS = 30.0
 # A zone that closes less of the gap than this is the last; and the same for a step of w alone.
 _LEAST_GAIN, _LEAST_FIELD_GAIN = 0.15, 0.04
 
@@ -90,11 +92,9 @@ def _field_seconds(problem: Problem, degree: int) -> float:
     return _seconds(problem, max(degree - 3, 1))[0]
 
 
-def _oscillates(bound: Bound) -> bool:
-    """Whether the loads' remainders are a notable part of θ, which one more degree cuts sharply."""
-    return (
-        root_sum_square(bound.problem.comm, bound.oscillation.on_strain) > 0.1 * bound.local_part()
-    )
+def _remainders(bound: Bound) -> float:
+    """The loads' part of θ, which one more degree cuts sharply. Collective."""
+    return root_sum_square(bound.problem.comm, bound.oscillation.on_strain)
 
 
 def _widest(problem: Problem, gaps: np.ndarray, left_out: float, most: float) -> np.ndarray:
@@ -188,7 +188,8 @@ def narrow(
     degree, guaranteed = bound.stress.degree, bound.guaranteed
     of_whole = problem.mesh.num_global * _seconds(problem, degree)[0]
     spent = budget = 0.0
-    if goal < np.inf and _oscillates(bound):
+    oscillates = _remainders(bound) > 0.1 * bracket.upper
+    if goal < np.inf and oscillates:
         goal = min(goal, USUAL_GOAL)
 
     def seconds_allowed() -> float:
@@ -207,7 +208,9 @@ def narrow(
     while bracket.upper > goal * bracket.lower and degree < highest:
         degree, previous = min(degree + _STEP[dim], highest), bracket.gap
         budget, (each, once) = seconds_allowed(), _seconds(bound.problem, degree)
-        if not bracket.zones and _oscillates(bound):
+        if _remainders(bound) > bracket.lower:
+            budget = max(budget, _BUDGET_FOR_REMAINDERS)
+        elif oscillates and not bracket.zones:
             budget = max(budget, _LEAST_BUDGET[1])
         chosen = next_zone((budget - spent - once) / each)
         if chosen is None:
