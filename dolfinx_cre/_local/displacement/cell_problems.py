@@ -121,7 +121,8 @@ def _solutions(
         loads = work_of(reference, tractions.moments[batch], tractions.degree, degree)
         loads += residual.work(degree, batch)
         if in_lanes:
-            values = _solve_affine(problem, batch, degree, loads)
+            with np.errstate(invalid="ignore", over="ignore"):  # slivers are solved again below
+                values = _solve_affine(problem, batch, degree, loads)
         else:
             values = frontal.solve(Patches.of_cells(problem, cells[batch], degree), loads)
         (slivers,) = np.nonzero(problem.mesh.geometry.distortion[batch] > SLIVER)
