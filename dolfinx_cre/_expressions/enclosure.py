@@ -9,7 +9,7 @@ import numpy as np
 from .._mesh.reference import ReferenceCell
 from . import discs, intervals
 from .graph import OPERATIONS, Evaluator, Node, common_degree, is_square, ordered
-from .points import Region
+from .points import Points, Region
 
 # The piece is blown up by these factors, about its centre, into the complex plane.
 _DILATIONS = 2.0 ** np.array([1, 1.5, 2, 2.5, 3, 4, 5, 7, 9])
@@ -49,6 +49,12 @@ class Pieces:
         if (self.fraction == 1).all():
             return points[None]
         return shape.basis(1, points) @ self.corners
+
+    def points(self, region: Region, rule: np.ndarray) -> Points:
+        """The same, to evaluate expressions at."""
+        if (self.fraction == 1).all():
+            return region.points(self.members, rule[None])
+        return region.in_pieces(self.members, self.corners, rule)
 
 
 @dataclass

@@ -3,11 +3,13 @@
 import abc
 import copy
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from .._mesh.cells import Cells
 from .._mesh.geometry import Selection, adjugate, invert
+from .._mesh.reference import along_nodes
 
 
 class Points:
@@ -15,17 +17,22 @@ class Points:
 
     Attributes:
         local: (n or 1, q, dim): coordinates on the reference cell, or on the reference facet.
-        coordinates: (n or 1, q, cell's dim): coordinates on the reference cell.
     """
 
     def __init__(
         self, mesh: Cells, cells: Selection, local: np.ndarray, facets: np.ndarray | None = None
     ) -> None:
         self.mesh, self.cells, self.local, self.facets = mesh, cells, local, facets
-        self.coordinates = local if facets is None else mesh.reference.on_facets(facets, local)
         count = len(range(mesh.count)[cells]) if isinstance(cells, slice) else len(cells)
         self.shape = (count, local.shape[1])
         self._tables: dict[int, np.ndarray] = {}
+
+    @functools.cached_property
+    def coordinates(self) -> np.ndarray:
+        """(n or 1, q, cell's dim): those on the reference cell."""
+        if self.facets is None:
+            return self.local
+        return self.mesh.reference.on_facets(self.facets, self.local)
 
     def on(self, mesh: Cells | None) -> "Points":
         """The same points in a mesh that this one is a zone of. None is the user's mesh."""
@@ -46,14 +53,18 @@ class Points:
         table = self._tables[degree]
         return values @ table[0].T if len(table) == 1 else (table @ values[..., None])[..., 0]
 
+    def jacobians(self) -> np.ndarray:
+        """(n, q, dim, dim): ∂x/∂X."""
+        shared = self.coordinates[0] if len(self.coordinates) == 1 else self.coordinates
+        return self.mesh.geometry.jacobians(self.cells, shared)
+
     @functools.cached_property
     def metric(self) -> tuple[np.ndarray, np.ndarray]:
         """∂X/∂x as (n, q, dim, dim), and |det J| as (n, q). On affine cells q is 1."""
         geometry = self.mesh.geometry
         if geometry.affine:
             return geometry.inverse[self.cells, None], geometry.scale[self.cells, None]
-        shared = self.coordinates[0] if len(self.coordinates) == 1 else self.coordinates
-        inverse, determinant = invert(geometry.jacobians(self.cells, shared))
+        inverse, determinant = invert(self.jacobians())
         return inverse, np.abs(determinant)
 
     @functools.cached_property
@@ -63,8 +74,7 @@ class Points:
         if geometry.affine:
             inverse, scale = self.metric
             return inverse * scale[..., None, None], scale
-        shared = self.coordinates[0] if len(self.coordinates) == 1 else self.coordinates
-        adjugates, determinants = adjugate(geometry.jacobians(self.cells, shared))
+        adjugates, determinants = adjugate(self.jacobians())
         signs = geometry.orientation[self.cells, None]
         return adjugates * signs[..., None, None], determinants * signs
 
@@ -90,6 +100,51 @@ class Points:
             reference.facet.basis(1, self.local) @ corners,
             np.where(inside, mesh.opposite[side], self.facets),
         )
+
+
+class PiecePoints(Points):
+    """The same (q, dim) points of a rule in each of n pieces, with (n, corners, dim) corners.
+
+    A polynomial stays one on a piece. So it is evaluated at the piece's nodes, and from there by
+    one table, which spares tabulating a basis at every point.
+    """
+
+    def __init__(
+        self,
+        mesh: Cells,
+        cells: Selection,
+        corners: np.ndarray,
+        rule: np.ndarray,
+        facets: np.ndarray | None = None,
+    ) -> None:
+        self._reference = mesh.reference if facets is None else mesh.reference.facet
+        self._corners, self._rule = corners, rule
+        self._nodes: dict[int, tuple[Points, np.ndarray]] = {}
+        super().__init__(mesh, cells, self._reference.basis(1, rule) @ corners, facets)
+
+    @functools.cached_property
+    def _in_parent(self) -> Points:
+        assert self.mesh.parent is not None
+        cells = self.mesh.in_parent[self.cells]
+        return PiecePoints(self.mesh.parent, cells, self._corners, self._rule, self.facets)
+
+    def _from_nodes(self, degree: int, values_at: Callable[[Points], np.ndarray]) -> np.ndarray:
+        if degree not in self._nodes:
+            local = self._reference.embedding(degree, 1) @ self._corners
+            nodes = Points(self.mesh, self.cells, local, self.facets)
+            self._nodes[degree] = nodes, self._reference.basis(degree, self._rule)
+        nodes, table = self._nodes[degree]
+        values = values_at(nodes)
+        found = along_nodes(table, values.reshape(*values.shape[:2], -1))
+        return found.reshape(*self.shape, *values.shape[2:])
+
+    def interpolate(self, values: np.ndarray, degree: int) -> np.ndarray:
+        if degree == 0:
+            return values[self.cells]
+        return self._from_nodes(degree, lambda nodes: nodes.interpolate(values, degree))
+
+    def jacobians(self) -> np.ndarray:
+        return self._from_nodes(self.mesh.geometry.degree, Points.jacobians)
 
 
 class Leaf(abc.ABC):
@@ -133,6 +188,11 @@ class Region:
         if self.on_sides:
             return Points(self.mesh, self.cells[members], local, self.facets[members])
         return Points(self.mesh, members if self._is_whole else self.cells[members], local)
+
+    def in_pieces(self, members: np.ndarray, corners: np.ndarray, rule: np.ndarray) -> Points:
+        """The (q, dim) points of a rule in pieces of some members; see `PiecePoints`."""
+        facets = self.facets[members] if self.on_sides else None
+        return PiecePoints(self.mesh, self.cells[members], corners, rule, facets)
 
     def select(self, members: np.ndarray, affine: bool) -> "Region":
         """The part that a mask of the members selects."""

@@ -144,7 +144,7 @@ def _project_adaptively(
             pieces = accepted.pieces[batch]
             points, weights = shape.rule(accepted.rule)
             fit, table = fit_matrices(shape, degree, accepted.rule)
-            samples = evaluate(region.points(pieces.members, pieces.local(shape, points)))
+            samples = evaluate(pieces.points(region, points))
             # A rule can be off by a whole range, and the range's middle only by half of it.
             takes_middle = np.isfinite(accepted.middle[batch, 0]) & (not with_remainder)
             samples = np.where(takes_middle[:, None, None], accepted.middle[batch, None], samples)
