@@ -26,6 +26,8 @@ from .unresolved import unresolved_loads
 # Shares of the stress's own norm that unbalanced forces may have when θ is next to nothing: from
 # round-off, and from a free body's load, which may miss balance as data typed to eight digits do.
 _ROUND_OFF, _IMBALANCE = 1e-10, 1e-5
+# And of the solution's gross norm: the stress may be what a prestress leaves of its own strain's.
+_CANCELLED = 1e-11
 # A stress that is this many times what the solution and the loads explain is suspect, or nonsense.
 _SUSPECT, _BREAKDOWN = 1e3, 1e8
 # A smaller share of θ gets no note.
@@ -76,6 +78,7 @@ class Bound:
         corrected: Corrected,
         load: Form,
         system: ContinuousSystem | None,
+        gross_norm: float,
         inherited: np.ndarray | None = None,
     ) -> None:
         """Measure the stress, and check it.
@@ -86,10 +89,11 @@ class Bound:
             load: the form L.
             system: on the whole mesh; measures what is left unbalanced. Without one, that is not
                 looked for.
+            gross_norm: the second of the `gross_sizes_of` the load's own solution.
             inherited: for a zone, the `tractions` of the stress that this one replaces, in this
                 one's degree. Those on the cut are among the residual's loads.
         """
-        self._inherited = inherited
+        self._inherited, self._gross_norm = inherited, gross_norm
         self.stress, self.corrected = stress, corrected
         self.problem = problem = corrected.shifted.problem
         self.oscillation = Oscillation(*np.zeros((2, problem.mesh.num_owned)))
@@ -107,8 +111,9 @@ class Bound:
         else:
             reasons.append(stress.shortfall)
         if system is not None:
+            sizes = self.local_part(), _CANCELLED * gross_norm
             term, notes, reason = unresolved_loads(
-                corrected.shifted, self.coercivity, system, self.local_part(), not reasons
+                corrected.shifted, self.coercivity, system, *sizes, not reasons
             )
             self.nonlocal_term += term
             self.notes += notes
@@ -150,7 +155,7 @@ class Bound:
         problem = self.problem
         self.oscillation = oscillation(self.corrected.shifted)
         size = root_sum_square(problem.comm, np.array(self.oscillation))
-        round_off = 1e-12 * (self._norm + problem.gross_sizes[1])
+        round_off = 1e-12 * (self._norm + self._gross_norm)
         if size > _NOTABLE * self.local_part() and size > round_off:
             self.looseness.append(
                 f"The loads or the stress of uh are not polynomials of low degree; an oscillation "
@@ -174,8 +179,7 @@ class Bound:
         left = SAFETY * energy_of_jumps(system, problem, jumps(problem, moments, degree), degree)
         self.nonlocal_term += left
         allowed = (_IMBALANCE if system.motions.exist else _ROUND_OFF) * self._norm
-        # The stress may be what is left of a prestress and a strain that cancel.
-        if left <= NEGLIGIBLE_SHARE * error + allowed + 1e-11 * problem.gross_sizes[1]:
+        if left <= NEGLIGIBLE_SHARE * error + allowed + _CANCELLED * self._gross_norm:
             return []
         return [
             f"round-off left traction jumps, which add about {left:.2g} to θ. "

@@ -53,7 +53,12 @@ def is_resolved(residual: Residual) -> np.ndarray:
 
 
 def unresolved_loads(
-    residual: Residual, coercivity: np.ndarray, system: ContinuousSystem, error: float, prove: bool
+    residual: Residual,
+    coercivity: np.ndarray,
+    system: ContinuousSystem,
+    error: float,
+    round_off: float,
+    prove: bool,
 ) -> tuple[float, list[str], str | None]:
     """A term to add to θ, notes, and the reason if the term is not proven. Collective.
 
@@ -62,6 +67,7 @@ def unresolved_loads(
         coercivity: (owned cells,): κ_E.
         system: measures the missed forces roughly, which is enough for those of round-off's size.
         error: the rest of θ.
+        round_off: a term that is negligible even if that is zero.
         prove: whether a proof is worth its cost.
     """
     problem = residual.problem
@@ -84,7 +90,7 @@ def unresolved_loads(
     term = SAFETY * energy_of_cell_forces(system, mesh.on_whole(missed))
     forces = total_force(residual)
     is_round_off = comm.allreduce(float(missed.sum())) <= _NEGLIGIBLE * forces
-    if is_round_off and term <= NEGLIGIBLE_SHARE * error + 1e-11 * problem.gross_sizes[1]:
+    if is_round_off and term <= NEGLIGIBLE_SHARE * error + round_off:
         return term, notes, reason
     if mesh.parent is not None:
         return term, notes, reason or "a zone has no Friedrichs constant of its own."

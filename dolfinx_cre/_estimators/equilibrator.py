@@ -71,7 +71,8 @@ class Equilibrator:
     ) -> tuple[Bound, Tractions]:
         """The bound for the `residual` of a load and its solution. An `error` may sharpen it."""
         corrected = self._corrected(residual, load, solution, imbalance, error)
-        return self._solve(corrected, load, self.system, error)
+        gross_norm = self._problem.gross_sizes_of(solution)[1]
+        return self._solve(corrected, load, self.system, gross_norm, error)
 
     def zone_bound(
         self, outer: Bound, error: ErrorField, whole: ContinuousSystem
@@ -86,7 +87,7 @@ class Equilibrator:
         )
         residual = self.residual(problem.load, problem.solution) + on_cut
         corrected = self._corrected(residual, problem.load, problem.solution, 0.0, error, on_cut)
-        return self._solve(corrected, problem.load, whole, error, inherited)
+        return self._solve(corrected, problem.load, whole, problem.gross_sizes[1], error, inherited)
 
     @functools.cached_property
     def _springs(self) -> OptimalSprings:
@@ -139,6 +140,7 @@ class Equilibrator:
         corrected: Corrected,
         load: Form,
         whole: ContinuousSystem,
+        gross_norm: float,
         error: ErrorField | None,
         inherited: np.ndarray | None = None,
     ) -> tuple[Bound, Tractions]:
@@ -148,7 +150,7 @@ class Equilibrator:
             residual = residual.starting_from(guess)
         tractions, stress, gap = self._optimal.solve(residual, self._tolerance)
         with phase("result"):
-            bound = Bound(stress, corrected, load, whole, inherited)
+            bound = Bound(stress, corrected, load, whole, gross_norm, inherited)
         if gap > max(self._tolerance, 1e-4):
             bound.notes.append(
                 f"The iteration stopped early, so the result may be {100 * gap:.3g}% above the "

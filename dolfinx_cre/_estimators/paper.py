@@ -96,7 +96,7 @@ class _Estimator(abc.ABC):
                 )
             stress, tractions = build_stress(corrected)
             with phase("result"):
-                bound = Bound(stress, corrected, problem.load, measure)
+                bound = Bound(stress, corrected, problem.load, measure, problem.gross_sizes[1])
                 details = f" ({', '.join(self._details)})" if self._details else ""
                 result = Result(type(self).__name__ + details, bound, vetted, tractions)
         result.seconds = time.perf_counter() - start

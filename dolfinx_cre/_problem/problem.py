@@ -219,11 +219,15 @@ class Problem:
 
     @functools.cached_property
     def gross_sizes(self) -> tuple[float, float]:
-        """The nodal force and the energy norm of uh if nothing cancelled. Collective.
+        """`gross_sizes_of` uh."""
+        return self.gross_sizes_of(self.solution)
+
+    def gross_sizes_of(self, solution: Field) -> tuple[float, float]:
+        """Its nodal force and its energy norm if nothing cancelled. Collective.
 
         Round-off is relative to these. They stay finite for a solution without any stress.
         """
-        mesh, values = self.mesh, self.solution.values[self.mesh.owned]
+        mesh, values = self.mesh, solution.values[self.mesh.owned]
         moved = np.sqrt(np.einsum("cia,cia->c", values, values) / values.shape[1])
         stiffness = np.einsum("css->c", self.material.of(self.material.mean, mesh.owned))
         forces = stiffness * mesh.geometry.scale[mesh.owned] ** (1 - 2 / mesh.dim) * moved

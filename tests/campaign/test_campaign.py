@@ -56,6 +56,14 @@ def test_claims_hold_on_bent_cells(family, seed):
 
 
 @pytest.mark.serial
+def test_an_exact_adjoint_keeps_its_guarantee_beside_a_tiny_solution():
+    """The mean strain of a free, curved body: round-off is relative to the adjoint's own size."""
+    outcome = check(7276, FAMILIES)
+    assert "output constant prestress" in outcome.description and "floating" in outcome.description
+    assert_sound(outcome)
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize(("seed", "family"), list(enumerate(FAMILIES)))
 def test_truth_integrates_as_dolfinx_does(seed, family):
     """For a manufactured case, this also shows that the exact solution solves the posed forms."""
