@@ -68,11 +68,15 @@ class Equilibrator:
         solution: Field,
         imbalance: float,
         error: ErrorField | None = None,
+        is_last: bool = False,
     ) -> tuple[Bound, Tractions]:
-        """The bound for the `residual` of a load and its solution. An `error` may sharpen it."""
+        """The bound for the `residual` of a load and its solution. An `error` may sharpen it.
+
+        The last load frees the set-up before its stress is measured, to lower the peak of memory.
+        """
         corrected = self._corrected(residual, load, solution, imbalance, error)
         gross_norm = self._problem.gross_sizes_of(solution)[1]
-        return self._solve(corrected, load, self.system, gross_norm, error)
+        return self._solve(corrected, load, self.system, gross_norm, error, is_last)
 
     def zone_bound(
         self, outer: Bound, error: ErrorField, whole: ContinuousSystem
@@ -87,7 +91,9 @@ class Equilibrator:
         )
         residual = self.residual(problem.load, problem.solution) + on_cut
         corrected = self._corrected(residual, problem.load, problem.solution, 0.0, error, on_cut)
-        return self._solve(corrected, problem.load, whole, problem.gross_sizes[1], error, inherited)
+        return self._solve(
+            corrected, problem.load, whole, problem.gross_sizes[1], error, True, inherited
+        )
 
     @functools.cached_property
     def _springs(self) -> OptimalSprings:
@@ -142,6 +148,7 @@ class Equilibrator:
         whole: ContinuousSystem,
         gross_norm: float,
         error: ErrorField | None,
+        is_last: bool,
         inherited: np.ndarray | None = None,
     ) -> tuple[Bound, Tractions]:
         residual = corrected.shifted
@@ -149,6 +156,8 @@ class Equilibrator:
             guess = turning_flux(self._problem, error.values, error.degree, self._cells.degree + 1)
             residual = residual.starting_from(guess)
         tractions, stress, gap = self._optimal.solve(residual, self._tolerance)
+        if is_last:
+            self._release()
         with phase("result"):
             bound = Bound(stress, corrected, load, whole, gross_norm, inherited)
         if gap > max(self._tolerance, 1e-4):
@@ -158,7 +167,7 @@ class Equilibrator:
             )
         return bound, tractions
 
-    def release(self) -> None:
-        """Free what results do not need."""
+    def _release(self) -> None:
+        self._optimal.release()
         self._cells.release()
         vars(self).pop("_springs", None)

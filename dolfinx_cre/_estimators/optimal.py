@@ -96,9 +96,8 @@ def estimate(
             error = ErrorField(problem, problem.degree + 1, system, tolerance, known=residual)
         free_solvers(problem.comm)
         bound, tractions = equilibrator.bound(
-            residual, problem.load, problem.solution, vetted.imbalance, error
+            residual, problem.load, problem.solution, vetted.imbalance, error, is_last=True
         )
-        equilibrator.release()
         del equilibrator
         goal = bracket or _default_bracket(problem, tolerance)
         effort = _EFFORT if bracket is None else _EFFORT_IF_ASKED

@@ -228,7 +228,6 @@ def narrow(
                     break
                 equilibrator = Equilibrator(zone, [zone.load], tolerance, degree)
                 richer, tractions = equilibrator.zone_bound(bound, error, whole)
-                equilibrator.release()
         except CREError:  # round-off has spoilt a high degree, and what there is stays valid
             break
         gained = problem.comm.allreduce(bound.squares()[chosen].sum() - richer.squares().sum())

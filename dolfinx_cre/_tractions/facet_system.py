@@ -200,6 +200,12 @@ class FacetSystem:
         """Conjugate gradients. The caller destroys it."""
         return petsc.shell_solver(self._mesh.comm, self._facets.num_owned * self._block, self)
 
+    def create_vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Zeros for the solution and the right-hand side."""
+        sizes = self._facets.num_owned * self._block, self.dofs
+        x = PETSc.Vec().createMPI(sizes, comm=self._mesh.comm)
+        return x, x.duplicate()
+
     def with_ghosts(self, x: np.ndarray) -> np.ndarray:
         """(local facet nodes, components) from the owned dofs."""
         if self._mesh.comm.size > 1:

@@ -98,8 +98,7 @@ class OptimalTractions:
         comm = problem.comm
         fixed_end, fixed_end_energy = self._cells.fixed_end_tractions(residual)
         fixed_end_energy = comm.allreduce(fixed_end_energy)
-        ksp = system.create_solver()
-        x, b = ksp.getOperators()[0].createVecs()
+        x, b = system.create_vectors()
         b.array[:] = -system.assemble(fixed_end)
         unbalanced = problem.local_norm(jumps(problem, fixed_end, self._cells.degree))
         is_round_off = unbalanced <= 1e-13 * problem.local_norm(fixed_end)
@@ -113,11 +112,14 @@ class OptimalTractions:
             report(f"iteration {iterations + iteration}")
             return norm**2 <= goal**2 * (fixed_end_energy + abs(b.dot(x)))
 
-        ksp.setConvergenceTest(has_converged)
         for attempt in range(_MOST_REPAIRS):
             if not is_round_off:
                 with phase("facet iterations"):
+                    ksp = system.create_solver()
+                    ksp.setConvergenceTest(has_converged)
                     iterations += self._iterate(ksp, b, x, iterations)
+                    residual_norm = ksp.getResidualNorm()
+                    ksp.destroy()  # the repair, where memory peaks, then reuses its vectors' room
             with phase("repair"):
                 # A second attempt is too rare to keep a copy for.
                 moments = self._cells.fixed_end_tractions(residual)[0] if attempt else fixed_end
@@ -141,12 +143,15 @@ class OptimalTractions:
                 break
             if iterations >= _MOST_ITERATIONS or idle == 2 or not np.isfinite(distance):
                 break
-            reached = min(goal, ksp.getResidualNorm() / least) if least else goal
+            reached = min(goal, residual_norm / least) if least else goal
             goal = 0.6 * reached * excess_allowed * least / np.sqrt(distance**2 - least**2)
-        ksp.destroy()
         assert best is not None
         gap = 0.0 if is_round_off or least == 0 else max(best[2] / least - 1, 0)
         return best[0], best[1], gap
+
+    def release(self) -> None:
+        """Free the facet system."""
+        vars(self).pop("_system", None)
 
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, done: int) -> int:
         """Continue CG to its goal. If it stalls, factorise the whole system where that fits."""

@@ -124,7 +124,7 @@ class OptimalSprings:
             moments[self._sprung] += (self._tractions @ amounts).reshape(-1, *moments.shape[1:])
         with phase("springs"):
             ksp = system.create_solver()
-            x, b = ksp.getOperators()[0].createVecs()
+            x, b = system.create_vectors()
             b.array[:] = -system.assemble(moments)
             ksp.setTolerances(rtol=_TOLERANCE, max_it=_MOST_ITERATIONS)
             ksp.solve(b, x)
