@@ -120,7 +120,7 @@ def phases():
 
 def scaling():
     rows = []
-    for method in FOUR:
+    for method in ("solve", *FOUR):
         small, middle, large = plates(method).values()
         growth = large[method]["seconds"] / small[method]["seconds"]
         memory = [kilobytes(found, method) for found in (small, middle, large)]

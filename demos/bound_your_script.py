@@ -77,12 +77,11 @@ uh = problem.solve()
 result = cre.estimate(a, L, uh, bcs)
 
 # %% [markdown]
-# A lower bound shows how little $\theta$ gives away. It may be computed on first use, as `stress`
-# and `fe_stress` are, and that is collective: under MPI, read them on **all** ranks, outside any
-# `if comm.rank == 0`.
+# The lower bound shows how little $\theta$ gives away. One rank may print both. But `stress` and
+# `fe_stress` are computed on first use, and that is collective: under MPI, read them on **all**
+# ranks, outside any `if comm.rank == 0`.
 
 # %%
-lower_bound = result.lower_bound
 if comm.rank == 0:
     print(result)
 

@@ -101,13 +101,6 @@ show(f"Solved in {time.perf_counter() - start:.1f} s")
 # %%
 result = cre.estimate(a, L, uh, bcs)
 show(f"Bounded in {result.seconds:.1f} s")
-
-# %% [markdown]
-# Where the lower bound would be costly, as on thin walls, it is computed only when it is asked
-# for. So all ranks must ask.
-
-# %%
-lower_bound = result.lower_bound
 show(result)
 
 # %% [markdown]

@@ -46,8 +46,6 @@ msh = uh.function_space.mesh
 show(f"\nPlate with a hole: {msh.topology.index_map(3).size_global:,} linear tetrahedra\n")
 
 result = cre.estimate(a, L, uh, bcs)
-# The lower bound may be computed on first use, so all ranks read it together.
-lower_bound = result.lower_bound
 show(result)
 
 table = cre.compare([*estimate_as_in_paper(a, L, uh, bcs), result])
