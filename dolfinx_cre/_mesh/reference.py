@@ -83,6 +83,8 @@ class ReferenceCell:
     def _tabulate(self, degree: int, points: np.ndarray, order: int) -> np.ndarray:
         """(derivatives, points, nodes). On a box, Basix would cost the nodes' square at a point."""
         flat = np.ascontiguousarray(points.reshape(-1, self.dim))
+        if len(flat) == 0:  # Basix 0.9 can abort on no points
+            return np.empty((1 + order * self.dim, 0, self.size(degree)))
         if self.is_simplex or self.size(degree) < 100:
             return self.element(degree).tabulate(order, flat)[..., 0]
         table, line = (
