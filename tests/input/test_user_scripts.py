@@ -53,7 +53,7 @@ def check(a, L, uh, bcs, *, exact=None, sharpness=1.15):
     lower = cre.estimate(a, L, uh, bcs, bracket=np.inf).lower_bound
     assert 0.8 * error <= lower <= error * (1 + 1e-9)
     # Without zones they are the same, but for the order in which ranks add up.
-    assert lower * (1 - 1e-13) <= result.lower_bound
+    assert lower * (1 - 1e-13 * (COMM.size > 1)) <= result.lower_bound
     assert result.lower_bound <= (result.error if exact is None else exact * (1 + 1e-9))
     for method in (cre.EET, cre.EESPT, cre.SPET):
         result = method(a, L, uh, bcs).estimate()
