@@ -111,9 +111,9 @@ class Bound:
         else:
             reasons.append(stress.shortfall)
         if system is not None:
-            sizes = self.local_part(), _CANCELLED * gross_norm
+            error, round_off = self.local_part(), _CANCELLED * gross_norm
             term, notes, reason = unresolved_loads(
-                corrected.shifted, self.coercivity, system, *sizes, not reasons
+                corrected.shifted, self.coercivity, system, error, round_off, prove=not reasons
             )
             self.nonlocal_term += term
             self.notes += notes

@@ -91,8 +91,9 @@ class Equilibrator:
         )
         residual = self.residual(problem.load, problem.solution) + on_cut
         corrected = self._corrected(residual, problem.load, problem.solution, 0.0, error, on_cut)
+        gross_norm = problem.gross_sizes[1]
         return self._solve(
-            corrected, problem.load, whole, problem.gross_sizes[1], error, True, inherited
+            corrected, problem.load, whole, gross_norm, error, is_last=True, inherited=inherited
         )
 
     @functools.cached_property

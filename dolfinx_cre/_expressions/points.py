@@ -105,8 +105,9 @@ class Points:
 class PiecePoints(Points):
     """The same (q, dim) points of a rule in each of n pieces, with (n, corners, dim) corners.
 
-    A polynomial stays one on a piece. So it is evaluated at the piece's nodes, and from there by
-    one table, which spares tabulating a basis at every point.
+    A polynomial keeps its degree on a piece, since pieces are affine images, and those of a box
+    follow its axes. So it is evaluated at the piece's nodes, and from there by one table, which
+    spares tabulating a basis at every point.
     """
 
     def __init__(
