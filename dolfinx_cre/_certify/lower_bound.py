@@ -62,6 +62,8 @@ def missed_by_quadrature(residual: Residual, values: np.ndarray, degree: int) ->
 
 def work_in_cells(residual: Residual, values: np.ndarray, degree: int) -> np.ndarray:
     """(2, owned cells): R_E(w) for nodal values, and the most that it can be off."""
+    # Every R(w) of a bound passes here, so that no remainder can be dropped unnoticed.
+    assert residual.reaches(degree), "the residual is projected on too low a degree for this field"
     mesh = residual.problem.mesh
     terms = residual.work(degree) * values[mesh.owned]
     work = np.einsum("cia->c", terms)

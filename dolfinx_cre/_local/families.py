@@ -108,7 +108,10 @@ def exact_cell_solver(
         exact = common_degree(times(body, scale))
         most = max(degree + 1, geometry.determinant_degree)
         load_degree = max(degree, min(most if is_rough or exact is None else exact, most, highest))
-    return BentCells(problem, degree, load_degree, may_be_compact(problem, tolerance))
+    # A correction in the continuous space balances the loads only if its mass forces are carried.
+    rich_body = problem.has_lower_order and problem.reference.is_simplex
+    rich_body = rich_body and degree <= max(problem.degree, problem.rigid_degree)
+    return BentCells(problem, degree, load_degree, may_be_compact(problem, tolerance), rich_body)
 
 
 def cell_solver(

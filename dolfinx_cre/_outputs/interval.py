@@ -216,9 +216,8 @@ class Primal:
         ):
             centre, radius = self._product_by_zones(adjoint)
             below, above = max(below, centre - radius), min(above, centre + radius)
-        return self._interval(
-            adjoint, adjoint.output.at_solution, self._residual, below, above, weights
-        )
+        residual = residual_on(self.problem, self.problem.solution, self.problem.degree)
+        return self._interval(adjoint, adjoint.output.at_solution, residual, below, above, weights)
 
     @functools.cached_property
     def _zones(self) -> tuple[ErrorField, float]:

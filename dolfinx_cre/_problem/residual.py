@@ -60,6 +60,11 @@ class Degrees(NamedTuple):
         return cls(degree, degree, degree, degree, degree, flux_rule)
 
 
+def _leaves_out(part: Projection, members: np.ndarray) -> bool:
+    """Tell whether a projection has a remainder in any of the flagged members."""
+    return part.remainder is not None and bool(part.remainder[members].any())
+
+
 @dataclass
 class Residual:
     """A sum of projected densities. Fluxes have their components in the order (dim, component).
@@ -92,16 +97,33 @@ class Residual:
         """The part without the flux."""
         return Residual(self.problem, self.degrees, self.bodies, [], self.sides)
 
-    def fluxes_for(self, degree: int) -> list[Projection] | None:
-        """The fluxes, if `missed` bounds their error on all fields of a degree. Collective."""
+    def _fluxes_reach(self, degree: int) -> bool:
+        """Tell whether `missed` bounds this rank's fluxes' error on all fields of a degree."""
         problem, mesh = self.problem, self.problem.mesh
         is_affine = mesh.geometry.is_affine[mesh.owned]
-        is_short = ~is_affine & (degree > min(problem.degree + 1, self.degrees.bent_flux))
-        if mesh.reference.gradient_degree(degree) > self.degrees.side:
-            for flux in self.fluxes:
-                if flux.remainder is not None:
-                    is_short |= is_affine & flux.remainder.any(axis=(1, 2))
-        return None if anywhere(mesh.comm, is_short) else self.fluxes
+        tested = min(max(problem.degree + 1, self.degrees.side), self.degrees.bent_flux)
+        is_short = np.where(
+            is_affine, mesh.reference.gradient_degree(degree) > self.degrees.side, degree > tested
+        )
+        return not any(_leaves_out(flux, is_short) for flux in self.fluxes)
+
+    def fluxes_for(self, degree: int) -> list[Projection] | None:
+        """Give the fluxes if they serve for fields of a degree, and else None. Collective."""
+        return None if anywhere(self.problem.comm, not self._fluxes_reach(degree)) else self.fluxes
+
+    def reaches(self, degree: int) -> bool:
+        """Tell whether what the projections leave out does no work on fields of a degree.
+
+        Only then is `work` in that degree the true residual's, up to the errors of quadrature.
+        The answer is for this rank's cells.
+        """
+        is_affine, degrees = self.problem.mesh.geometry.is_affine, self.degrees
+        parts = [(self.problem.mesh.owned, x, degrees.body, degrees.bent_body) for x in self.bodies]
+        parts += [(region.cells, x, degrees.side, degrees.bent_side) for region, x in self.sides]
+        return self._fluxes_reach(degree) and not any(
+            _leaves_out(part, np.where(is_affine[cells], straight, bent) < degree)
+            for cells, part, straight, bent in parts
+        )
 
     def with_tractions(self, moments: np.ndarray, degree: int, sides: np.ndarray) -> "Residual":
         """With traction moments as one more load, on some (owned cells, facets) sides."""

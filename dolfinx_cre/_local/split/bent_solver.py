@@ -37,10 +37,10 @@ class BentCells(TracedCells):
     """The cell solver for any mesh whose Jacobians are provably regular."""
 
     def __init__(
-        self, problem: Problem, degree: int, load_degree: int, compact: bool = False
+        self, problem: Problem, degree: int, load_degree: int, compact: bool, rich_body: bool
     ) -> None:
         """`load_degree` is the one up to which bent cells carry their loads exactly."""
-        super().__init__(problem, degree, compact)
+        super().__init__(problem, degree, compact, rich_body)
         reference, geometry, m = problem.reference, problem.mesh.geometry, problem.components
         self.bent = problem.bending.cells
         self._rows = np.full(problem.mesh.num_owned, -1)
