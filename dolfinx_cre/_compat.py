@@ -53,6 +53,15 @@ def constrains(bc: dolfinx.fem.DirichletBC, space: dolfinx.fem.FunctionSpace) ->
     return _unwrapped(space).contains(_unwrapped(bc.function_space))
 
 
+def differ_in_dofmap_alone(first: Any, second: Any) -> bool:
+    """Tell whether two spaces share one C++ element but not their dofmap.
+
+    No two spaces that DOLFINx has made do. A clone shares both, and an equal space neither.
+    """
+    first, second = _unwrapped(first), _unwrapped(second)
+    return first.element is second.element and first.dofmap is not second.dofmap
+
+
 def are_tags_of(tags: dolfinx.mesh.MeshTags, msh: dolfinx.mesh.Mesh) -> bool:
     """Whether the tags were made on this mesh."""
     return _unwrapped(tags.topology) is _unwrapped(msh.topology)

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from .. import _compat
 from .._errors import InputError, UnsupportedError
+from .constraints import refuse_constrained_space
 
 # The held facets, for all components or by component.
 NamedSupports = ArrayLike | Mapping[int, ArrayLike]
@@ -143,11 +144,25 @@ def _check_solution(uh: Any) -> None:
         )
 
 
-def check_bcs(bcs: Any, uh: dolfinx.fem.Function) -> tuple[dolfinx.fem.DirichletBC, ...]:
-    """The bcs as a tuple, if they are on the space of uh."""
+def list_bcs(bcs: Any) -> tuple[Any, ...]:
+    """Turn one bc, several or None into a tuple."""
     if bcs is None:
         return ()
-    listed = tuple(bcs) if isinstance(bcs, Iterable) and not hasattr(bcs, "ufl_shape") else (bcs,)
+    return tuple(bcs) if isinstance(bcs, Iterable) and not hasattr(bcs, "ufl_shape") else (bcs,)
+
+
+def check_unconstrained(uh: dolfinx.fem.Function, forms: Iterable[Any], bcs: tuple) -> None:
+    """Refuse a solution that multi-point constraints have shaped."""
+    forms = [form for form in forms if isinstance(form, ufl.Form)]
+    spaces = [x.ufl_function_space() for form in forms for x in form.arguments()]
+    spaces = [space for space in spaces if isinstance(space, dolfinx.fem.FunctionSpace)]
+    spaces += [bc.function_space for bc in bcs if isinstance(bc, dolfinx.fem.DirichletBC)]
+    refuse_constrained_space(uh.function_space, spaces)
+
+
+def check_bcs(bcs: Any, uh: dolfinx.fem.Function) -> tuple[dolfinx.fem.DirichletBC, ...]:
+    """The bcs as a tuple, if they are on the space of uh."""
+    listed = list_bcs(bcs)
     for bc in listed:
         if not isinstance(bc, dolfinx.fem.DirichletBC):
             raise InputError(
@@ -195,6 +210,8 @@ def check_arguments(a: Any, L: Any, uh: Any, bcs: Any, supports: Any) -> Argumen
             "its own data. Keep that data in another Function, or pass a linear residual as "
             "(F, 0, uh, bcs)."
         )
+    bcs = list_bcs(bcs)
+    check_unconstrained(uh, [a, load], bcs)
     if rank == 0:
         a = ufl.derivative(a, uh, ufl.TestFunction(uh.function_space))
     named = copy.deepcopy(supports) if isinstance(supports, np.ndarray | list | dict) else supports

@@ -6,6 +6,7 @@ import numpy as np
 from .._errors import InputError, describe_point, refuse_anywhere
 from .._mesh.exchange import largest
 from .arguments import Arguments
+from .constraints import refuse_space_of_a_constraint
 
 # An iterative solver meets the prescribed values only to its tolerance.
 _LARGEST_VIOLATION = 1e-3
@@ -14,6 +15,7 @@ _LARGEST_VIOLATION = 1e-3
 def read_solution(arguments: Arguments) -> tuple[np.ndarray, np.ndarray]:
     """The dofs of uh, and the same with the prescribed values imposed exactly. Collective."""
     space, comm = arguments.uh.function_space, arguments.msh.comm
+    refuse_space_of_a_constraint(space)
     copy = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
     copy.array[:] = arguments.uh.x.array
     copy.scatter_forward()

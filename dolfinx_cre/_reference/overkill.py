@@ -15,7 +15,8 @@ from dolfinx import fem
 from .._errors import InputError
 from .._mesh.cell_data import create_cell_field, num_owned_cells, owned_cell_values
 from .._mesh.cells import Cells
-from .._problem.arguments import NamedSupports, check_bcs
+from .._problem.arguments import NamedSupports, check_bcs, check_unconstrained, list_bcs
+from .._problem.constraints import refuse_space_of_a_constraint
 from .._problem.supports import dofs_on, read_supports
 from .._runtime import phase
 from .._runtime.progress import showing_progress
@@ -115,6 +116,10 @@ def reference_error(
             "extra_degree and refinements must be whole numbers, 0 or more and not both 0, "
             f"but are {extra_degree!r} and {refinements!r}."
         )
+    bcs = list_bcs(bcs)
+    if isinstance(uh, fem.Function):
+        check_unconstrained(uh, [a], bcs)
+        refuse_space_of_a_constraint(uh.function_space)
     a, residual = error_equation(a, L, uh)
     V = uh.function_space
     msh, comm = V.mesh, V.mesh.comm
