@@ -22,8 +22,12 @@ def stress(
     """The stress at a point, inside the body or on its boundary; for heat, the flux.
 
     A point value has no bound in the energy. So the output is p(at), for the quadratic p that
-    minimises ∫ W |σ − p|² with the exact stress σ and the weight W = (1 − r² / radius²)³. The
-    integral is over the point's own material, as far as it is connected within the radius.
+    minimises ∫ W |σ − p|² with the exact stress σ. The integral is over the point's own material,
+    as far as it is connected within the radius.
+
+    The weight W is not (1 − r² / radius²)³ itself, but its cubic interpolant on the cells, which
+    are first halved until they are at most 0.65 radii wide. So the output depends slightly on the
+    mesh, and two meshes' intervals need not overlap once they are narrower than that.
 
     Args:
         at: the point's coordinates.

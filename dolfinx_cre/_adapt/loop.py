@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -196,8 +196,13 @@ def _check_mesh(current: TaggedMesh) -> None:
 def _check_snap(snap: Snap | None, current: TaggedMesh) -> None:
     if snap is None or callable(snap):
         return
-    if not isinstance(snap, Mapping) or not all(map(callable, snap.values())):
-        raise InputError("snap must be a function of points, or a dictionary of them by facet tag.")
+    if not isinstance(snap, Mapping) or not all(
+        isinstance(tag, Real) and callable(project) for tag, project in snap.items()
+    ):
+        raise InputError(
+            "snap must be a function of points, or a dictionary of them by facet tag, such as "
+            "{7: project, 8: project}. Each key is one tag."
+        )
     tags = current.facet_tags
     for tag in snap:
         if tags is None or current.msh.comm.allreduce(np.count_nonzero(tags.values == tag)) == 0:

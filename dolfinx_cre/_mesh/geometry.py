@@ -136,10 +136,10 @@ class Geometry:
         """(n, facets, q, dim): n dS / dŝ at (q, dim - 1) points of every facet."""
         reference = self.reference
         on_cell = reference.on_facets(np.arange(reference.num_facets), points[None])
-        inverse, determinant = invert(self.jacobians(cells, on_cell.reshape(-1, reference.dim)))
+        cofactors = adjugate(self.jacobians(cells, on_cell.reshape(-1, reference.dim)))[0]
         normals = np.repeat(reference.facet_normals, len(points), axis=0)
-        vectors = sum(inverse[:, :, k] * normals[:, k, None] for k in range(reference.dim))
-        vectors *= np.abs(determinant)[..., None]
+        vectors = sum(cofactors[:, :, k] * normals[:, k, None] for k in range(reference.dim))
+        vectors *= self.orientation[cells, None, None]
         return vectors.reshape(len(vectors), *on_cell.shape)
 
     @functools.cached_property
@@ -209,6 +209,9 @@ class Geometry:
         size = np.sqrt(np.einsum("cik,cik->c", self.jacobian, self.jacobian))
         self.refuse_cells(~(self.scale > 1e-13 * size**dim), "degenerate: it has no volume")
         if not self.affine:
+            vectors = self.side_vectors(slice(None), self.reference.facet.centre)[:, :, 0]
+            is_collapsed = np.linalg.norm(vectors, axis=2).min(axis=1) <= 1e-14 * size ** (dim - 1)
+            self.refuse_cells(is_collapsed, "degenerate: one of its facets has collapsed")
             samples = self.reference.nodes(dim * self.degree)
             ratios = self._determinants(samples) / invert(self.jacobian)[1][:, None]
             self.refuse_cells(ratios.min(axis=1) < -1e-10, "folded: its Jacobian changes sign")

@@ -56,6 +56,8 @@ class Kernel:
         self._problem = problem = site.problem
         if radius < max(_LEAST_RADIUS * site.size, 5 * site.outside):
             raise self._refusal("is too small beside the cell, or the point's distance from it")
+        if radius * _LEAST_RADIUS > site.reach:
+            raise self._refusal("is over a million times the body's size")
         self._cells, self._corners, self._x = self._select(*self._subdivide())
         is_member = np.zeros(problem.mesh.num_owned, dtype=bool)
         is_member[self._cells] = True

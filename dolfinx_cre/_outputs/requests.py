@@ -11,6 +11,8 @@ import numpy as np
 from .._errors import InputError
 
 Component = int | tuple[int, int] | str | None
+# No mesh has such lengths, and their powers would overflow.
+_HUGE = 1e50
 
 
 @dataclass(frozen=True)
@@ -65,15 +67,15 @@ def check_point(name: str, point: Any) -> tuple[float, ...]:
         array = np.squeeze(np.array(point, dtype=float))
     except (TypeError, ValueError):
         array = np.empty(0)
-    if array.shape not in ((2,), (3,)) or not np.isfinite(array).all():
+    if array.shape not in ((2,), (3,)) or not (np.abs(array) < _HUGE).all():
         raise InputError(f"{name} must be two or three finite coordinates, not {point!r}.")
     return tuple(array.tolist())
 
 
 def check_length(name: str, length: Any) -> float | None:
     """A positive length, or None."""
-    if length is not None and not (_is_number(length) and 0 < length < np.inf):
-        raise InputError(f"{name} must be a positive length, not {length!r}.")
+    if length is not None and not (_is_number(length) and 1 / _HUGE < length < _HUGE):
+        raise InputError(f"{name} must be a positive length in the mesh's units, not {length!r}.")
     return None if length is None else float(length)
 
 

@@ -14,6 +14,7 @@ from problems import (
     box_arrays,
     hold,
     hooke,
+    integrate,
     loaded,
     manufactured,
     mesh_from,
@@ -372,3 +373,25 @@ def test_refusals():
     if MPI.COMM_WORLD.size > 1:
         with pytest.raises(cre.CREError, match="differ between ranks"):
             cre.bound_output(value((0.1 * MPI.COMM_WORLD.rank, 0)), *case)
+
+
+def test_the_weight_is_the_interpolant_that_the_manual_defines():
+    """These cells are under 0.65 radii wide, so DOLFINx's own cubics give the weight."""
+    msh, at, radius = box("triangle", 8), np.array([0.6, 0.0]), 0.3
+    x, space = ufl.SpatialCoordinate(msh), fem.functionspace(msh, ("Lagrange", 3))
+    exact = ufl.sin(10 * x[0])
+    case, _ = manufactured(space, ufl.grad, exact, degree=14)
+    weight = fem.Function(space)
+    weight.interpolate(lambda y: np.maximum(1 - ((y[:2].T - at) ** 2).sum(1) / radius**2, 0) ** 3)
+    r, t = x[0] - at[0], x[1] - at[1]
+    monomials = ufl.as_vector([1, r, t, r * r, r * t, t * t, exact, exact.dx(0)])
+    first, second = (fem.Constant(msh, np.zeros(8)) for _ in range(2))
+    form = weight * ufl.dot(first, monomials) * ufl.dot(second, monomials) * ufl.dx(degree=14)
+    products = np.empty((6, 8))
+    for i, j in np.ndindex(products.shape):
+        first.value[:], second.value[:] = np.eye(8)[[i, j]]
+        products[i, j] = integrate(form)
+    fits = np.linalg.solve(products[:, :6], products[:, 6:])[0]
+    outputs = [value(at, radius=radius), stress(at, radius=radius, component=0)]
+    for bound in assert_hold(zip(outputs, fits, strict=True), case):
+        assert bound.upper - bound.lower < 1e-3 * abs(bound.value)
