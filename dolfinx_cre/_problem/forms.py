@@ -24,16 +24,19 @@ class Form:
 
     Attributes:
         covered: (owned cells, facets): the sides that some integral covers.
+        facet_integrals: the terms of each integral that `sides` sums.
     """
 
     covered: np.ndarray
     cells: Terms = field(default_factory=dict)
     sides: Terms = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    facet_integrals: list[Terms] = field(default_factory=list)
 
     def __neg__(self) -> "Form":
         cells, sides = (map_terms(terms, Node.__neg__) for terms in (self.cells, self.sides))
-        return Form(self.covered, cells, sides, self.notes)
+        integrals = [map_terms(terms, Node.__neg__) for terms in self.facet_integrals]
+        return Form(self.covered, cells, sides, self.notes, integrals)
 
     def on(self, cells: np.ndarray) -> "Form":
         """The same on a zone of these owned cells."""
@@ -41,11 +44,11 @@ class Form:
 
     def part(self, bilinear: bool) -> "Form":
         """The terms with a trial function, or those without."""
-        cells, sides = (
+        cells, sides, *integrals = (
             {key: node for key, node in terms.items() if (key[1] is not None) == bilinear}
-            for terms in (self.cells, self.sides)
+            for terms in (self.cells, self.sides, *self.facet_integrals)
         )
-        return Form(self.covered, cells, sides, self.notes if bilinear else [])
+        return Form(self.covered, cells, sides, self.notes if bilinear else [], integrals)
 
 
 def _restrict(terms: Terms, counts: Node, weight: float = 1.0) -> Terms:
@@ -146,11 +149,12 @@ def read_form(
             counts = [measures.side_counts(mesh, data, tag, kind == "interior_facet")]
             if kind == "interior_facet":
                 counts.append(mesh.across(mesh.halo.extend(counts[0])))
+            whole: Terms = {}
             for terms, sides in zip(views, counts, strict=True):
-                result.sides = add_terms(
-                    result.sides, _restrict(terms, per_side(sides), 1 / len(views))
-                )
+                whole = add_terms(whole, _restrict(terms, per_side(sides), 1 / len(views)))
                 result.covered |= sides > 0
+            result.sides = add_terms(result.sides, whole)
+            result.facet_integrals.append(whole)
     return result
 
 

@@ -23,6 +23,23 @@ from .._mesh.exchange import anywhere, offset, total
 # The most that a patch may bend between two facets. Flat faces explain what they can first, then
 # curved ones, and then those that are as coarse as a pentagon.
 _FLAT, _CURVED, _COARSE = np.radians([1e-3, 25, 75])
+# An edge that a free vertex sees under a right angle is the diagonal of a box with a free corner.
+# Where the cells are distorted, those seen under the least angles are the likeliest to be meant.
+_SIGHTS = np.radians([65, 72, 80])
+# A triangle with an angle below this, and no right one, does not show which side is a diagonal.
+_THIN = np.radians(12)
+# A rim runs straight through a vertex if it turns by less than this share of a triangle's angle.
+_STRAIGHT = 0.5
+# Points lie in one plane if their least second moment is under the first share of their greatest,
+# or under the second share of their squared coordinates, which is round-off.
+_PLANAR, _ROUND_OFF = 1e-12, 1e-24
+
+
+def _angles(x: np.ndarray) -> np.ndarray:
+    """Compute the (n, 3) angles of triangles from their (n, 3, dim) corners."""
+    sides = np.roll(x, 1, axis=1) - x
+    sides /= np.linalg.norm(sides, axis=2, keepdims=True)
+    return np.arccos(np.clip(-(sides * np.roll(sides, -1, axis=1)).sum(axis=2), -1, 1))
 
 
 class NearbyFacets:
@@ -32,15 +49,17 @@ class NearbyFacets:
     neighbourhoods the halo completes. All methods are collective.
 
     Attributes:
+        comm: the mesh's communicator.
         nodes: (facets, dofs of a facet): local numbers, below `num_nodes`.
         on_boundary: (facets,).
+        is_linear: whether all dofs lie on vertices.
     """
 
     def __init__(
         self, mesh: Cells, dofs: np.ndarray, is_held: np.ndarray, closure: np.ndarray
     ) -> None:
         """From the global dofs of all cells, those that any bc holds, and each facet's."""
-        self._mesh = mesh
+        self._mesh, self.comm = mesh, mesh.comm
         (self._cells,) = np.nonzero(is_held.any(axis=1))
         unique, cell_nodes = np.unique(dofs[self._cells], return_inverse=True)
         self._cell_nodes = cell_nodes.reshape(len(self._cells), dofs.shape[1])
@@ -58,6 +77,7 @@ class NearbyFacets:
         corners = self._sides[0][first, None], mesh.reference.facet_vertices[facet[first]]
         self._x = mesh.geometry.x[corners]
         self._vertices = self._cell_nodes[self._row[first, None], corners[1]]
+        self.is_linear = self.nodes.shape == self._vertices.shape
 
     def _any_side(self, flags: np.ndarray) -> np.ndarray:
         return np.bincount(self._of_side, flags, len(self.nodes)) > 0
@@ -80,8 +100,8 @@ class NearbyFacets:
         return table
 
     def from_sides(self, flags: np.ndarray) -> np.ndarray:
-        """(facets,) from (cells, facets) flags."""
-        return self._any_side(flags[self._sides])
+        """Turn (cells, facets, k) flags on the sides into (facets, k) flags."""
+        return np.column_stack([self._any_side(column) for column in flags[self._sides].T])
 
     def to_nodes(self, dofmap: np.ndarray, flags: np.ndarray) -> np.ndarray:
         """(nodes, components) from the flags on DOLFINx's dofs, and the owned cells' dofs."""
@@ -98,6 +118,14 @@ class NearbyFacets:
     def adds_dofs(self, held: np.ndarray) -> np.ndarray:
         """(facets,): those with a dof on none of the held ones."""
         return self._agreed((self.uses(held) == 0)[self.nodes].any(axis=1))
+
+    def needed(self, covered: np.ndarray) -> np.ndarray:
+        """Flag the covered facets that have a dof which lies on no other covered facet."""
+        return covered & self._agreed((self.uses(covered) == 1)[self.nodes].any(axis=1))
+
+    def spared(self, held: np.ndarray, loaded: np.ndarray) -> np.ndarray:
+        """Flag the loaded facets whose dofs all lie on held facets that are not loaded."""
+        return self._agreed(loaded) & ~self.adds_dofs(held & ~loaded)
 
     def partly_free_sides(self, is_held: np.ndarray) -> np.ndarray:
         """(facets,): how many of the cells beside each have a free dof, given (nodes,) flags."""
@@ -167,10 +195,15 @@ class NearbyFacets:
 
     def _in_meant_patches(
         self, members: np.ndarray, surfaces: np.ndarray, inner: np.ndarray, most_bend: float
-    ) -> np.ndarray:
-        """(facets,): the members whose patch has a dof that no other patch's surfaces have.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Find the smooth patches of `members` that have a dof of their own.
 
-        A mere part of a face is no likelier than the `inner` facets, so they must not have it too.
+        A dof is a patch's own if no other patch has it on one of the `surfaces`. A mere part of a
+        face is no likelier than the `inner` facets, so its dof must not lie on those either.
+
+        Returns:
+            The (facets,) in such patches, and the surfaces in the wide ones. A patch is wide if
+            all the dofs of one of its facets are its own.
         """
         labels, count = patches = self._patches(members, most_bend)
         least, most = np.full(self.num_nodes, count), np.full(self.num_nodes, -1)
@@ -178,17 +211,9 @@ class NearbyFacets:
         np.maximum.at(most, self.nodes[surfaces], labels[surfaces, None])
         is_partial = self._in_patch_with(patches, self._rim(members).any(axis=1))
         is_contested = is_partial[:, None] & (self.uses(inner) > 0)[self.nodes]
-        is_own = (least == most)[self.nodes] & ~is_contested
-        return self._in_patch_with(patches, surfaces & is_own.any(axis=1))
-
-    def _corner_notches(self, covered: np.ndarray) -> np.ndarray:
-        """(facets,): linear triangles between a rim and a sharp edge with another support."""
-        if self.nodes.shape[1] != 3 or self._mesh.dim != 3:
-            return np.zeros_like(covered)
-        facets, _, bend = self._hinges
-        is_edge = (self.on_boundary & covered)[facets].all(axis=0) & (bend > _COARSE)
-        by_edge = np.isin(np.arange(len(covered)), facets[:, is_edge])
-        return self._agreed(by_edge & self._rim(covered).any(axis=1))
+        is_own = (least == most)[self.nodes] & ~is_contested & surfaces[:, None]
+        meant, wide = (self._in_patch_with(patches, x) for x in (is_own.any(1), is_own.all(1)))
+        return meant, wide & surfaces
 
     def _last_steps(self, covered: np.ndarray, sheets: np.ndarray) -> np.ndarray:
         """(facets,): linear ones that may be a gap between a support and the foot of a sheet."""
@@ -202,10 +227,11 @@ class NearbyFacets:
         return self._agreed(is_partial & is_foot[self.nodes].any(axis=1))
 
     def _notches(self, members: np.ndarray) -> np.ndarray:
-        """(facets,): linear triangles that may only fill an inner corner of a support's rim.
+        """Flag the linear triangles that may only fill an inner corner of a support's rim.
 
         The rim is where a support ends on a smooth surface. A triangle on it is meant if the rim
-        runs straight through one of its ends, and does not turn inwards at the other.
+        runs straight through one of its ends, and does not turn inwards at the other. If its side
+        on the rim may be the diagonal of a box, the rim must run straight through both ends.
         """
         if self.nodes.shape[1] != 3 or self._mesh.dim != 3:
             return np.zeros_like(members)
@@ -218,13 +244,14 @@ class NearbyFacets:
         is_rim[facets[:, continues], ridges[:, continues]] = False
         ends = outer.all(axis=0) & is_smooth & ~continues
         is_rim[facets[:, ends], ridges[:, ends]] = True
-        is_sharp = np.zeros(self.num_nodes, dtype=bool)
+        # A rim may end at any angle on an edge of the body, unless the support goes on beyond it.
+        at_edge = np.zeros(self.num_nodes)
         creases = outer.all(axis=0) & ~is_smooth
-        is_sharp[self._vertices[facets[0, creases, None], self._ridges[ridges[0, creases]]]] = True
+        joins = creases & members[facets].all(axis=0) & (bend > _COARSE)
+        for hinges, turn in ((creases, -np.inf), (joins, np.inf)):
+            at_edge[self._vertices[facets[0, hinges, None], self._ridges[ridges[0, hinges]]]] = turn
 
-        sides = np.roll(self._x, 1, axis=1) - self._x
-        sides /= np.linalg.norm(sides, axis=2, keepdims=True)
-        angles = np.arccos(np.clip(-(sides * np.roll(sides, -1, axis=1)).sum(axis=2), -1, 1))
+        angles = _angles(self._x)
         sheets = np.where(self.on_boundary, 0, self._patches(members, _FLAT)[0] + 2)
         keys = (sheets[:, None] * self.num_nodes + self._vertices).ravel()
         fan = np.unique(keys, return_inverse=True)[1]
@@ -233,66 +260,122 @@ class NearbyFacets:
             for weight in (members, self.on_boundary)
         )
         turn = (held - np.where(self.on_boundary[:, None], whole / 2, np.pi)) / angles
-        turn[is_sharp[self._vertices] & self.on_boundary[:, None]] = -np.inf
-        turn = turn[:, self._ridges]
-        is_plain = (np.abs(turn) < 0.5).any(axis=2) & (turn < 0.5).all(axis=2)
-        return self._agreed(members & (is_rim & ~is_plain).any(axis=1))
+        turn = (turn + np.where(self.on_boundary[:, None], at_edge[self._vertices], 0))[
+            :, self._ridges
+        ]
+        is_diagonal = np.pi - angles[:, self._ridges].sum(axis=2) > _SIGHTS[0]
+        is_diagonal |= angles.min(axis=1, keepdims=True) < _THIN
+        is_plain = (np.abs(turn) < _STRAIGHT).sum(axis=2) > is_diagonal
+        is_plain &= (turn < _STRAIGHT).all(axis=2)
+        # Nobody draws a rim on a rough surface. There, all that is covered is meant.
+        is_rough = np.zeros_like(members)
+        is_rough[facets[:, creases & (bend <= _COARSE)]] = True
+        is_rough[facets[:, bend <= _FLAT]] = False
+        return self._agreed(members & ~is_rough & (is_rim & ~is_plain).any(axis=1))
+
+    def _sights(self, is_held: np.ndarray) -> np.ndarray:
+        """Find the widest angle under which a free vertex sees an edge of each facet across a cell.
+
+        A facet with a wide angle probably cuts an inner corner of the held region. The angles are
+        zero unless the elements are linear simplices, since no other facet cuts a corner.
+        """
+        mesh = self._mesh
+        if not (self.is_linear and mesh.reference.is_simplex):
+            return np.zeros(len(self.nodes))
+        edges = np.array(list(itertools.combinations(range(mesh.dim), 2)))
+        ends = np.sort(self.nodes[:, edges], axis=2).astype(np.int64)
+        keys, of_edge = np.unique(ends[..., 0] * self.num_nodes + ends[..., 1], return_inverse=True)
+        widest, flags = np.zeros(len(keys)), is_held[self._cell_nodes]
+        for a, b, c in itertools.permutations(range(mesh.dim + 1), 3):
+            first, second = self._cell_nodes[:, [a, b]].T.astype(np.int64)
+            (rows,) = np.nonzero(flags[:, a] & flags[:, b] & ~flags[:, c] & (first < second))
+            x = mesh.geometry.x[self._cells[rows]]
+            angles, key = _angles(x[:, [a, b, c]]), first[rows] * self.num_nodes + second[rows]
+            # The long side of a thin box is seen under nearly a right angle too.
+            seen = np.isin(key, keys) & (np.abs(angles[:, :2] - np.pi / 2) > _FLAT).all(axis=1)
+            angles = np.where(angles.min(axis=1) < _THIN, np.pi, angles[:, 2])
+            np.maximum.at(widest, keys.searchsorted(key[seen]), angles[seen])
+        sights = widest[of_edge.reshape(ends.shape[:2])].max(axis=1)
+        sights[self._of_side] = self._from_owners(sights)
+        return sights
 
     def _boundary_first(self, covered: np.ndarray, is_held: np.ndarray) -> np.ndarray:
         """The surfaces that could explain the dofs. None lies inside a region that is all held."""
         outer = covered & self.on_boundary
         return outer | (covered & (self.partly_free_sides(is_held) > 0) & self.adds_dofs(outer))
 
-    def meant(self, covered: np.ndarray, is_held: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """`held`, and those of the covered facets that the dofs which it leaves out must mean."""
-        is_needed = self._agreed((self.uses(covered) == 1)[self.nodes].any(axis=1))
-        held, left = held | (covered & is_needed), covered & self.adds_dofs(held)
-        if not anywhere(self._mesh.comm, left & ~held):
-            return held
+    def meant(
+        self, covered: np.ndarray, is_held: np.ndarray, held: np.ndarray, by_all: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Explain the dofs that `held` leaves out by covered facets, the surest first.
+
+        `covered` has the facets that may explain them, and `is_held` the nodes that are held.
+        `by_all` has the facets that all the bcs cover together.
+
+        Returns:
+            The facets that are then held, and those that the remaining dofs would have to be
+            guessed from.
+        """
+        comm = self._mesh.comm
+        held, left = held | self.needed(covered), covered & self.adds_dofs(held)
+        if not anywhere(comm, left & ~held):
+            return held, left & ~held
         surfaces = self._boundary_first(covered, is_held)
         free_sides = self.partly_free_sides(is_held) * (covered & ~self.on_boundary)
         sheets = surfaces & (free_sides == 2)
-        doubtful = self._notches(covered) | self._corner_notches(covered)
-        doubtful |= self._last_steps(covered, sheets)
-        for most_bend in (_FLAT, _CURVED, _COARSE):
-            # A plane goes on through a corner where boundary facets explain its dofs.
-            # A bent surface beside a region that is all held may only be the side of a wedge.
-            members = covered if most_bend == _FLAT else sheets | (surfaces & self.on_boundary)
-            patches = self._in_meant_patches(members, surfaces, free_sides > 0, most_bend)
-            held = held | (patches & left & ~doubtful)
-            left = covered & self.adds_dofs(held)
-            if not anywhere(self._mesh.comm, left):
-                return held
-        # A doubtful facet is meant after all if no other face has the dofs that are left.
-        has_rival = (self.uses(left & ~patches & self.on_boundary) > 0) & (self.uses(held) == 0)
-        return held | (patches & left & ~self._agreed(has_rival[self.nodes].any(axis=1)))
+        is_face = self._in_faces(covered)
+        rivals = (free_sides > 0) & is_face
+        cuts = covered & ~self.on_boundary & ~sheets
+        if anywhere(comm, cuts):
+            cuts &= self._sights(is_held) > _SIGHTS[np.where(surfaces, -1, 0)]
+        notches, steps = self._notches(covered), self._last_steps(covered, sheets)
+        bridges = np.zeros_like(covered)
+        # A plane goes on through a corner where boundary facets explain its dofs. A coarsely bent
+        # surface of a region that is all held may only be the side of a wedge.
+        thin = sheets | (surfaces & self.on_boundary)
+        for most_bend, members in ((_FLAT, covered), (_CURVED, surfaces), (_COARSE, thin)):
+            patches, wide = self._in_meant_patches(members, surfaces, rivals, most_bend)
+            cuts &= ~(wide & (most_bend == _FLAT))
+            held = held | (patches & left & ~(notches | steps | cuts | bridges))
+            rest = covered & self.adds_dofs(held)
+            if not anywhere(comm, rest):
+                return held, rest
+            # The smooth parts of a rough surface must not displace its other facets.
+            if most_bend == _FLAT:
+                left, faces = rest, patches & is_face & surfaces & ~cuts
+                # A sheet or a lone inner triangle may only join flat faces that have all its dofs.
+                bridges = (free_sides == 2) | ~(is_face | self.on_boundary)
+                bridges &= ~patches & ~self.adds_dofs(held | faces)
 
-    def complete(
-        self, covered: np.ndarray, is_held: np.ndarray, held: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Hold facets for the dofs that no patch explains.
-
-        Returns:
-            The held facets, and those of them that are only a guess. None is if the dofs fill a
-            region inside the body, since that is then the one natural reading.
-        """
+        # Dofs that fill a region mean its facets. Others may be those of faces that lie close.
+        plain, sights = sheets, self._sights(is_held)
+        if self._fills_a_region(by_all):
+            is_solid = (self.partly_free_sides(is_held) == 0) & ~notches
+            plain = covered & (~self.on_boundary | is_solid)
+        for members, limit in itertools.product((plain & is_face, plain), _SIGHTS):
+            held = held | (members & ~bridges & (sights < limit) & self.adds_dofs(held))
+        # A doubtful facet, or a rough one, is meant after all unless a face has the same dofs.
         left = covered & self.adds_dofs(held)
-        if not anywhere(self._mesh.comm, left):
-            return held, left
-        # Cells that fill an inner corner of the region touch the open facets across that corner.
-        across = self._boundary_first(covered, is_held) & ~left & ~held
-        fills = self._agreed((self.uses(across) > 0)[self.nodes].any(axis=1))
-        settled = held
-        for choice in (self.on_boundary & ~fills, ~fills, self.on_boundary, covered):
-            held = held | (covered & choice & self.adds_dofs(held))
-        return held, held & ~settled & (not self._fills_a_region(covered))
+        has_rival = (self.uses(left & surfaces & is_face & ~patches) > 0) & (self.uses(held) == 0)
+        choice = (patches & ~cuts & ~bridges) | (left & self.on_boundary & ~is_face & ~notches)
+        choice &= ~self._agreed(has_rival[self.nodes].any(axis=1))
+        for limit in (*_SIGHTS, np.inf):
+            held = held | (choice & (sights * notches < limit) & self.adds_dofs(held))
+        left = covered & self.adds_dofs(held)
+        return held, left & (self.on_boundary | self.adds_dofs(covered & self.on_boundary))
+
+    def _in_faces(self, covered: np.ndarray) -> np.ndarray:
+        """Flag all facets except the triangles that no covered facet continues in their plane."""
+        facets, _, bend = self._hinges
+        pairs = facets[:, covered[facets].all(axis=0) & (bend <= _FLAT)]
+        return self._agreed(np.isin(np.arange(len(covered)), pairs)) | (len(self._ridges) != 3)
 
     def _fills_a_region(self, covered: np.ndarray) -> bool:
-        """Whether the covered vertices inside the body lie in no one plane, or line in 2D."""
+        """Tell whether the covered vertices inside the body span more than a plane, or 2D line."""
         mine = covered & self._is_owned
         points = self._x[mine][self.uses(self.on_boundary)[self._vertices[mine]] == 0]
         comm = self._mesh.comm
         offsets = points - total(comm, points.sum(axis=0)) / max(comm.allreduce(len(points)), 1)
         extents = np.linalg.eigvalsh(total(comm, offsets.T @ offsets))
-        noise = 1e-24 * comm.allreduce(float((points**2).sum()))
-        return bool(extents[0] > 1e-12 * extents[-1] + noise)
+        noise = _ROUND_OFF * comm.allreduce(float((points**2).sum()))
+        return bool(extents[0] > _PLANAR * extents[-1] + noise)

@@ -20,6 +20,7 @@ from .._runtime import batches, phase
 from .arguments import Arguments
 from .forms import Form, read_form
 from .integrand import VALUE
+from .loaded_sides import loaded_sides
 from .lower_order import LowerOrder, check_lower_order
 from .material import Material
 from .solution import read_solution
@@ -57,7 +58,9 @@ class Problem:
         with phase("forms"):
             self.terminals = Terminals(mesh)
             self._read_forms(arguments)
-            self.supports = read_supports(mesh, space, arguments.bcs, arguments.supports)
+            loaded = loaded_sides(mesh, self.components, self.bilinear)
+            loaded += loaded_sides(mesh, self.components, self.load)
+            self.supports = read_supports(mesh, space, arguments.bcs, arguments.supports, loaded)
             given, imposed = read_solution(arguments)
             self.solution = self.field(nodal_values(mesh, space, imposed), self.degree)
             self.mismatch = None

@@ -21,6 +21,10 @@ from .arguments import NamedSupports
 from .held_facets import NearbyFacets
 
 _ADVICE = "Name the held facets with supports=, by component if they differ."
+_ASSUMPTION = (
+    "A gap of one cell in a support counts as held, unless it has a load of its own or "
+    "supports= names the held facets."
+)
 
 
 @dataclass
@@ -105,13 +109,79 @@ def _named_components(covers: list[np.ndarray], conditions: list[np.ndarray]) ->
     return certain
 
 
+def _read_component(
+    facets: NearbyFacets, covers: list[np.ndarray], nodal: list[np.ndarray], named: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the facets that the bcs hold in one component. Collective.
+
+    Args:
+        facets: the facets near the held dofs.
+        covers: the (facets,) that each bc covers, and last those that all cover together.
+        nodal: the (nodes,) that each bc holds, and last those that any holds.
+        named: the (facets,) that are held because the user names them.
+
+    Returns:
+        The held facets, and those among them that are only a guess.
+    """
+    held, guessed, by_all = named.copy(), np.zeros_like(named), covers[-1]
+    # Each bc means facets of its own. Only the dofs left over can mean one that several share.
+    for covered, flags in zip(covers[:-1], nodal, strict=False):
+        sure, unsure = facets.meant(covered, flags, np.zeros_like(by_all), by_all)
+        held |= sure
+        guessed |= unsure
+    if anywhere(facets.comm, by_all & facets.adds_dofs(held | guessed)):
+        held, guessed = facets.meant(by_all, nodal[-1], held, by_all)
+    guessed &= facets.adds_dofs(held)
+    return held | guessed, guessed
+
+
+def _open_loaded_gaps(
+    facets: NearbyFacets,
+    covers: list[np.ndarray],
+    nodal: list[np.ndarray],
+    held: np.ndarray,
+    guessed: np.ndarray,
+    loads: list[np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Revise a result of `_read_component`, so that it holds no loaded gap. Collective.
+
+    `loads` has the (facets,) on which each facet integral acts. A loaded facet stays held if its
+    dofs need it, since a load may well run on over a support.
+    """
+
+    def without_spared(held: np.ndarray) -> np.ndarray:
+        for acts in loads:
+            held = held & ~facets.spared(held, acts)
+        return held
+
+    if not loads:
+        return held, guessed
+    gaps = np.zeros_like(held)
+    for acts in loads:
+        on_boundary = facets.spared(covers[-1] & facets.on_boundary, acts)
+        gaps |= np.where(facets.on_boundary, on_boundary, facets.spared(covers[-1], acts))
+    # Two loads may each rely on the other's facets for the dofs.
+    gaps &= ~facets.adds_dofs(covers[-1] & ~gaps)
+    if anywhere(facets.comm, without_spared(held) & gaps):
+        # A gap was taken for the support, in place of the narrow pads beside it.
+        narrower = [covered & ~gaps for covered in covers]
+        held, guessed = _read_component(facets, narrower, nodal, np.zeros_like(held))
+    return without_spared(held), guessed
+
+
 def read_supports(
     mesh: Cells,
     space: dolfinx.fem.FunctionSpace,
     bcs: Sequence[dolfinx.fem.DirichletBC],
     supports: NamedSupports | None,
+    loaded: Sequence[np.ndarray] = (),
 ) -> Supports:
-    """Find the held facets, component by component. Collective."""
+    """Find the held facets, component by component. Collective.
+
+    `loaded` has one (owned cells, facets, components) array for each facet integral of the problem,
+    which flags the sides where it acts. A gap in a support is open if such an integral acts on
+    it. That evidence is ignored if `supports` names the held facets.
+    """
     comm, components = mesh.comm, space.dofmap.index_map_bs
     each = [_flag_dofs(space, bc.dof_indices()[0]) for bc in bcs]
     dofs = np.logical_or.reduce([_flag_dofs(space, np.empty(0, dtype=int)), *each])
@@ -133,25 +203,37 @@ def read_supports(
                 f"supports names a facet of the cell at {place}, but the bcs do not hold all its "
                 "dofs. Name held facets only."
             )
-        named = np.column_stack([facets.from_sides(x) for x in np.moveaxis(sides, 2, 0)])
-        covers = [covered & named for covered in covers]
+        named = facets.from_sides(sides)
+        covers, loaded = [covered & named for covered in covers], ()
         conditions = [np.array([anywhere(comm, x) for x in flags.T]) for flags in each]
         is_by_component = isinstance(supports, Mapping)
         held = covers[-1].copy() if is_by_component else _named_components(covers, conditions)
 
-    guessed = np.zeros_like(held)
+    given, guessed, certain = held.copy(), np.zeros_like(held), np.zeros_like(held)
     for i in range(components):
         if i and not any(anywhere(comm, x[:, i] != x[:, i - 1]) for x in (*nodal, *covers)):
-            held[:, i], guessed[:, i] = held[:, i - 1], guessed[:, i - 1]
+            for flags in (held, guessed, certain):
+                flags[:, i] = flags[:, i - 1]
             continue
-        # Each bc means facets of its own. Only the dofs left over can mean one that several share.
-        for covered, flags in zip(covers[:-1], nodal, strict=False):
-            held[:, i] |= facets.meant(covered[:, i], flags[:, i], np.zeros(len(held), dtype=bool))
-        together = covers[-1][:, i], nodal[-1][:, i]
-        if anywhere(comm, together[0] & facets.adds_dofs(held[:, i])):
-            held[:, i], guessed[:, i] = facets.complete(
-                *together, facets.meant(*together, held[:, i])
-            )
+        covered, flagged = [x[:, i] for x in covers], [x[:, i] for x in nodal]
+        held[:, i], guessed[:, i] = _read_component(facets, covered, flagged, given[:, i])
+        for by_one in covered[:-1]:
+            certain[:, i] |= facets.needed(by_one)
+
+    outer = mesh.neighbour[mesh.owned] < 0
+    acting = [facets.from_sides(mesh.halo.extend(sides)) for sides in loaded]
+    for i in range(components):
+        # An integral over the whole boundary does not tell the supports from the rest.
+        loads = [
+            acts[:, i]
+            for acts, sides in zip(acting, loaded, strict=True)
+            if anywhere(comm, acts[:, i] & covers[-1][:, i])
+            and anywhere(comm, outer & ~sides[..., i])
+        ]
+        covered, flagged = [x[:, i] for x in covers], [x[:, i] for x in nodal]
+        held[:, i], guessed[:, i] = _open_loaded_gaps(
+            facets, covered, flagged, held[:, i], guessed[:, i], loads
+        )
 
     # A facet that only cuts a held corner off is too common to mention.
     is_notable = facets.on_boundary[:, None] | np.column_stack(
@@ -163,7 +245,9 @@ def read_supports(
             f"The bcs do not tell whether some facets are held, as at {place}. The bounds hold "
             f"either way, which costs sharpness. {_ADVICE}"
         )
-    if place := mesh.place_of_any(np.nonzero(facets.to_sides(guessed))[0]):
+    if supports is None and facets.is_linear and anywhere(comm, held & ~certain):
+        notes.append(_ASSUMPTION)
+    if place := mesh.place_of_any(np.nonzero(facets.to_sides(guessed & held))[0]):
         guess = f"the mesh is too coarse to tell which facets the bcs mean near {place}. {_ADVICE}"
     sides = facets.to_sides(held)
     pins = dofs & ~dofs_on(space, sides[mesh.owned])

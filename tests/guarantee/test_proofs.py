@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from problems import box, hold, hooke, integrate, on_plane, solve, vector_space
+from problems import box, facets_where, hold, hooke, integrate, on_plane, solve, vector_space
 from ufl import conditional, dot, ds, dx, grad, inner
 
 import dolfinx_cre as cre
@@ -129,7 +129,7 @@ def test_round_off_gets_no_note():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     one = (1 + x[0]) ** 3 - x[0] * (3 + x[0] * (3 + x[0]))
     case = solve(inner(hooke(msh)(u), grad(v)) * dx, one * v[1] * dx, [hold(V, on_plane(0, 0))])
-    assert len(cre.estimate(*case).notes) == 1
+    assert len(cre.estimate(*case, supports=facets_where(msh, on_plane(0, 0))).notes) == 1
 
 
 def exact_ramp(cell_type):

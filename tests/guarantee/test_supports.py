@@ -24,10 +24,14 @@ from problems import (
 from ufl import dot, dx, grad, inner
 
 import dolfinx_cre as cre
+from dolfinx_cre._compat import geometry_dofmap
 from dolfinx_cre._mesh.cell_data import cell_entities
 from dolfinx_cre._mesh.cells import Cells
 from dolfinx_cre._mesh.transfer import flagged_anywhere
+from dolfinx_cre._problem.forms import read_form
+from dolfinx_cre._problem.loaded_sides import loaded_sides
 from dolfinx_cre._problem.supports import read_supports
+from dolfinx_cre._problem.terminals import Terminals
 
 
 def faces(msh, *planes):
@@ -185,6 +189,102 @@ def test_a_corner_of_a_held_region_that_a_cell_cuts_off():
         msh = mesh_from(flip, cells)
         region = where(msh, lambda x: (x[0] < 0.5 + 1e-9) | (x[1] < 0.5 + 1e-9))
         assert read(msh, region)[:2] == [0, 0]
+
+
+def error_by_degree_four(solved):
+    """Return the case in linear elements and a floor under its error. `solved` takes a degree."""
+    case, fine = solved(1), solved(4)
+    work = [integrate(ufl.action(x.L, x.uh)) for x in (case, fine)]
+    return case, np.sqrt(work[1] - work[0])
+
+
+def within(*bounds):
+    return lambda x: np.all(
+        [abs(x[i] - (a + b) / 2) < (b - a) / 2 + 1e-9 for i, (a, b) in enumerate(bounds)], axis=0
+    )
+
+
+def test_a_heater_in_the_inner_corner_of_a_held_region():
+    msh = box("triangle", 8, shuffle=True)
+    limbs = within((0.25, 0.5), (0.25, 0.75)), within((0.25, 0.75), (0.5, 0.75))
+    cooled = np.union1d(*(dolfinx.mesh.locate_entities(msh, 1, limb) for limb in limbs))
+    heater = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    heater.interpolate(within((0.5, 0.625), (0.375, 0.5)))
+    case, error = error_by_degree_four(lambda p: heat(msh, cooled, p, lambda v: heater * v * dx))
+    result = cre.estimate(*case)
+    assert result.guaranteed and result.lower_bound <= error <= result.error <= 1.05 * error
+
+
+def pads_with_a_gap():
+    msh = box("triangle", 9, shuffle=True)
+    is_gap = within((4 / 9, 5 / 9), (0, 0))
+    pads = np.setdiff1d(faces(msh, (1, 0)), facets_where(msh, is_gap))
+    return msh, pads, tagged_ds(msh, is_gap)
+
+
+@pytest.mark.parametrize("everywhere", [0.0, 0.01])
+def test_a_load_opens_the_gap_between_two_pads(everywhere):
+    msh, pads, gap = pads_with_a_gap()
+    g = fem.Constant(msh, everywhere)
+    case, error = error_by_degree_four(
+        lambda p: heat(msh, pads, p, lambda v: 0.01 * v * dx + g * v * ufl.ds + v * gap)
+    )
+    result, named = cre.estimate(*case), cre.estimate(*case, supports=pads)
+    assert result.guaranteed and result.lower_bound <= error <= result.error <= 1.15 * error
+    assert result.error == pytest.approx(named.error, rel=0.05)
+
+
+@pytest.mark.parametrize("is_residual", [False, True])
+def test_a_robin_term_opens_the_gap_between_two_pads(is_residual):
+    msh, pads, gap = pads_with_a_gap()
+    V = fem.functionspace(msh, ("P", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L, uh, bcs = solve(dot(grad(u), grad(v)) * dx + u * v * gap, v * dx, [hold(V, pads)])
+    forms = (ufl.action(a, uh) - L, None) if is_residual else (a, L)
+    result, named = (cre.estimate(*forms, uh, bcs, supports=x) for x in (None, pads))
+    assert result.guaranteed and result.error >= named.lower_bound
+    assert any("hold either way" in note for note in result.notes)
+
+
+def test_a_load_opens_only_the_component_that_it_acts_in():
+    msh, pads, gap = pads_with_a_gap()
+    V, mesh = vector_space(msh), Cells(msh)
+    L = dot(ufl.FacetNormal(msh), ufl.TestFunction(V)) * gap
+    loaded = loaded_sides(mesh, 2, read_form(Terminals(mesh), L, "L", 1))
+    held = read_supports(mesh, V, [hold(V, pads)], None, loaded).held[mesh.owned]
+    assert msh.comm.allreduce(held.sum(axis=(0, 1))).tolist() == [9, 8]
+
+
+def test_a_load_on_the_whole_boundary_opens_nothing():
+    msh = box("triangle", 4)
+    held = faces(msh, (0, 0), (1, 0))
+    case = heat(msh, held, load=lambda v: v * ufl.ds)
+    result, named = cre.estimate(*case), cre.estimate(*case, supports=held)
+    assert result.guaranteed and result.error == pytest.approx(named.error)
+    assert not any("hold either way" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("cells", "degree", "is_named", "is_assumed"),
+    [(3, 1, False, True), (2, 1, False, False), (3, 2, False, False), (3, 1, True, False)],
+)
+def test_a_note_says_when_a_held_facet_could_be_a_gap(cells, degree, is_named, is_assumed):
+    msh = box("triangle", cells)
+    V, held = fem.functionspace(msh, ("P", degree)), faces(msh, (0, 0))
+    notes = read_supports(Cells(msh), V, [hold(V, held)], held if is_named else None).notes
+    assert [note.startswith("A gap of one cell") for note in notes] == [True] * is_assumed
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_clamp_by_coordinate_on_a_rough_surface(seed):
+    tip = dolfinx.mesh.create_box(MPI.COMM_SELF, [[0, 0, 0], [1, 1, 1]], [5, 5, 4])
+    points = tip.geometry.x + np.random.default_rng(seed).uniform(-0.06, 0.06, tip.geometry.x.shape)
+    msh = mesh_from(points, geometry_dofmap(tip).astype(np.int64))
+    V, held = vector_space(msh), facets_where(msh, lambda x: x[2] < 0.25)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    case = solve(inner(hooke(msh)(u), grad(v)) * dx, v[0] * dx, [hold(V, held)])
+    result, named = cre.estimate(*case), cre.estimate(*case, supports=held)
+    assert result.guaranteed and named.lower_bound <= result.error <= 1.1 * named.error
 
 
 @pytest.mark.parametrize(
