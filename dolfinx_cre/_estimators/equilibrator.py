@@ -140,7 +140,8 @@ class Equilibrator:
             orthogonal = moved(error.values, error.degree, None)
             shifted = dataclasses.replace(orthogonal, fluxes=residual.fluxes)
             start = Corrected(orthogonal, shifted, error.values, error.degree)
-        return correct(self.system, residual, 1e-13, imbalance, start)
+        gross_norm = problem.gross_sizes_of(solution)[1]
+        return correct(self.system, residual, 1e-13, imbalance, start, gross_norm)
 
     def _solve(
         self,

@@ -57,6 +57,7 @@ def correct(
     tolerance: float,
     imbalance: float,
     start: Corrected | None = None,
+    gross_norm: float = 0.0,
 ) -> Corrected:
     """Correct until the nodal forces are below `tolerance` times the cells' own. Collective.
 
@@ -66,6 +67,8 @@ def correct(
         tolerance: relative to the cells' forces, each weighed by the energy that it costs.
         imbalance: a force that no correction can remove, because it moves a free body.
         start: a first correction, of the system's degree or more.
+        gross_norm: the solution's norm if nothing in it cancelled. The residual of an exact
+            solution is round-off of that size, which no correction removes.
     """
     problem = system.problem
     result = start or Corrected(residual, residual, None, system.degree)
@@ -94,7 +97,7 @@ def correct(
             step = along_nodes(problem.reference.embedding(result.degree, system.degree), step)
         result.correction = step if result.correction is None else result.correction + step
         level = max(level, problem.local_norm(change.work(system.degree)))
-    if size <= 1e3 * tolerance * level:
+    if size <= tolerance * max(1e3 * level, gross_norm):
         return result
     raise UnsupportedError(
         f"The local problems need a relative residual below {tolerance:.0e}, but it stays at "
