@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS as JIT_OPTIONS
 from posing import Posed, create_mesh
-from recipes import Recipe
+from themes import THEMES
 from truth import Solution, find_truth
 
 import dolfinx_cre as cre
@@ -18,6 +18,8 @@ from dolfinx_cre._estimators import optimal
 
 # Those drawn by default. The others cost several times as much a case.
 DEFAULT_FAMILIES = ("triangle", "tetrahedron")
+# A mesh's distance from the origin times its stretch, above which its points are rounded coarsely.
+_COARSE_POINTS = 1e5
 # For the forms that the package compiles, each of which runs once on a few cells.
 _QUICK_COMPILER = {"cffi_extra_compile_args": (["-O0", "-g0"], "")}
 
@@ -91,8 +93,11 @@ def _calls(recipe, posed, options):
     return calls
 
 
-def _ask_package(recipe, posed, outcome):
-    """The guaranteed claims, and the values of `estimate`. All else goes into the outcome."""
+def _ask_package(recipe, posed, outcome, is_noise):
+    """Return the guaranteed claims and the values of `estimate`, and put the rest in the outcome.
+
+    If `is_noise`, the error is nothing but the rounding of the mesh, which may cost the guarantee.
+    """
     claims, bracket = [], {}
     options = {"supports": posed.supports()} if recipe.needs_named_supports else {}
     for name, call in _calls(recipe, posed, options).items():
@@ -100,8 +105,15 @@ def _ask_package(recipe, posed, outcome):
             with warnings.catch_warnings(), mock.patch.dict(JIT_OPTIONS, _QUICK_COMPILER):
                 # Noisy solutions earn this warning, and keep their guarantee.
                 warnings.simplefilter("ignore", cre.CREWarning)
-                result, values = call()
-                if any("too coarse to tell" in note for note in result.notes):
+                try:
+                    result, values = call()
+                    needs_names = any("too coarse to tell" in note for note in result.notes)
+                except cre.CREError as refusal:
+                    # An open facet of linear elements may join a reaction's support to another.
+                    needs_names = recipe.degree == 1 and "facets touch others" in str(refusal)
+                    if not needs_names:
+                        raise
+                if needs_names:
                     # The dofs fit several sets of faces, so do as the note says.
                     outcome.unguaranteed.append("until the supports were named")
                     options["supports"] = posed.supports()
@@ -123,21 +135,27 @@ def _ask_package(recipe, posed, outcome):
             continue
         reason = next((x for x in result.notes if "Not guaranteed" in x), "no reason is given")
         outcome.unguaranteed.append(f"{name}: {reason}")
-        if not recipe.is_extreme:
+        if not (recipe.is_extreme or (is_noise and "round-off left" in reason)):
             outcome.violations.append(f"{name}: {reason}")
     return claims, bracket
 
 
-def check(seed, families=DEFAULT_FAMILIES, comm=MPI.COMM_SELF):
+def check(seed, families=DEFAULT_FAMILIES, comm=MPI.COMM_SELF, theme="general"):
     """Collective. Each rank finds the truth by itself, on a serial copy of the mesh."""
-    recipe = Recipe(seed, families)
+    recipe = THEMES[theme](seed, families)
     solution = Solution(recipe, create_mesh(recipe, MPI.COMM_SELF))
     posed = Posed(solution, solution.msh if comm.size == 1 else create_mesh(recipe, comm))
     outcome = Outcome(
-        seed, recipe.describe(), recipe.family, recipe.grid.stretch > 1, recipe.is_manufactured
+        seed,
+        f"{theme}: {recipe.describe()}",
+        recipe.family,
+        recipe.grid.stretch > 1,
+        recipe.is_manufactured,
     )
-    claims, bracket = _ask_package(recipe, posed, outcome)
     truth = find_truth(solution)
+    # The points of a thin cell far from the origin keep few digits of its thickness.
+    is_noise = np.isnan(truth.error) and recipe.grid.distance * recipe.grid.stretch > _COARSE_POINTS
+    claims, bracket = _ask_package(recipe, posed, outcome, is_noise)
     if false_claims(claims, truth):
         # A finer truth decides, so that neither quadrature nor the margin is taken for a fault.
         truth = find_truth(solution, effort=2)

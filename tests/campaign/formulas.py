@@ -26,6 +26,8 @@ class Formula:
             return library.exp(linear[0])
         if self.kind == "parabola":
             return 0.1 + linear[0] * linear[0]
+        if self.kind == "quintic":
+            return linear[0] ** 5
         product = 1.0
         for factor in linear:
             product = product * factor
@@ -44,6 +46,11 @@ def _draw(rng, dim, kinds, shares):
 def any_formula(rng, dim):
     kinds = ["constant", "linear", "quadratic", "cubic", "sine", "exponential"]
     return _draw(rng, dim, kinds, [0.45, 0.25, 0.1, 0.05, 0.1, 0.05])
+
+
+def rough_formula(rng, dim):
+    """One that no cubic follows on a large cell."""
+    return _draw(rng, dim, ["quintic", "sine", "exponential"], [0.6, 0.25, 0.15])
 
 
 def positive_formula(rng, dim):

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 from dolfinx import fem
+from grids import adjugates, lagrange
 
 
 class Samples(NamedTuple):
@@ -47,21 +48,25 @@ def _rule(kind, degree):
 
 
 @functools.cache
-def _element(kind, degree):
-    variant = basix.LagrangeVariant.gll_warped
-    return basix.create_element(basix.ElementFamily.P, kind, degree, variant)
-
-
-@functools.cache
 def _tables(kind, degree, rule):
     """The basis and its slopes at the points of the cell, and at those of the facets."""
     points, _, on_sides, _ = _rule(kind, rule)
-    return [_element(kind, degree).tabulate(1, x)[..., 0] for x in (points, on_sides)]
+    return [lagrange(kind, degree).tabulate(1, x)[..., 0] for x in (points, on_sides)]
 
 
 def box_coordinates(grid, offsets):
     """The list of box coordinates, from (..., dim) positions relative to the grid's origin."""
     return list(np.moveaxis(offsets @ np.linalg.inv(grid.frame).T, -1, 0))
+
+
+def with_gradient(grid, function, offsets):
+    """A function of the box coordinates at offsets. Complex steps give its gradient exactly."""
+    step = 1e-30 * grid.length
+    found = [
+        np.stack(function(box_coordinates(grid, offsets + 1j * step * row)), axis=-1)
+        for row in np.eye(grid.dim)
+    ]
+    return found[0].real, np.stack(found, axis=-1).imag / step
 
 
 class Space:
@@ -76,14 +81,18 @@ class Space:
         space = fem.functionspace(msh, ("Lagrange", degree))
         self.dofmap = space.dofmap.list[np.argsort(msh.topology.original_cell_index)]
         self.shape = (self.dofmap.max() + 1, recipe.components)
-        element = _element(grid.kind, degree)
-        blend = _element(grid.kind, grid.order).tabulate(0, element.points)[0, :, :, 0]
+        element = lagrange(grid.kind, degree)
+        blend = lagrange(grid.kind, grid.order).tabulate(0, element.points)[0, :, :, 0]
         self.offsets = np.empty((self.shape[0], grid.dim))
         self.offsets[self.dofmap] = blend @ (grid.points - grid.origin)[grid.cells]
-        self.held = np.zeros(self.shape, dtype=bool)
-        on_facets = self.dofmap[:, element.entity_closure_dofs[grid.dim - 1]]
-        for support in recipe.supports:
-            self.held[np.ix_(on_facets[support.facets].ravel(), support.components)] = True
+        self._on_facets = self.dofmap[:, element.entity_closure_dofs[grid.dim - 1]]
+        self.held = self.held_by(recipe.supports)
+
+    def held_by(self, supports):
+        held = np.zeros(self.shape, dtype=bool)
+        for support in supports:
+            held[np.ix_(self._on_facets[support.facets].ravel(), support.components)] = True
+        return held
 
 
 class Integrator:
@@ -98,10 +107,12 @@ class Integrator:
         )
         self._offsets = inside[0], on_sides[0]
         jacobians, side_jacobians = (np.moveaxis(x[1:], 0, -1) for x in (inside, on_sides))
-        self._inverse = np.linalg.inv(jacobians)
-        self._volumes = weights * np.abs(np.linalg.det(jacobians))
-        self._normals = np.einsum("qk,cqkd->cqd", normals, np.linalg.inv(side_jacobians))
-        self._normals *= np.abs(np.linalg.det(side_jacobians))[..., None]
+        adjugate, determinants = adjugates(jacobians)
+        self._inverse = np.ascontiguousarray(adjugate / determinants[..., None, None])
+        self._volumes = weights * np.abs(determinants)
+        adjugate, determinants = adjugates(side_jacobians)
+        self._normals = np.einsum("qk,cqkd->cqd", normals, adjugate)
+        self._normals *= np.sign(determinants)[..., None]
         self._areas = np.linalg.norm(self._normals, axis=2)
 
         self._stiffness = self._volumes * recipe.cell_factors[:, None]
@@ -113,12 +124,12 @@ class Integrator:
             else:
                 self._robin = term.amplitude * self._density(term) * self._areas
         unit = np.eye(grid.dim)
-        self._tensor = unit[None, :, None, :]
+        self.tensor = unit[None, :, None, :]
         if recipe.components > 1:
             pairs = np.multiply.outer(unit, unit)
             swapped = pairs.transpose(0, 2, 1, 3) + pairs.transpose(0, 2, 3, 1)
-            self._tensor = recipe.lame * pairs + recipe.shear * swapped
-        self._tensor = self._tensor + sum(np.multiply.outer(b, b) for b in recipe.fibres)
+            self.tensor = recipe.lame * pairs + recipe.shear * swapped
+        self.tensor = self.tensor + sum(np.multiply.outer(b, b) for b in recipe.fibres)
 
     def _density(self, term):
         offsets = self._offsets[term.where.ndim - 1]
@@ -134,21 +145,20 @@ class Integrator:
         slopes = np.moveaxis(inside[1:, None] @ local, 0, -1)
         return Samples(inside[0] @ local, slopes @ self._inverse, on_sides[0] @ local)
 
+    def sampled(self, function):
+        """The field whose components a function of the box coordinates gives."""
+        values, gradients = with_gradient(self.recipe.grid, function, self._offsets[0])
+        traces = np.stack(function(box_coordinates(self.recipe.grid, self._offsets[1])), axis=2)
+        return Samples(values, gradients, traces)
+
+    @functools.cached_property
     def exact(self):
-        """The manufactured solution. Complex steps give its gradient to round-off."""
-        grid = self.recipe.grid
-
-        def at(offsets):
-            parts = self.recipe.exact(box_coordinates(grid, offsets), np, lambda x: x[:, None])
-            return np.stack(parts, axis=2)
-
-        step = 1e-30 * grid.length
-        slopes = [at(self._offsets[0] + 1j * step * row).imag / step for row in np.eye(grid.dim)]
-        return Samples(at(self._offsets[0]), np.stack(slopes, axis=3), at(self._offsets[1]))
+        """The manufactured solution."""
+        return self.sampled(lambda x: self.recipe.exact(x, np, lambda values: values[:, None]))
 
     def action(self, field):
         """a(field, ·)."""
-        stress = np.tensordot(field.gradients, self._tensor) * self._stiffness[..., None, None]
+        stress = np.tensordot(field.gradients, self.tensor) * self._stiffness[..., None, None]
         return Samples(
             self._mass[..., None] * field.values, stress, self._robin[..., None] * field.traces
         )
@@ -176,7 +186,7 @@ class Integrator:
     def load(self):
         """L, for test functions that vanish on the supports."""
         if self.recipe.is_manufactured:
-            return self.action(self.exact())
+            return self.action(self.exact)
         return self.linear_form(self.recipe.loads)
 
     def vector(self, space, form):
@@ -196,7 +206,7 @@ class Integrator:
             slopes = inside[1:].transpose(1, 2, 0) @ self._inverse[cell]
             flat = slopes.reshape(len(slopes), -1)
             products = ((flat.T * self._stiffness[cell]) @ flat).reshape(slopes.shape[1:] * 2)
-            local = np.tensordot(products, self._tensor, ((1, 3), (1, 3))).transpose(0, 2, 1, 3)
+            local = np.tensordot(products, self.tensor, ((1, 3), (1, 3))).transpose(0, 2, 1, 3)
             local = local.reshape(len(nodes) * components, -1)
             if self.recipe.lower_order:
                 mass = (inside[0].T * self._mass[cell]) @ inside[0]

@@ -1,5 +1,6 @@
 """Tiny random meshes as plain arrays, with their facets located before any distortion."""
 
+import functools
 import itertools
 
 import basix
@@ -11,6 +12,23 @@ CELL_TYPES = ("triangle", "tetrahedron", "quadrilateral", "hexahedron")
 FAMILIES = (*CELL_TYPES, *(f"{name}2" for name in CELL_TYPES))
 
 
+@functools.cache
+def lagrange(kind, degree):
+    """The Lagrange element that DOLFINx uses by default. High degrees take a second to make."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.create_element(basix.ElementFamily.P, kind, degree, variant)
+
+
+def adjugates(matrices):
+    """Those of (..., dim, dim) matrices, and the determinants. LAPACK takes far longer on each."""
+    dim, m = matrices.shape[-1], np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
+    if dim == 2:
+        rows = np.array([[m[1, 1], -m[0, 1]], [-m[1, 0], m[0, 0]]])
+    else:
+        rows = np.array([np.cross(m[:, i - 2], m[:, i - 1], axis=0) for i in range(3)])
+    return np.moveaxis(rows, (0, 1), (-2, -1)), (rows[0] * m[:, 0]).sum(axis=0)
+
+
 def _boxes(counts, is_simplex):
     """(cells, vertices, dim): the lattice points of boxes, or of their Kuhn simplices."""
     dim = len(counts)
@@ -20,6 +38,13 @@ def _boxes(counts, is_simplex):
     else:
         shapes = [np.array(list(np.ndindex(*[2] * dim)))[:, ::-1]]
     return np.array([shape + corner for corner in np.ndindex(*counts) for shape in shapes])
+
+
+def _mirrored(corners, counts, rng):
+    """Some slabs of boxes are mirrored in place, so that the diagonals run every way."""
+    lows = corners.min(axis=1, keepdims=True)
+    flips = rng.random((len(counts), counts.max())) < 0.5
+    return np.where(flips[np.arange(len(counts)), lows], 2 * lows + 1 - corners, corners)
 
 
 def _numbered(nodes):
@@ -39,15 +64,20 @@ class Grid:
         points: the nodes, at origin + frame @ (box coordinates), once placed.
     """
 
-    def __init__(self, rng, family, most_boxes):
+    def __init__(self, rng, family, most_boxes=None, counts=None):
+        """A whole box with the given `counts` of boxes, or any shape with at most `most_boxes`."""
         self.name, self.order = family.removesuffix("2"), 2 if family.endswith("2") else 1
         self.kind = basix.CellType[self.name]
         self.dim = dim = basix.geometry(self.kind).shape[1]
         self.is_simplex = self.name in CELL_TYPES[:2]
         self.is_affine = self.is_simplex and self.order == 1
-        self.shape = rng.choice(["box", "L", "cell"], p=[0.75, 0.18, 0.07])
-        self.counts = self._draw_counts(rng, most_boxes)
-        corners = _boxes(self.counts, self.is_simplex) / self.counts
+        is_given = counts is not None
+        self.shape = "box" if is_given else rng.choice(["box", "L", "cell"], p=[0.75, 0.18, 0.07])
+        self.counts = np.array(counts) if is_given else self._draw_counts(rng, most_boxes)
+        corners = _boxes(self.counts, self.is_simplex)
+        if is_given and self.is_simplex and rng.random() < 0.5:
+            corners = _mirrored(corners, self.counts, rng)
+        corners = corners / self.counts
         if self.shape == "L":
             corners = corners[(corners.mean(axis=1)[:, :2] < 0.5).any(axis=1)]
         if self.shape == "cell":
@@ -80,21 +110,23 @@ class Grid:
                 return counts
 
     def element(self, degree):
-        """The Lagrange element that DOLFINx uses by default."""
-        variant = basix.LagrangeVariant.gll_warped
-        return basix.create_element(basix.ElementFamily.P, self.kind, degree, variant)
+        return lagrange(self.kind, degree)
 
     def facets_in(self, plane):
-        return np.isclose(self.facet_corners[..., plane[0]], plane[1]).all(axis=2)
+        return (np.abs(self.facet_corners[..., plane[0]] - plane[1]) < 1e-9).all(axis=2)
 
-    def place(self, rng, flat_planes):
-        """Fix `points` and `cells`. Nodes in the given planes stay in them."""
+    def place(self, rng, flat_planes, may_stretch=True, bend=None):
+        """Fix `points` and `cells`. Nodes in the given planes stay in them.
+
+        With `bend`, only one node curves its cells, and moves by up to that share of one.
+        """
         dim = self.dim
         self.jitter = rng.choice([0, 0.2], p=[0.35, 0.65] if self.is_simplex else [0.1, 0.9])
         if rng.random() < 0.6:
             flat_planes = [*flat_planes, *itertools.product(range(dim), (0, 0.5, 1))]
-        nodes, self.cells = self._distorted(rng, flat_planes)
+        nodes, self.cells = self._distorted(rng, flat_planes, bend)
         self.stretch = 10 ** rng.uniform(1, np.log10(300)) if rng.random() < 0.2 else 1.0
+        self.stretch = self.stretch if may_stretch else 1.0
         sides = rng.uniform(0.6, 1, dim) * self.counts / self.counts.max()
         sides[rng.permutation(dim)[: rng.integers(1, dim)]] /= self.stretch
         self.is_rotated = rng.random() < 0.5
@@ -105,7 +137,7 @@ class Grid:
         self.origin = self.length * self.distance * rng.uniform(-1, 1, dim)
         self.points = self.origin + nodes @ self.frame.T
 
-    def _distorted(self, rng, flat_planes):
+    def _distorted(self, rng, flat_planes, bend):
         def moves(points, share):
             shifts = share * rng.uniform(-1, 1, points.shape) / self.counts
             for axis, position in flat_planes:
@@ -121,13 +153,18 @@ class Grid:
             nodes, cells = _numbered(blend @ nodes[cells])
             # Real meshes have straight cells beside their curved ones.
             shifts = moves(nodes, 0.1) * (rng.random((len(nodes), 1)) < rng.choice([0.15, 1]))
+            if bend:
+                is_moved = np.arange(len(nodes)) == rng.choice(cells[:, blend.shape[1] :].ravel())
+                shifts = moves(nodes, bend) * is_moved[:, None]
             shifts[cells] += blend @ corner_shifts
         slopes = element.tabulate(1, self.element(5).points)[1:, :, :, 0]
+        slopes = slopes[:, :1] if self.is_affine else slopes
 
         def determinants(points):
-            return np.linalg.det(np.einsum("kqn,cnd->cqdk", slopes, points[cells]))
+            return adjugates(np.moveaxis(slopes[:, None] @ points[cells], 0, -1))[1]
 
-        while (determinants(nodes + shifts) / determinants(nodes)).min() < 0.3:
+        undistorted = determinants(nodes)
+        while (determinants(nodes + shifts) / undistorted).min() < 0.3:
             shifts *= 0.7
         return nodes + shifts, cells
 

@@ -5,6 +5,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from problems import Case, mesh_from
+from themes import Point, Reaction
+
+import dolfinx_cre as cre
 
 
 def create_mesh(recipe, comm):
@@ -14,7 +17,7 @@ def create_mesh(recipe, comm):
 
 
 class Posed:
-    """The arguments of the package, as `case`, and the form of the output, as `output`."""
+    """The arguments of the package, as `case`, and the output, as `output`."""
 
     def __init__(self, solution, msh):
         self.recipe, self.msh = recipe, _ = solution.recipe, msh
@@ -40,7 +43,7 @@ class Posed:
             L = self._manufactured_load(v)
         else:
             L = sum(self._linear(term, v) for term in recipe.loads)
-        self.output = self._linear(recipe.output, v)
+        self.output = self._output(v)
         self.case = Case(a, L, self.function(solution.dofs), self._bcs())
 
     def _constant(self, value):
@@ -78,6 +81,8 @@ class Posed:
         integrand = term.formula(self._coordinates, ufl) * integrand
         if term.where.ndim == 1:
             return self._per_cell(term.where) * integrand * ufl.dx
+        if np.array_equal(term.where, self.recipe.grid.boundary):
+            return integrand * self._ds
         return integrand * self._ds(tuple(np.unique(self._tags[term.where]).tolist()))
 
     def _stress(self, u):
@@ -104,10 +109,30 @@ class Posed:
         test = ufl.grad(v) if term.kind == "prestress" else v
         return self._integral(term, ufl.inner(self._tensor(term.amplitude), test))
 
+    def _field(self, parts):
+        return ufl.as_vector(parts) if self.recipe.components > 1 else parts[0]
+
+    def _output(self, v):
+        recipe, request = self.recipe, self.recipe.request
+        if isinstance(request, Reaction):
+            where = np.any([support.facets for support in request.supports], axis=0)
+            about = None if request.about is None else recipe.grid.origin + request.about
+            facets = np.unique(self._facets[where[self._rows].ravel()])
+            return cre.outputs.reaction(facets, component=request.component, about=about)
+        if isinstance(request, Point):
+            options = {"radius": request.radius, "component": request.component}
+            if isinstance(request.component, str) and recipe.grid.dim == 2:
+                options["out_of_plane"] = 0.0
+            describe = cre.outputs.stress if request.is_stress else cre.outputs.value
+            return describe(recipe.grid.origin + request.offset, **options)
+        if request is None:
+            return self._linear(recipe.output, v)
+        z = self._field(recipe.adjoint(self._coordinates, ufl))
+        return ufl.inner(self._stress(z), ufl.grad(v)) * ufl.dx + self._lower_order(z, v)
+
     def _manufactured_load(self, v):
         recipe = self.recipe
-        parts = recipe.exact(self._coordinates, ufl, self._per_cell)
-        exact = ufl.as_vector(parts) if recipe.components > 1 else parts[0]
+        exact = self._field(recipe.exact(self._coordinates, ufl, self._per_cell))
         stress, L = self._stress(exact), self._lower_order(exact, v)
         if recipe.load_style == "prestress":
             return ufl.inner(stress, ufl.grad(v)) * ufl.dx + L

@@ -15,10 +15,10 @@ _DEGREE_SHARES = {2: [0.5, 0.3, 0.2], 3: [0.75, 0.18, 0.07]}
 
 @dataclass
 class Support:
-    """Some components are held on some facets, all of which lie in a plane."""
+    """Some components are held on some facets, all of which lie in the plane, if there is one."""
 
     kind: str
-    plane: tuple
+    plane: tuple | None
     facets: np.ndarray
     components: list
 
@@ -33,29 +33,30 @@ class Term:
     where: np.ndarray
 
 
+def family_of(seed, families):
+    return families[int(np.random.default_rng(seed).random() * len(families))]
+
+
 class Recipe:
     """One case. A scalar problem has one component.
 
     The stress is cell_factors × variation × C grad u, where C is isotropic plus one term
     B (B : grad u) for each B in `fibres`. A manufactured case takes its loads from `exact`.
+    A `request`, which only the recipes in `themes` have, takes the place of the form `output`.
     """
 
     def __init__(self, seed, families):
         self.seed, rng = seed, np.random.default_rng(seed)
-        self.family = families[int(rng.random() * len(families))]
+        self.family, _ = family_of(seed, families), rng.random()
         dim = 2 if self.family.startswith(("triangle", "quadrilateral")) else 3
-        self.degree = int(rng.choice([1, 2, 3], p=_DEGREE_SHARES[dim]))
-        self.components = dim if rng.random() < 0.55 else 1
-        self.grid = Grid(rng, self.family, _MOST_BOXES[dim][self.degree])
-        self.supports = self._draw_supports(rng)
-        self.grid.place(rng, [support.plane for support in self.supports])
+        self._draw_body(rng, dim)
         self.bc_style = rng.choice(["one each", "merged"])
         self._draw_material(rng)
         self.lower_order = self._draw_lower_order(rng)
         self.is_floating = not self.lower_order and self._can_move()
 
         self.size = 10 ** rng.uniform(-9, 6) if rng.random() < 0.5 else 1.0
-        self.is_manufactured = rng.random() < 0.5
+        self.is_manufactured = self._manufactures(rng)
         self.prescribed = str(rng.choice(["zero", "constant", "varying"], p=[0.6, 0.15, 0.25]))
         if self.degree == 1 and self.family.endswith("2"):
             # Linear elements on curved cells hold neither linear data nor rotations.
@@ -81,6 +82,24 @@ class Recipe:
         self.strict = str(rng.choice(["", "EET", "EESPT"], p=[0.9, 0.05, 0.05]))
         self.cost = str(rng.choice(["J0", "J1", "J2"]))
         self.bounds_output = rng.random() < 0.4
+        self.request = None
+        self._finish(rng)
+
+    def _draw_body(self, rng, dim):
+        self.degree = int(rng.choice([1, 2, 3], p=_DEGREE_SHARES[dim]))
+        self.components = dim if rng.random() < 0.55 else 1
+        self.grid = Grid(rng, self.family, _MOST_BOXES[dim][self.degree])
+        self.supports = self._draw_supports(rng)
+        self._place(rng)
+
+    def _place(self, rng):
+        self.grid.place(rng, [support.plane for support in self.supports])
+
+    def _manufactures(self, rng):
+        return rng.random() < 0.5
+
+    def _finish(self, rng):
+        """A theme's last changes."""
 
     def _draw_supports(self, rng):
         grid, supports = self.grid, []
@@ -229,13 +248,21 @@ class Recipe:
             cells_apart = abs(position - other_position) * grid.counts[axis]
             return axis == other_axis and 0 < cells_apart < 1.5
 
-        # Stretching can warp a face until it meets its neighbour at under 75°.
-        is_warped = grid.dim == 3 and grid.jitter > 0 and grid.stretch > 1
         return self.degree == 1 and any(
-            is_warped or has_gap(one) or are_close(one, other)
+            self.is_warped or has_gap(one) or are_close(one, other)
             for one, other in itertools.permutations(self.supports, 2)
             if set(one.components) & set(other.components) and self.bc_style != "one each"
         )
+
+    @property
+    def is_warped(self):
+        """Stretching can warp a face until it meets its neighbour at under 75°."""
+        return self.grid.dim == 3 and self.grid.jitter > 0 and self.grid.stretch > 1
+
+    @property
+    def has_ceiling(self):
+        """Whether a richer space tells how large the error can be, as `truth` explains."""
+        return self.contrast == self.grid.stretch == 1 and self.nu < 0.49
 
     @property
     def is_extreme(self):
@@ -246,10 +273,12 @@ class Recipe:
         material = [f"nu {self.nu}"] * (self.components > 1) + ["anisotropic"] * bool(self.fibres)
         material += [f"E {self.stiffness:.1g} {self.variation.kind} contrast {self.contrast:.1g}"]
         held = [
-            f"{s.kind} {'xyz'[s.plane[0]]}={s.plane[1]:.2g}{s.components}" for s in self.supports
+            f"{s.kind} {'xyz'[s.plane[0]]}={s.plane[1]:.2g}{s.components}" if s.plane else s.kind
+            for s in self.supports
         ]
         loads = [f"{term.formula.kind} {term.kind}" for term in self.loads]
         unit = {"mass": self.grid.length**2, "Robin": self.grid.length}
+        output = self.request or f"{self.output.formula.kind} {self.output.kind}"
         parts = [
             f"{self.family} P{self.degree} {'scalar' if self.components == 1 else 'vector'}",
             self.grid.describe(),
@@ -260,7 +289,7 @@ class Recipe:
                 for t in self.lower_order
             ),
             ", ".join(loads) or f"manufactured by {self.load_style}",
-            f"output {self.output.formula.kind} {self.output.kind}",
+            f"output {output if isinstance(output, str) else output.describe()}",
             self.solve,
         ]
         return "; ".join(parts + ["floating"] * self.is_floating)

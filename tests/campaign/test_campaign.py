@@ -4,13 +4,16 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import run
 import ufl
 from checks import check, false_claims
 from dolfinx import fem
 from galerkin import Integrator
 from grids import FAMILIES
+from misreadings import read
 from posing import Posed, create_mesh
 from recipes import Recipe
+from themes import THEMES
 from truth import Solution, find_truth
 
 SHARED_SEEDS, SERIAL_SEEDS = range(8), range(8, 100)
@@ -53,6 +56,90 @@ def test_crowded_supports_are_not_guessed(seed, monkeypatch):
 @pytest.mark.parametrize("family", ["quadrilateral", "hexahedron", "triangle2", "quadrilateral2"])
 def test_claims_hold_on_bent_cells(family, seed):
     assert_sound(check(seed, [family]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("theme", ["layout", "reaction", "point"])
+def test_claims_of_a_theme_hold_on_any_number_of_ranks(theme, seed):
+    assert_sound(check(seed, ["triangle"], MPI.COMM_WORLD, theme))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", range(3, 7))
+@pytest.mark.parametrize(
+    ("theme", "family"),
+    [
+        ("layout", "triangle"),
+        ("layout", "tetrahedron"),
+        ("reaction", "tetrahedron"),
+        ("reaction", "triangle2"),
+        ("point", "quadrilateral"),
+        ("cubic", "triangle2"),
+    ],
+)
+def test_claims_of_a_theme_hold(theme, family, seed):
+    assert_sound(check(seed, [family], theme=theme))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [20009, 30136])
+def test_an_exact_adjoint_is_not_refused_beside_a_mass_term(seed):
+    assert_sound(check(seed, ["quadrilateral2"], theme="cubic"))
+
+
+@pytest.mark.parametrize("seed", [700192, 700675, 701279])
+def test_a_loaded_gap_is_open_between_pads_that_are_as_narrow(seed):
+    reading = read(seed, MPI.COMM_WORLD)
+    assert not reading.wrong and not reading.is_guessed
+
+
+@pytest.mark.parametrize("seed", [700146, 700470])
+def test_no_facet_is_held_that_only_joins_two_sheets(seed):
+    assert not read(seed, MPI.COMM_WORLD).wrong
+
+
+@pytest.mark.serial
+def test_claims_hold_between_two_sheets_that_lie_close():
+    assert_sound(check(30215, ["tetrahedron"], theme="layout"))
+
+
+@pytest.mark.parametrize("first", [0, 20])
+def test_layouts_are_read_as_meant_on_any_number_of_ranks(first):
+    seeds = range(first, first + 20)
+    readings = [read(seed) for seed in seeds]
+    assert not any(x.wrong for x in readings if not x.is_guessed)
+    assert sum(x.is_guessed for x in readings) <= 2
+    if MPI.COMM_WORLD.size > 1:
+        assert [read(seed, MPI.COMM_WORLD) for seed in seeds] == readings
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("theme", ["reaction", "point", "cubic"])
+def test_truths_of_the_themes_are_tight(theme):
+    """Many refute an output that is 5% off, or hold a manufactured reaction to zero."""
+    recipes = [THEMES[theme](seed, ["triangle2"]) for seed in range(10)]
+    truths = [find_truth(Solution(x, create_mesh(x, MPI.COMM_SELF))) for x in recipes]
+    ends = np.array([(x.least_output, x.most_output) for x in truths])
+    assert np.isfinite(ends).all()
+    widths = np.ptp(ends, axis=1)
+    is_tight = widths < 0.05 * np.abs(ends).min(axis=1)
+    is_zero = [theme == "reaction" and x.is_manufactured for x in recipes] & (widths < 1e-7)
+    assert is_tight.any() and (is_tight | is_zero).sum() >= 4
+
+
+@pytest.mark.serial
+def test_the_runner_reports_progress_and_goes_on_after_a_case_that_raises(monkeypatch, capsys):
+    def fails_once(seed, families, comm, theme):
+        if seed == 1:
+            raise ZeroDivisionError
+        return run.Outcome(seed, theme, families[0], False, False)
+
+    monkeypatch.setattr(run, "check", fails_once)
+    monkeypatch.setitem(run.JIT_OPTIONS, "cache_dir", run.JIT_OPTIONS["cache_dir"])
+    assert run.main(["--cases", "101"]) == 1
+    printed = capsys.readouterr().out
+    assert "ZeroDivisionError" in printed and "1 violated: [1]" in printed
+    assert "100 of 101 cases" in printed
 
 
 @pytest.mark.serial

@@ -8,7 +8,8 @@ its output's range, rest on a margin instead: see `_TAIL`.
 from dataclasses import dataclass
 
 import numpy as np
-from galerkin import Integrator, Solver, Space, box_coordinates
+from galerkin import Integrator, Solver, Space, box_coordinates, with_gradient
+from themes import Point, Reaction
 
 # If the energy that degree q misses falls like q^(-4α), it is under q / (4α) times the gain of the
 # step to q. The strongest singularities of these supports and shapes have α of about 1/4, and q is
@@ -86,15 +87,55 @@ def _enriched(solution, integrator, degree, forms):
     return found
 
 
+def _linear_output(solution, integrator):
+    """The output as a linear form, its constant, and the constant's size if nothing cancelled."""
+    recipe, request = solution.recipe, solution.recipe.request
+    if isinstance(request, Reaction):
+        # This space holds the rotations of curved cells too.
+        space = Space(recipe, solution.msh, max(recipe.degree, recipe.grid.order))
+        if request.about is None:
+            motion = np.eye(recipe.components)[request.component or 0]
+        else:
+            arms = np.pad(space.offsets - request.about, [(0, 0), (0, 3 - recipe.grid.dim)])
+            motion = np.cross(np.eye(3)[request.component], arms)[:, : recipe.grid.dim]
+        lifting, load = (
+            integrator.field(space, motion * space.held_by(request.supports)),
+            integrator.load(),
+        )
+        return integrator.action(lifting), -load(lifting), abs(load)(abs(lifting))
+    if isinstance(request, str):
+        return integrator.action(integrator.sampled(lambda x: recipe.adjoint(x, np))), 0.0, 0.0
+    return integrator.linear_form([recipe.output]), 0.0, 0.0
+
+
+def _point_value(recipe, integrator):
+    """The measure of the exact field at the point, and the largest size of that field."""
+    request, grid = recipe.request, recipe.grid
+    offsets = np.vstack([request.offset, grid.points - grid.origin])
+    field, gradients = with_gradient(grid, lambda x: recipe.exact(x, np, None), offsets)
+    if request.is_stress:
+        field = recipe.stiffness * np.tensordot(gradients, integrator.tensor)
+    size, field, component = np.abs(field).max(), field[0].squeeze(), request.component
+    if isinstance(component, str):
+        field = np.pad(field, (0, 3 - grid.dim))
+        principal = np.linalg.eigvalsh(field)
+        mises = np.sqrt(1.5) * np.linalg.norm(principal - principal.mean())
+        return mises if component == "von_mises" else principal[-1], size
+    if component is None:
+        return np.linalg.norm(field) if field.ndim else float(field), size
+    return field[component], size
+
+
 def find_truth(solution, effort=0):
     """`effort` raises the degree of the richer space, and that of the quadrature."""
     recipe, space = solution.recipe, solution.space
     degree = recipe.degree + 2 + effort
     integrator = Integrator(recipe, 2 * degree + 8 + 2 * effort)
-    uh, output = integrator.field(space, solution.dofs), integrator.linear_form([recipe.output])
+    uh = integrator.field(space, solution.dofs)
+    output, constant, gross_constant = _linear_output(solution, integrator)
     noise = solution.round_off
     if recipe.is_manufactured:
-        best = integrator.exact()
+        best = integrator.exact
         least = most = integrator.norm(best - uh)
         noise += 1e-12 * integrator.norm(best)
         adjoint = solution.solver.solve(integrator.vector(space, output))
@@ -105,7 +146,7 @@ def find_truth(solution, effort=0):
         (step, least), (_, adjoint_norm) = _enriched(solution, integrator, degree, forms)
         best = step._make(a + b for a, b in zip(imposed, step, strict=True))
         most = margin = np.inf
-        if recipe.contrast == recipe.grid.stretch == 1 and recipe.nu < 0.49:
+        if recipe.has_ceiling:
             (_, before), (_, adjoint_before) = _enriched(solution, integrator, degree - 1, forms)
             tail, adjoint_tail = (
                 np.sqrt(_TAIL * (abs(new**2 - old**2) + _QUADRATURE * new**2))
@@ -118,10 +159,14 @@ def find_truth(solution, effort=0):
     # On a support the field itself is round-off, so its largest value sets the scale there.
     gross = sum(np.abs(a).sum() for a in (output.values, output.traces)) * np.abs(best.values).max()
     margin += noise * adjoint_norm + 1e-9 * abs(output)(abs(best)) + solution.precision * gross
+    value, margin = output(best) + constant, margin + 1e-9 * gross_constant
+    if isinstance(recipe.request, Point):
+        value, size = _point_value(recipe, integrator)
+        margin = (1e-9 + 100 * solution.precision) * size
     return Truth(
         least if least > 1e3 * noise else np.nan,
         least * (1 - _QUADRATURE) - noise,
         most * (1 + _QUADRATURE) + noise,
-        output(best) - margin,
-        output(best) + margin,
+        value - margin,
+        value + margin,
     )
