@@ -1,6 +1,5 @@
 """All that differs between versions and builds of DOLFINx. After a change, `make test-debian`."""
 
-import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -18,8 +17,9 @@ VERSION = tuple(int(number) for number in re.findall(r"\d+", dolfinx.__version__
 if VERSION < (0, 9):
     raise ImportError(
         f"dolfinx_cre needs DOLFINx 0.9 or later, but this environment has {dolfinx.__version__}. "
-        "Upgrade it, or make a new environment: on Linux x86-64 with Python 3.12 or later, the "
-        "extra dolfinx-cre[wheels] installs DOLFINx with pip."
+        "Upgrade it, or make a new environment with fenics-dolfinx from conda-forge. On Linux "
+        "x86-64 with Python 3.12 or later, the extra dolfinx-cre[wheels] installs a third party's "
+        "build with pip."
     )
 
 # FFCx rounds tabulated values within 1e-6 of 0 or ±1, which high degrees notice.
@@ -168,16 +168,6 @@ def matrix_from_entries(
     csr = scipy.sparse.csr_array((at_owners(values), places), shape=sizes)
     arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
     return PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=comm)
-
-
-def vtk_misses_a_display() -> bool:
-    """Whether drawing would abort the process. Most builds before VTK 9.4 need an X server."""
-    import pyvista.plotting
-    from vtkmodules.vtkRenderingCore import vtkRenderWindow
-
-    if os.environ.get("DISPLAY") or pyvista.vtk_version_info >= (9, 4):
-        return False
-    return vtkRenderWindow().GetClassName() == "vtkXOpenGLRenderWindow"
 
 
 def direct_solver(comm: MPI.Comm) -> str | None:

@@ -1,7 +1,6 @@
 """Pictures of results."""
 
 import os
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,8 +13,9 @@ from .._errors import InputError, refuse_anywhere
 from .._mesh.cell_data import owned_cell_values
 from .._reference.overkill import Reference
 from .._runtime.progress import in_notebook
+from .graphics import has_screen, why_no_pictures
 from .scale import Scale
-from .scene import Panel, View, scene, why_no_pictures
+from .scene import Panel, View, scene
 from .surface import Cut, gather_surface
 
 TITLES = {
@@ -41,7 +41,8 @@ def plot(
     """Draw a field of a result on the mesh or, in 3D, on its boundary.
 
     Rank 0 draws, and receives only what is visible. Cells are drawn with straight sides.
-    Collective; needs PyVista, from the extra `plot`.
+    Collective; needs PyVista, from the extra `plot`, and an OpenGL driver. Without either, every
+    rank gets a `CREError`.
 
     Args:
         result: What an estimator, `bound_output` or `reference_error` returned, or a DG0 Function.
@@ -155,8 +156,7 @@ def _show(
     import pyvista
 
     off_screen = in_notebook() or filename is not None or pyvista.OFF_SCREEN
-    has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
-    if not off_screen and not has_screen:
+    if not off_screen and not has_screen():
         return "There is no screen to open a window on. Pass filename='error.png'."
     with scene(panels, title, scale, view, off_screen) as plotter:
         if filename is not None:

@@ -13,10 +13,10 @@ from .._problem.problem import Problem
 from .._result import Result
 from .._runtime import running
 from .description import Table, describe
+from .graphics import why_no_pictures
 from .maps import Bound, ErrorMap, draw_convergence, find_peak
 from .page import Finding, Section, format_page
 from .plotting import common_comm
-from .scene import why_no_pictures
 
 
 def report(
@@ -26,7 +26,8 @@ def report(
 
     It has each bound with what is proven and what assumed, its error map, the convergence of an
     adaptive run, and the materials, supports and loads as they were read from the forms. Without
-    PyVista the maps are left out. Collective; rank 0 writes the file.
+    PyVista or an OpenGL driver the maps are left out, and the page says why. Collective; rank 0
+    writes the file.
 
     Args:
         results: What an estimator, `bound_output` or `adapt` returned, or a list of those, or a

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _compat
 from .scale import Scale
 from .surface import Surface
 
@@ -29,20 +28,6 @@ class Panel(NamedTuple):
     surface: Surface
     outline: Surface
     caption: str = ""
-
-
-def why_no_pictures() -> str | None:
-    """What keeps this process from drawing, even into a file, and the way out."""
-    try:
-        import pyvista  # noqa: F401
-    except ImportError as error:
-        return f"Plotting needs PyVista ({error}): pip install 'dolfinx-cre[plot]'."
-    if _compat.vtk_misses_a_display():
-        return (
-            "This VTK cannot draw without an X server, even into a file. Start the script with "
-            "xvfb-run, or install VTK 9.4 or later."
-        )
-    return None
 
 
 class _Grid:

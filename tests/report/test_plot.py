@@ -1,3 +1,4 @@
+import functools
 import sys
 from types import SimpleNamespace
 
@@ -12,6 +13,7 @@ from dolfinx import fem, mesh
 import dolfinx_cre as cre
 from dolfinx_cre import plot
 from dolfinx_cre._errors import InputError
+from dolfinx_cre._report import graphics
 from dolfinx_cre._report.scale import Scale
 from dolfinx_cre._report.surface import gather_surface
 
@@ -167,3 +169,40 @@ def test_refusals_reach_every_rank(picture, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyvista", None)
     with pytest.raises(InputError, match="pip install"):
         plot(field, filename=picture)
+
+
+@pytest.fixture
+def untried(monkeypatch):
+    """A process that has not drawn yet. The other tests keep their trial's outcome."""
+    monkeypatch.setattr(
+        graphics, "_try_drawing", functools.cache(graphics._try_drawing.__wrapped__)
+    )
+
+
+@pytest.mark.parametrize(
+    ("trial", "patience", "message"),
+    [
+        ("import os, signal; os.kill(os.getpid(), signal.SIGKILL)", 60, r"crashed \(Killed"),
+        ("raise ImportError('no libGL')", 60, r"failed \(ImportError: no libGL\)"),
+        ("pass", 60, r"failed \(exit status 0\)"),
+        ("import time; time.sleep(60)", 0.1, "did not finish in 0.1 seconds"),
+    ],
+    ids=["crash", "error", "silence", "hang"],
+)
+def test_a_failed_trial_is_a_refusal(trial, patience, message, picture, untried, monkeypatch):
+    monkeypatch.setattr(graphics, "_TRIAL", trial)
+    monkeypatch.setattr(graphics, "_PATIENCE_SECONDS", patience)
+    with pytest.raises(cre.CREError, match=f"{message}.* OpenGL driver"):
+        plot(thirds(), filename=picture)
+    assert not picture.exists()
+
+
+@pytest.mark.serial
+def test_the_trial_runs_once_for_each_display(picture, untried, monkeypatch):
+    count = picture.with_name("count")
+    monkeypatch.setattr(graphics, "_TRIAL", f"open({str(count)!r}, 'a').write('x')")
+    for number, display in enumerate(["first", "first", "second"]):
+        monkeypatch.setenv("DISPLAY", display)
+        monkeypatch.setenv("UNRELATED", str(number))
+        assert "cannot draw" in graphics.why_no_pictures()
+    assert count.read_text() == "xx"

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 import re
 import sys
 from html.parser import HTMLParser
@@ -191,3 +192,73 @@ def test_refusals_reach_every_rank(path, without_pyvista):
         alone = cre.estimate(*cantilever(box("triangle", 2, comm=MPI.COMM_SELF)))
         with pytest.raises(cre.CREError, match="different ranks"):
             cre.report([result, alone], path)
+
+
+DRAW_EVERYTHING = """
+import json, os, sys
+from mpi4py import MPI
+sys.path[:] = json.loads(sys.argv[1])
+os.chdir(sys.argv[2])
+from problems import box
+from public_calls import new_case
+import dolfinx_cre as cre
+
+result, refusals = cre.estimate(*new_case(box("triangle", 2))), []
+cre.report(result, "report.html")
+for filename in "picture.png", None:
+    try:
+        cre.plot(result, filename=filename)
+        refusals.append("")
+    except cre.CREError as error:
+        refusals.append(str(error))
+refusals = MPI.COMM_WORLD.gather(refusals)
+if refusals:
+    with open("refusals.json", "w") as file:
+        json.dump(refusals, file)
+"""
+
+
+@pytest.fixture
+def draw_on_two_ranks(request, tmp_path, monkeypatch):
+    """Gives the page, and the refusals of a picture and of a window, on a dead X server."""
+    pytest.importorskip("pyvista")
+    if sys.platform != "linux":
+        pytest.skip("only Linux lets variables choose the display and the driver")
+
+    def run(**variables):
+        for name in "WAYLAND_DISPLAY", "PYVISTA_OFF_SCREEN":
+            monkeypatch.delenv(name, raising=False)
+        for name, value in (variables | {"DISPLAY": str(tmp_path / "no-server")}).items():
+            monkeypatch.setenv(name, value)
+        # This fixture copies the variables, so it has to come after them.
+        mpirun = request.getfixturevalue("mpirun")
+        mpirun(2, "-c", DRAW_EVERYTHING, json.dumps(sys.path), str(tmp_path))
+        first, second = json.loads((tmp_path / "refusals.json").read_text())
+        assert first == second
+        page = Page(tmp_path / "report.html")
+        assert "the solution differs from the exact one by at least" in page.text
+        return page, *first
+
+    return run
+
+
+@pytest.mark.serial
+def test_without_a_driver_the_page_is_written_and_plots_are_refused(draw_on_two_ranks, tmp_path):
+    # Naming the window keeps VTK from falling back on OSMesa, where that is installed.
+    page, picture, window = draw_on_two_ranks(
+        __EGL_VENDOR_LIBRARY_FILENAMES=str(tmp_path / "no-driver"),
+        VTK_DEFAULT_OPENGL_WINDOW="vtkEGLRenderWindow",
+    )
+    assert "needs an OpenGL driver" in picture and window == picture
+    assert f"The error maps are left out. {picture}" in page.text
+    assert not page.pictures("Map of the error") and not (tmp_path / "picture.png").exists()
+
+
+@pytest.mark.serial
+def test_a_dead_display_costs_only_the_window(draw_on_two_ranks, tmp_path):
+    if pytest.importorskip("pyvista").vtk_version_info < (9, 4):
+        pytest.skip("this VTK draws only on an X server")
+    page, picture, window = draw_on_two_ranks()
+    assert picture == "" and (tmp_path / "picture.png").exists()
+    assert "There is no screen" in window
+    assert len(page.pictures("Map of the error")) == 1
