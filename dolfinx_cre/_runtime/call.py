@@ -54,8 +54,9 @@ def _keeping_interrupts() -> Iterator[None]:
 def running(comm: MPI.Comm, member: str | None = None) -> Iterator[None]:
     """Wrap a public call. Collective, and may be nested.
 
-    Inside, PETSc sees none of the user's options, and BLAS has one thread: the dense matrices are
-    too small for more to help, and under mpirun they would fight the other ranks for their cores.
+    Inside, PETSc sees none of the user's options, and BLAS and OpenMP have one thread: the dense
+    matrices are too small for more to help, and under mpirun they would fight the other ranks for
+    their cores. Some builds of BLAS and of the direct solvers take their threads from OpenMP.
 
     Args:
         comm: the mesh's communicator.
@@ -69,7 +70,7 @@ def running(comm: MPI.Comm, member: str | None = None) -> Iterator[None]:
         _keeping_interrupts(),
         showing_progress(comm),
         without_users_options(),
-        _thread_pools().limit(limits=1, user_api="blas"),
+        _thread_pools().limit(limits=1),
     ):
         yield
     free_solvers(comm)

@@ -1,5 +1,6 @@
 """What a call takes from the user's process, and what it leaves there."""
 
+import ctypes
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -8,13 +9,14 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import threadpoolctl
 import ufl
 from petsc4py import PETSc
 from problems import box, hold, hooke, loaded, on_plane, tagged_ds, vector_space
 
 import dolfinx_cre as cre
 from dolfinx_cre._kernels.lapack import require_32_bit_integers
-from dolfinx_cre._runtime import ranks, running
+from dolfinx_cre._runtime import call, ranks, running
 from dolfinx_cre._solvers import continuous, multifrontal, petsc
 
 COMM = MPI.COMM_WORLD
@@ -64,6 +66,26 @@ def test_the_smoother_gets_its_options():
         matrix = petsc.symmetric_matrix(COMM, (1, COMM.size), *map(np.array, (rows, rows, [1.0])))
         solver = petsc.two_level(matrix, matrix.copy(), petsc.cholesky(matrix))
     assert solver.getPC().getMGSmoother(1).max_it == 1
+
+
+@pytest.mark.serial
+def test_blas_and_openmp_have_one_thread_inside_a_call_and_the_users_after(monkeypatch):
+    try:
+        openmp = ctypes.CDLL("libgomp.so.1")
+    except OSError:
+        pytest.skip("needs GNU OpenMP")
+    # The package lists the pools once, perhaps before this test loaded its library.
+    monkeypatch.setattr(call, "_thread_pools", call._thread_pools.__wrapped__)
+
+    def threads():
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        assert openmp.omp_get_max_threads() == 2
+        with running(COMM):
+            assert set(threads()) == {1} and openmp.omp_get_max_threads() == 1
+        assert threads() == before
 
 
 def interrupted_solve():
