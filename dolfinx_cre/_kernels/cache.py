@@ -15,10 +15,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
 from numba.core.serialize import dumps
 
 _PACKAGE = Path(__file__).parents[1]
+_TOOLS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
 
 
 def _digest(*parts: object) -> str:
@@ -37,18 +40,20 @@ def _package_key() -> str:
 class KernelFiles:
     """One kernel's files, in place of Numba's `IndexDataCacheFile`.
 
-    A `key` of Numba's holds the argument types and the processor.
+    A name has two digests. The first is of the sources, and a file with another is stale. The
+    second is of the tools' versions and of Numba's `key`, which holds the argument types and the
+    processor. A file that differs only there may serve another environment, and is kept.
     """
 
     def __init__(self, function: Any, folder: str) -> None:
         source = Path(function.__code__.co_filename)
-        self._name = f"{source.stem}.{function.__name__}.{sys.implementation.cache_tag}"
-        self._stamp = _digest(_package_key(), source.read_bytes(), numba.__version__)
+        self._module, self._name = source.stem, f"{source.stem}.{function.__name__}"
+        self._stamp = _digest(_package_key(), source.read_bytes())
         # An image that was compiled ahead may now be read-only, so that Numba writes elsewhere.
         self._folder, self._beside_source = Path(folder), source.parent / "__pycache__"
 
     def _file_name(self, key: object) -> str:
-        return f"{self._name}.{self._stamp}.{_digest(key)}.nbc"
+        return f"{self._name}.{self._stamp}.{_digest(_TOOLS, key)}.nbc"
 
     def load(self, key: object) -> Any:
         """The compiled kernel, or None."""
@@ -61,8 +66,8 @@ class KernelFiles:
         """Replace the files of other sources. A full disk costs only the next run's time."""
         partial = self._folder / f"{self._name}.{self._stamp}.{uuid.uuid4().hex}.tmp"
         with suppress(OSError):
-            for path in self._folder.glob(f"{self._name}.*"):
-                if self._stamp not in path.name:
+            for path in self._folder.glob(f"{self._module}.*"):
+                if path.suffix in (".nbc", ".tmp") and self._stamp not in path.name:
                     path.unlink(missing_ok=True)
             partial.write_bytes(dumps(compiled))
             partial.replace(self._folder / self._file_name(key))

@@ -60,10 +60,10 @@ def release(tmp_path):
     return package
 
 
-def run(release, cache="", pin=""):
+def run(release, cache="", pin="", prelude=""):
     """The kernel's value, and the number of notices for its two signatures."""
     variables = {"NUMBA_CACHE_DIR": str(cache), "DOLFINX_CRE_CACHE_KEY": pin}
-    code = "from dolfinx_cre.loop import value; value(0.0); print(value(0))"
+    code = f"{prelude}\nfrom dolfinx_cre.loop import value; value(0.0); print(value(0))"
     printed = python(code, release.parent, PYTHONDONTWRITEBYTECODE="1", **variables).stdout
     return int(printed.split()[-1]), printed.count("python -m dolfinx_cre compile")
 
@@ -88,3 +88,27 @@ def test_a_pinned_key_follows_only_the_kernels_own_file(release):
     with (release / "loop.py").open("a") as file:
         file.write(" + 1")
     assert run(release, pin="editing") == (3, 1)
+
+
+OTHER_ENVIRONMENTS = [
+    "import numba; numba.__version__ += '.other'",
+    "import numba, numpy; numpy.__version__ += '.other'",
+    "import numba, sys; sys.implementation.cache_tag += 'other'",
+    "import os; os.environ['NUMBA_CPU_NAME'] = 'generic'",
+]
+
+
+def test_environments_keep_each_others_kernels_until_the_source_changes(release):
+    assert run(release) == (1, 1)
+    for number, prelude in enumerate(OTHER_ENVIRONMENTS, 2):
+        assert run(release, prelude=prelude) == (1, 1)
+        assert len(list(release.rglob("*.nbc"))) == 2 * number
+    assert run(release) == run(release, prelude=OTHER_ENVIRONMENTS[0]) == (1, 0)
+
+    old = set(release.rglob("*.nbc"))
+    bytecode = release / "__pycache__/loop.other.pyc"
+    bytecode.touch()
+    (release / "constant.py").write_text("VALUE = 2")
+    assert run(release) == (2, 1)
+    new = set(release.rglob("*.nbc"))
+    assert len(new) == 2 and not new & old and bytecode.exists()
