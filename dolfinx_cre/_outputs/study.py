@@ -1,6 +1,7 @@
 """Several outputs of one solution, with one set-up."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import dolfinx
 import ufl
@@ -21,7 +22,7 @@ from .result import OutputBound
 from .site import Site
 from .spread import check_spread, spread_forces, without_point_loads
 
-type Output = ufl.Form | PointRequest | ReactionRequest
+Output: TypeAlias = ufl.Form | PointRequest | ReactionRequest
 
 
 class _LinearOutput:
