@@ -1,5 +1,5 @@
 # Every target sets up what it needs first. It uses the active environment if that has DOLFINx,
-# and .venv otherwise.
+# and .venv otherwise. That is made from environment.yml where micromamba, mamba or conda exists.
 
 RUN := bash scripts/in-environment.sh
 RANKS ?= 3

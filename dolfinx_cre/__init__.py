@@ -8,8 +8,9 @@ try:
 except ImportError as error:
     raise ImportError(
         f"dolfinx_cre needs DOLFINx with petsc4py, but importing it failed: {error}. Activate "
-        "the environment that has it (conda, Docker, Spack or Debian). On Linux x86-64 with "
-        "Python 3.12 or later, the extra dolfinx-cre[wheels] installs a build with pip."
+        "the environment that has it (conda, Docker, Spack or Debian), or install fenics-dolfinx "
+        "from conda-forge. On Linux x86-64 with Python 3.12 or later, the extra "
+        "dolfinx-cre[wheels] installs a third party's build with pip."
     ) from error
 
 from . import _compat, outputs  # noqa: F401  (the first refuses an old DOLFINx before all else)

@@ -27,6 +27,20 @@ raise SystemExit(managed or not os.access(sysconfig.get_path("purelib"), os.W_OK
 PYTHON
 }
 
+# Whether the project's own environment is in use, and is a conda environment.
+is_from_conda() {
+    [ "$PYTHON" = "$VENV/bin/python" ] && [ -d "$VENV/conda-meta" ]
+}
+
+# Put the environment's Python, mpirun and C compiler first. They need no more of `conda activate`.
+enter_environment() {
+    PATH=$(dirname "$PYTHON"):$PATH
+    # Unlike a venv, a conda environment would prefer the packages in the user's home folder.
+    if is_from_conda; then
+        export PYTHONNOUSERSITE=1
+    fi
+}
+
 if has_dolfinx python3 && accepts_packages python3; then
     PYTHON=$(python3 -c 'import sys; print(sys.executable)')
 else

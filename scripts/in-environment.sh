@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
-# Run a command with the project's Python, and that Python's mpirun, first on the PATH.
+# Run a command with the project's Python, and its mpirun and compiler, first on the PATH.
 # Usage: in-environment.sh [--oversubscribe] COMMAND...
 set -euo pipefail
 source "$(dirname "$0")/environment.sh"
 
-PATH=$(dirname "$PYTHON"):$PATH
+enter_environment
 
 # Open MPI refuses to run as root, which is who containers and CI run as.
 if [ "$(id -u)" = 0 ]; then

@@ -24,6 +24,20 @@ install_or_explain() {
         fail "missing $missing." "apt-get could not install: $*"
 }
 
+# Print a program that creates conda environments, or the user's choice in DOLFINX_CRE_CONDA.
+find_conda() {
+    local candidate
+    case ${DOLFINX_CRE_CONDA:-} in
+    none) return 1 ;;
+    ?*) echo "$DOLFINX_CRE_CONDA" && return ;;
+    esac
+    # A shell's start-up file often defines these as functions, and exports only their paths.
+    for candidate in micromamba mamba "${MAMBA_EXE:-}" conda "${CONDA_EXE:-}"; do
+        type -P "$candidate" && return
+    done
+    return 1
+}
+
 # Print a Python that the DOLFINx wheels support, looking behind pyenv's shims too.
 find_python_for_wheels() {
     local candidate
@@ -49,7 +63,8 @@ install_python_for_wheels() {
     fi
     fail "the DOLFINx wheels need Python 3.12 or later, and none was found." \
         "Install one with your package manager, 'pyenv install 3.12' or 'uv python install 3.12'," \
-        "or activate an environment that has DOLFINx 0.9 or later. Then run make again."
+        "or install micromamba, mamba or conda, or activate an environment that has DOLFINx 0.9" \
+        "or later. Then run make again."
 }
 
 # Print the name that Debian's packages for the given Python start with, such as python3.12.

@@ -11,6 +11,15 @@ permissions:
   contents: read
 
 jobs:
+  conda-forge:
+    name: All checks, on environment.yml
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      # As root, so that it can install the system libraries of Gmsh and PyVista.
+      - run: sudo env DOLFINX_CRE_CONDA="$CONDA/bin/conda" .ci/run
+
   test:
     name: DOLFINx ${{ matrix.dolfinx }}
     runs-on: ubuntu-latest
