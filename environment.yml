@@ -2,9 +2,9 @@
 # environment in .venv, and then add the package and its extras with pip. By hand:
 #   conda env create --file environment.yml && conda activate dolfinx-cre && pip install .
 name: dolfinx-cre
+# No `nodefaults`, which conda 26.7 takes for a channel to fetch. The make targets keep others out.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python>=3.11
   - fenics-dolfinx=0.11

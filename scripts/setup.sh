@@ -39,7 +39,10 @@ create_venv() {
 create_from_conda_forge() {
     echo "Creating $VENV from environment.yml with $1"
     # The three programs, and their versions, disagree on the option that answers yes.
+    # Conda adds the user's channels to the file's, so conda-forge replaces Anaconda's defaults and
+    # outranks the rest.
     CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
+        CONDA_DEFAULT_CHANNELS=conda-forge CONDA_CHANNEL_PRIORITY=strict \
         "$1" env create --quiet --prefix "$VENV" --file "$ROOT/environment.yml" ||
         fail "$1 could not create the environment." \
             "Run make again, or set DOLFINX_CRE_CONDA to another of micromamba, mamba and conda." \
