@@ -7,7 +7,7 @@ WORKERS ?= 2
 PYTEST_ARGS ?=
 CAMPAIGN_ARGS ?=
 
-.PHONY: demo test test-serial test-mpi test-debian lint campaign mutations reference-values
+.PHONY: demo test test-long test-serial test-mpi test-debian lint campaign mutations reference-values
 .PHONY: long-run bench docs study notebooks setup-demos setup-dev
 # The targets share one environment, and the timed ones need the processor to themselves.
 .NOTPARALLEL:
@@ -17,11 +17,14 @@ demo: setup-demos
 
 test: test-serial test-mpi
 
+# Only what `test` leaves out. With PYTEST_ARGS=--cases=all, `test` runs everything.
+test-long:
+	$(MAKE) test PYTEST_ARGS='--cases=long $(subst ','\'',$(PYTEST_ARGS))'
+
 test-serial: setup-dev
 	$(RUN) --oversubscribe python3 -m pytest -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
 
-# With `-m mpi4py` a rank that fails aborts the others, and `-x` makes it do so at its first failed
-# test, rather than leave them waiting in a collective call.
+# A rank that fails aborts the others, and `-x` makes it do so at its first failed test.
 test-mpi: setup-dev
 	$(RUN) --oversubscribe mpirun -n $(RANKS) \
 		python3 -m mpi4py -m pytest -x -q -p no:cacheprovider -m "not serial" $(PYTEST_ARGS)

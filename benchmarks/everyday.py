@@ -55,16 +55,15 @@ def bracket(arguments, **options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=CASES)
-    parser.add_argument("--tight", type=float, help="also ask for this bracket")
+    parser.add_argument("--bracket", type=float, help="ask for this one, and time no richer solve")
     options = parser.parse_args()
     small, case = CASES[options.name](3), CASES[options.name]()
     bracket(solve(small, small.degree, DIRECT)[0])  # loads all compiled code
     arguments, figures = fastest(case, case.degree)
     found = {"cells": case.msh.topology.index_map(case.msh.topology.dim).size_global}
-    found |= {"solve": figures, "bracket": bracket(arguments)}
-    if options.tight:
-        found["tight"] = bracket(arguments, bracket=options.tight)
-    found["richer"] = fastest(case, case.degree + 1)[1]
+    found |= {"solve": figures, "bracket": bracket(arguments, bracket=options.bracket)}
+    if options.bracket is None:
+        found["richer"] = fastest(case, case.degree + 1)[1]
     print(json.dumps(found))
 
 

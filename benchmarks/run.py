@@ -157,8 +157,9 @@ def million():
 def everyday():
     rows = []
     for name in launch("everyday_cases.py"):
-        found = launch("everyday.py", name, "--tight", 1.05)
-        bracket, tight, richer = (found[key] for key in ("bracket", "tight", "richer"))
+        # A second call in one process would find reference elements and memory at hand.
+        found, asked = launch("everyday.py", name), launch("everyday.py", name, "--bracket", 1.05)
+        bracket, tight, richer = found["bracket"], asked["bracket"], found["richer"]
         rows.append(
             [
                 name + ("" if bracket["proven"] and tight["proven"] else " (not guaranteed)"),
@@ -167,12 +168,26 @@ def everyday():
                 ratio(found, "bracket"),
                 *(f"{bracket[x] / richer[x]:.2f}" for x in ("seconds", "added_bytes")),
                 f"{tight['width']:.3f}",
-                ratio(found, "tight"),
+                ratio(asked, "bracket"),
             ]
         )
         print(rows[-1], file=sys.stderr)
     columns = ["θ / lower", "Solves", "Time over degree + 1", "Memory over degree + 1"]
     return table(["Problem", "Cells", *columns, "With `bracket=1.05`", "Its solves"], rows)
+
+
+def load_cases():
+    rows = []
+    for name in launch("load_cases.py"):
+        found = launch("load_cases.py", name)
+        problem = f"{name}, {found.pop('cells'):,} cells"
+        for result, x in found.items():
+            further = f"{min(x['further']):.2f} to {max(x['further']):.2f}"
+            shares = (f"{x[key]:.2g}" for key in ("first combination", "combination"))
+            rows.append([problem, result, f"{x['separate']:.2f}", further, *shares])
+            problem = ""
+    columns = ["Separate, seconds", "Further case", "First combination", "Further combination"]
+    return table(["Problem", "Result", *columns], rows)
 
 
 def sharpness():
@@ -183,7 +198,8 @@ def sharpness():
 
 
 def kernels():
-    return table(["Kernel", "Gflop/s"], [[k, f"{v:.0f}"] for k, v in launch("kernels.py").items()])
+    rows = [[name, f"{x['plain'] / x['ours']:.1f}"] for name, x in launch("kernels.py").items()]
+    return table(["Fast path", "Gain"], rows)
 
 
 def compiling():
@@ -216,6 +232,7 @@ SECTIONS = {
     for section in (
         sharpness,
         everyday,
+        load_cases,
         cost,
         variants,
         phases,

@@ -14,28 +14,41 @@ except ImportError as error:
     ) from error
 
 from . import _compat, outputs  # noqa: F401  (the first refuses an old DOLFINx before all else)
+from ._adapt.history import Adaptation, Step
 from ._adapt.loop import adapt
 from ._adapt.marking import mark
-from ._errors import CREError, CREWarning
-from ._estimators.optimal import estimate
+from ._calls import bound_output, estimate, hot_spots
+from ._errors import CREError, CREWarning, InputError, UnsupportedError
 from ._estimators.paper import EESPT, EET, SPET
-from ._outputs.hot_spots import hot_spots
-from ._outputs.study import bound_output
-from ._reference.admissibility import check_admissibility
-from ._reference.overkill import reference_error
+from ._model import LoadCase, Model
+from ._outputs.result import OutputBound, PointBound
+from ._reference.admissibility import Admissibility, check_admissibility
+from ._reference.overkill import Reference, reference_error
 from ._report.plotting import plot
 from ._report.review import report
-from ._report.table import compare
-from ._result import Result
+from ._report.table import Comparison, compare
+from ._result import FacetTractions, Result
 from ._runtime.version import __version__ as __version__
 
 __all__ = [
     "EESPT",
     "EET",
     "SPET",
+    "Adaptation",
+    "Admissibility",
     "CREError",
     "CREWarning",
+    "Comparison",
+    "FacetTractions",
+    "InputError",
+    "LoadCase",
+    "Model",
+    "OutputBound",
+    "PointBound",
+    "Reference",
     "Result",
+    "Step",
+    "UnsupportedError",
     "adapt",
     "bound_output",
     "check_admissibility",

@@ -11,14 +11,14 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from . import EESPT, EET, SPET, __version__, bound_output, estimate
+from . import EESPT, EET, SPET, __version__, _effort, bound_output, estimate
 from ._kernels.jit import compile_notice
 from ._kernels.sets import add_rows
 from ._solvers import multifrontal
 
 
 def _cantilever(msh: mesh.Mesh, degree: int) -> tuple:
-    """(a, L, uh, bcs) under a load that is no polynomial."""
+    """Solve a cantilever under a load that is no polynomial, and give (a, L, uh, bcs)."""
     dim = msh.geometry.dim
     space = fem.functionspace(msh, ("Lagrange", degree, (dim,)))
     u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(msh)
@@ -55,7 +55,7 @@ def compile_kernels() -> None:
     with mock.patch.object(multifrontal, "_ROUNDED_FROM", 0):  # as for a large mesh
         estimate(*problem)
     # Only several ranks come to the rest.
-    with mock.patch.object(multifrontal, "_MOST_RANKS", 0):
+    with mock.patch.object(_effort, "MOST_RANKS_FOR_OWN_CHOLESKY", 0):
         estimate(*problem)
     add_rows(np.zeros((1, 1)), np.zeros(1, dtype=np.int64), np.zeros((1, 1)))
 

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from ._errors import InputError
 from ._outputs import requests
+from ._outputs.requests import PointRequest, ReactionRequest
 
-__all__ = ["reaction", "stress", "value"]
+__all__ = ["PointRequest", "ReactionRequest", "reaction", "stress", "value"]
 
 
 def stress(
@@ -18,7 +19,7 @@ def stress(
     radius: float | None = None,
     component: tuple[int, int] | int | str | None = None,
     out_of_plane: float | None = None,
-) -> requests.PointRequest:
+) -> PointRequest:
     """The stress at a point, inside the body or on its boundary; for heat, the flux.
 
     A point value has no bound in the energy. So the output is p(at), for the quadratic p that
@@ -43,14 +44,12 @@ def stress(
         >>> print(peak.lower, peak.upper, peak.radius, peak.fit_error)
     """
     point, radius = requests.check_point("at", at), requests.check_length("radius", radius)
-    return requests.PointRequest(
-        True, point, radius, *requests.check_stress(component, out_of_plane)
-    )
+    return PointRequest(True, point, radius, *requests.check_stress(component, out_of_plane))
 
 
 def value(
     at: ArrayLike, *, radius: float | None = None, component: int | None = None
-) -> requests.PointRequest:
+) -> PointRequest:
     """The displacement or the temperature at a point, by the same fit as `stress`.
 
     Args:
@@ -62,12 +61,12 @@ def value(
         >>> tip = cre.bound_output(cre.outputs.value((4, 0.5), component=1), a, L, uh, bcs)
     """
     point, radius = requests.check_point("at", at), requests.check_length("radius", radius)
-    return requests.PointRequest(False, point, radius, requests.check_axis(component))
+    return PointRequest(False, point, radius, requests.check_axis(component))
 
 
 def reaction(
     facets: ArrayLike, *, component: int | None = None, about: ArrayLike | None = None
-) -> requests.ReactionRequest:
+) -> ReactionRequest:
     """The force or moment that a support exerts on the body; for heat, the flow into the body.
 
     It is a(u, φ) − L(φ), where φ is a unit translation or rotation on this support, and vanishes
@@ -88,4 +87,4 @@ def reaction(
     except (TypeError, ValueError):
         raise InputError("facets must be an array of indices, such as tags.find(1).") from None
     point = None if about is None else requests.check_point("about", about)
-    return requests.ReactionRequest(indices, requests.check_axis(component), point)
+    return ReactionRequest(indices, requests.check_axis(component), point)

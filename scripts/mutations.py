@@ -15,6 +15,7 @@ TERMS = "tests/guarantee/test_terms.py"
 SUPPORTS, PROOFS = "tests/guarantee/test_supports.py", "tests/guarantee/test_proofs.py"
 ZONES = "tests/guarantee/test_zones.py"
 POINTS, OUTPUTS = "tests/outputs/test_points.py", "tests/outputs/test_output.py"
+COMBINATIONS = "tests/cases/test_combinations.py"
 EXPRESSIONS = "tests/input/test_expressions.py"
 CAMPAIGN = "tests/campaign/test_campaign.py::test_claims_hold"
 BENT = "tests/guarantee/test_bent_cells.py::test_indicators_are_just_above_the_norm_of_the_stress"
@@ -33,19 +34,19 @@ MUTATIONS = {
     "a graded cell's weight": ("_local/split/graded_solver.py", "(1 / hull)", "(hull**0)", ZONES),
     "a material's distance from a polynomial": ("_expressions/definiteness.py", "least -= (miss", "(miss", ZONES),
     "a material's remainder in a(w, w)": ("_problem/energy.py", "integrals[batch] += np", "np", ZONES),
-    "w vanishes on a zone's cut": ("_problem/problem.py", " | mesh.cut[..., None]", "", ZONES),
-    "unresolved loads": ("_certify/bound.py", "self.nonlocal_term += term", "pass", TERMS),
-    "unbalanced tractions": ("_certify/bound.py", "self.nonlocal_term += left", "pass", TERMS),
-    "outputs' oscillation": ("_certify/bound.py", "(correction), remainder)", "(correction), Oscillation(0, 0))", TERMS),
-    "outputs' unresolved loads": ("_outputs/interval.py", "np.sqrt(x)) + nonlocal_term", "np.sqrt(x))", TERMS),
-    "quadrature of Q(uh)": ("_outputs/interval.py", "= base_error + ", "= ", TERMS),
-    "quadrature of R(z_h)": ("_outputs/interval.py", " + shift_error", "", TERMS),
-    "drift of an output": ("_outputs/interval.py", "shift_error + drift", "shift_error", PROOFS),
-    "a kernel's remainder": ("_outputs/point.py", "error * self._remainders", "0 * self._remainders", POINTS),
-    "a(w, w) in an output's lower bounds": ("_outputs/richer.py", "2 * work - problem", "2 * work - 0.9 * problem", POINTS),
-    "θ⁺ θ̃ in a rough interval": ("_outputs/interval.py", "improved.error * _size(adjoint.bound)", "0.0", f"{POINTS}::test_a_rough_interval_holds_the_error_from_afar"),
-    "missed bcs in θ": ("_result.py", "if problem.mismatch is not None:", "if False:", TERMS),
-    "missed bcs in the lower bound": ("_result.py", " - self._mismatch", "", TERMS),
+    "w vanishes on a zone's cut": ("_problem/model.py", " | mesh.cut[..., None]", "", ZONES),
+    "unresolved loads": ("_certify/bound.py", 'self.nonlocal_terms["unresolved loads"], notes', "_, notes", TERMS),
+    "unbalanced tractions": ("_certify/bound.py", '"unbalanced tractions"] = left', '"unbalanced tractions"] = 0.0', TERMS),
+    "outputs' oscillation": ("_certify/bound.py", "Oscillation(*sizes)", "Oscillation(0, 0)", TERMS),
+    "outputs' unresolved loads": ("_outputs/duality.py", "np.sqrt(x)) + nonlocal_term", "np.sqrt(x))", TERMS),
+    "quadrature of Q(uh)": ("_outputs/duality.py", "known = start.plus(", "known = start._replace(error=0.0).plus(", TERMS),
+    "quadrature of R(z_h)": ("_outputs/duality.py", "adjoint.values, model.degree))", "adjoint.values, model.degree)._replace(error=0.0))", TERMS),
+    "drift of an output": ("_outputs/duality.py", "known.error + drift", "known.error", PROOFS),
+    "a kernel's remainder": ("_outputs/point.py", "error * remainder", "0 * remainder", POINTS),
+    "a(w, w) in an output's lower bounds": ("_certify/lower_bound.py", "2 * work - model", "2 * work - 0.9 * model", POINTS),
+    "θ⁺ θ̃ in a rough interval": ("_outputs/duality.py", "improved.error * bound.size()", "0.0", f"{POINTS}::test_a_rough_interval_holds_the_error_from_afar"),
+    "missed bcs in θ": ("_certify/certificate.py", "if self.loading.mismatch is not None:", "if False:", TERMS),
+    "missed bcs in the lower bound": ("_certify/certificate.py", "lower - self._mismatch", "lower", TERMS),
     "quadrature of R(w)": ("_certify/lower_bound.py", " - self._missed", "", TERMS),
     "round-off of R(w)": ("_certify/lower_bound.py", "degree) + noise", "degree)", TERMS),
     "round-off of far coordinates": ("_certify/lower_bound.py", "+ 5e-17", "+ 0", f"{CAMPAIGN}[8718]"),
@@ -58,12 +59,18 @@ MUTATIONS = {
     "a material's fit in a flux's moments": ("_expressions/quotient.py", "missed += largest_norms(near.remainder)", "pass", TERMS),
     "the strip along a curved jump": ("_expressions/subdivision.py", "[inside, beside, *parts]), len(inside)", "[beside, *parts]), 0", PROOFS),
     "the range of an unresolved piece": ("_expressions/projection.py", "(2 - takes_middle)", "(2 - 2 * takes_middle)", PROOFS),
-    "‖e − w‖ θ̃ of a rough output": ("_outputs/interval.py", " + left * _size(adjoint.bound)", "", OUTPUTS),
+    "‖e − w‖ θ̃ of a rough output": ("_outputs/duality.py", " + left * pipeline.bound.size()", "", OUTPUTS),
     "what samples miss of a remainder": ("_expressions/projection.py", "* gram + diagonal", "* gram", EXPRESSIONS),
     "skin of a jump": ("_expressions/subdivision.py", "final & (skin > 0)", "final & (skin < 0)", PROOFS),
-    "open facets are free in θ": ("_problem/problem.py", "= self.supports.held", "= self.supports.possibly_held", SUPPORTS),
+    "open facets are free in θ": ("_problem/model.py", "= self.supports.held", "= self.supports.possibly_held", SUPPORTS),
     "open facets are held in the lower bound": ("_solvers/rough.py", "holds_doubtful=True", "holds_doubtful=False", SUPPORTS),
-    "so are the insides of held cells": ("_problem/problem.py", ", self.solid)", ")", SUPPORTS),
+    "so are the insides of held cells": ("_problem/model.py", "sides, cells)\n        return", "sides)\n        return", SUPPORTS),
+    "a residual that reaches z_h": ("_estimators/pipeline.py", "not self.residual.reaches(model.degree)", "False", "tests/guarantee/test_partly_curved.py"),
+    "a negative factor swaps the ends": ("_outputs/interval.py", "products.min(axis=-1).sum(axis=-1), products.max(axis=-1).sum", "products[..., 0].sum(axis=-1), products[..., 1].sum", COMBINATIONS),
+    "a combination's prescribed values": ("_problem/loading.py", "factor * loading.solution.values", "abs(factor) * loading.solution.values", COMBINATIONS),
+    "one kernel for a combination": ("_outputs/study.py", "if x.loading.has_prestress or x.spread]", "if x.spread]", COMBINATIONS),
+    "what borrowed rows leave": ("_outputs/point.py", "ends[k] += unsolved", "unsolved", "tests/cases/test_load_cases.py"),
+    "a changed model": ("_model.py", "fingerprint != self._fingerprints[name]", "False", "tests/cases/test_load_cases.py"),
 }  # fmt: skip
 
 
@@ -89,7 +96,9 @@ def run_tests_with(name: str) -> int:
         return original(loader, module)
 
     SourceFileLoader.get_code = get_code
-    return pytest.main(["-q", "-x", "-p", "no:cacheprovider", "--tb=line", MUTATIONS[name][3]])
+    return pytest.main(
+        ["-q", "-x", "-p", "no:cacheprovider", "--tb=line", "--cases=all", MUTATIONS[name][3]]
+    )
 
 
 def main(names: list[str]) -> int:

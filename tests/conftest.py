@@ -19,15 +19,17 @@ def world():
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--brief",
-        action="store_true",
-        help="leave out slow tests, the notebooks in serial, and under mpirun all but the first "
-        "and last case of each test",
+        "--cases",
+        choices=["brief", "long", "all"],
+        default="brief",
+        help="brief leaves out slow tests, the notebooks in serial, and under mpirun all but the "
+        "first and last case of each test; long runs only those",
     )
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--brief"):
+    # A test that is named by itself always runs.
+    if config.getoption("--cases") == "all" or any("::" in name for name in config.args):
         return
     # The process that spawns the workers collects nothing, so this starts no MPI in it.
     is_serial, cases = world().size == 1, {}
@@ -36,7 +38,17 @@ def pytest_collection_modifyitems(config, items):
     for item in kept:
         cases.setdefault((item.path, item.originalname), []).append(item)
     ends = {item for same in cases.values() for item in (same[0], same[-1])}
-    items[:] = [item for item in kept if is_serial or item in ends]
+    brief, wants_brief = set(kept) if is_serial else ends, config.getoption("--cases") == "brief"
+    items[:] = [item for item in items if (item in brief) == wants_brief]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_terminal_summary(terminalreporter):
+    """The other ranks may be waiting for one that has failed, and would do so for ever."""
+    has_failed = terminalreporter.stats.keys() & {"failed", "error"}
+    if has_failed and "mpi4py.MPI" in sys.modules and world().size > 1:
+        terminalreporter.flush()
+        world().Abort(1)
 
 
 def pytest_collectstart():

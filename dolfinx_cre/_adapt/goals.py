@@ -1,25 +1,27 @@
 """What `adapt` refines for: how each step is bounded, whether it is enough, and where it is not."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
+from .._calls import estimate, only_case
+from .._certify.bound import CANCELLED
+from .._effort import DEFAULT_TOLERANCE
 from .._errors import InputError
-from .._estimators.optimal import DEFAULT_TOLERANCE, estimate
 from .._mesh.cell_data import create_cell_field, owned_cell_values
-from .._outputs.point import PointBound
-from .._outputs.requests import Target
-from .._outputs.result import OutputBound
-from .._outputs.spread import check_spread
+from .._model import LoadCase
+from .._notes import Kind
+from .._outputs.requests import Target, check_spread
+from .._outputs.result import OutputBound, PointBound
 from .._outputs.study import Study
-from .._problem.arguments import Arguments, NamedSupports, check_arguments
+from .._problem.arguments import NamedSupports, check_arguments
 from .._result import Result
-from .._runtime import running
 from .history import Reason, Step
+from .posed import Posed
 from .settling import Settling
 
 # No output counts for more in the marking than one that is this many times too wide.
@@ -37,19 +39,21 @@ class Verdict(NamedTuple):
     Attributes:
         result: what the user gets.
         bounds: the same as a list.
-        met: the option whose target is met, if one is.
-        indicators: where to refine; None once the target is met.
+        reason: why the run may stop here, if it may.
+        indicators: where to refine; None if there is such a reason.
         is_cut_short: whether more work on this mesh would narrow an interval, though not enough.
         effort: the share of the marking fraction that the next step needs.
+        is_at_zero: whether a relative target is a share of what may be zero.
     """
 
     result: Any
     bounds: list
     step: Step
-    met: Reason | None
+    reason: Reason | None
     indicators: fem.Function | None
     is_cut_short: bool = False
     effort: float = 1.0
+    is_at_zero: bool = False
 
 
 def _run(estimator: Estimator, problem: Sequence, supports: NamedSupports | None) -> Result:
@@ -64,81 +68,96 @@ def _run(estimator: Estimator, problem: Sequence, supports: NamedSupports | None
 
 
 class EnergyGoal:
-    """A relative error in the energy norm."""
+    """A relative error in the energy norm, for each load case."""
 
-    returns = "a", "L", "uh", "bcs"
+    has_outputs = False
+    advice_at_zero = (
+        "The body seems to have no stress, so its error may never be a small share of that. Give "
+        "outputs and an output_width in place of tolerance."
+    )
 
     def __init__(self, tolerance: float, estimator: Estimator | None) -> None:
         self._tolerance, self._estimator = tolerance, estimator or estimate
 
-    def judge(
-        self,
-        problem: Sequence,
-        supports: NamedSupports | None,
-        sizes: tuple[int, int],
-        is_last: bool,
-    ) -> Verdict:
-        """Bound what `solve` returned, on a mesh with these cells and dofs. Collective."""
-        result = _run(self._estimator, problem, supports)
-        step = Step(*sizes, result.error, result.guaranteed, result.relative_error)
-        if result.relative_error <= self._tolerance:
-            return Verdict(result, [result], step, "tolerance", None)
-        return Verdict(result, [result], step, None, result.indicators)
+    def judge(self, posed: Posed, supports: NamedSupports | None, is_last: bool) -> Verdict:
+        """Bound the error of what `solve` returned. Collective."""
+        results = [case.estimate() for case in posed.cases]
+        results = results or [_run(self._estimator, posed.arguments, supports)]
+        shares = np.array([x.relative_error for x in results])
+        worst, guaranteed = results[shares.argmax()], all(x.guaranteed for x in results)
+        step = Step(*posed.sizes, worst.error, guaranteed, worst.relative_error)
+        result, is_open = (
+            results if posed.has_several_cases else results[0],
+            shares > self._tolerance,
+        )
+        if not is_open.any():
+            return Verdict(result, results, step, "tolerance", None)
+        if self._tolerance > 0:
+            is_open &= [x.error > CANCELLED * x._loading.gross_sizes[1] for x in results]
+        if not is_open.any():
+            return Verdict(result, results, step, "round_off", None)
+        weights = is_open * np.minimum(shares, _MOST_EXCESS * shares[is_open].min()).clip(max=1e9)
+        indicators = _combined(results, [x.error**2 for x in results], weights**2)
+        notes = [x for k in np.flatnonzero(is_open) for x in results[k]._notes]
+        is_at_zero = self._tolerance > 0 and any(x.kind is Kind.NO_STRESS for x in notes)
+        return Verdict(result, results, step, None, indicators, is_at_zero=is_at_zero)
 
 
 class OutputGoal:
-    """A width for the interval of each output."""
+    """A width for the interval of each output, in each load case."""
 
-    returns = "Q", "a", "L", "uh", "bcs"
+    has_outputs = True
+    advice_at_zero = (
+        "An output's interval keeps holding zero. If the output is zero, as by symmetry, no mesh "
+        "meets a relative_width. Give an output_width too, in the output's units."
+    )
 
     def __init__(
         self, widths: dict[Reason, np.ndarray], estimator: Estimator | None, spread: bool | float
     ) -> None:
         self._widths, self._estimator, self._spread = widths, estimator, spread
-        self._settling: defaultdict[int, Settling] = defaultdict(Settling)
+        self._settling: defaultdict[tuple[int, int], Settling] = defaultdict(Settling)
 
     def _targets(self, count: int) -> list[Target]:
-        """That of each output."""
+        """Give the target of each of so many outputs."""
         if count == 0 or any(x.shape not in ((), (count,)) for x in self._widths.values()):
             raise InputError(
                 f"solve returned {count} outputs. Return at least one, and give one width for "
                 "all, or a list with a width for each."
             )
         absolute, relative = (
-            np.broadcast_to(self._widths.get(name, 0.0), count).tolist()  # type: ignore[call-overload]
+            np.broadcast_to(self._widths.get(name, 0.0), count).tolist()
             for name in ("output_width", "relative_width")
         )
         return [Target(*pair) for pair in zip(absolute, relative, strict=True)]
 
     def _bound(
-        self, arguments: Arguments, outputs: Sequence, targets: list[Target], is_last: bool
+        self, number: int, case: LoadCase, outputs: Sequence, is_last: bool
     ) -> list[OutputBound]:
-        with running(arguments.msh.comm):
-            study = Study(arguments, self._spread)
-            if study.spread is not None:
-                # If it shrank with the cells, the energy would grow from step to step.
-                self._spread = study.spread.width
-            read = [
-                study.read(self._settling[k].request(output), targets[k])
-                for k, output in enumerate(outputs)
-            ]
-            primal = study.primal(read, DEFAULT_TOLERANCE)
-            bounds = [output.bound(primal, may_cut_short=not is_last) for output in read]
-        return [self._settling[k].follow(bound) for k, bound in enumerate(bounds)]
+        """Bound the outputs of the load case with this number."""
+        settling = [self._settling[number, k] for k in range(len(outputs))]
+        asked = [own.request(output) for own, output in zip(settling, outputs, strict=True)]
+        with case._running():
+            spread_case = case._case.with_forces_spread(self._spread)
+            # If the reach shrank with the cells, the energy would grow from step to step.
+            widths = [x.spread.width for x in spread_case.terms if x.spread is not None]
+            self._spread = max(widths, default=self._spread)
+            study = Study(spread_case, DEFAULT_TOLERANCE)
+            bounds = study.bound_towards(asked, self._targets(len(outputs)), not is_last)
+        return [own.follow(bound) for own, bound in zip(settling, bounds, strict=True)]
 
-    def judge(
-        self,
-        problem: Sequence,
-        supports: NamedSupports | None,
-        sizes: tuple[int, int],
-        is_last: bool,
-    ) -> Verdict:
-        """The same for outputs. Before the last step, no more is done than can meet a target."""
-        given, a, L, uh, bcs = problem
-        is_list = isinstance(given, list | tuple)
-        outputs = given if is_list else [given]
-        targets = self._targets(len(outputs))
-        bounds = self._bound(check_arguments(a, L, uh, bcs, supports), outputs, targets, is_last)
+    def judge(self, posed: Posed, supports: NamedSupports | None, is_last: bool) -> Verdict:
+        """Bound the outputs; before the last step, only as far as can meet a target. Collective."""
+        is_list = isinstance(posed.outputs, list | tuple)
+        outputs = posed.outputs if is_list else [posed.outputs]
+        targets = self._targets(len(outputs)) * max(len(posed.cases), 1)
+        bounds = []
+        for number, case in enumerate(posed.cases):
+            bounds += self._bound(number, case, outputs, is_last)
+        if not posed.cases:
+            a, L, uh, bcs = posed.arguments
+            with only_case(check_arguments(a, L, uh, bcs, supports), True, self._spread) as case:
+                bounds = self._bound(0, case, outputs, is_last)
         intervals = tuple((x.lower, x.upper) for x in bounds)
         widths, allowed = np.array(
             [
@@ -151,35 +170,42 @@ class OutputGoal:
         excess = widths / np.maximum(allowed, widths / _MOST_EXCESS).clip(min=1e-300)
         excess = np.where(is_open, np.maximum(excess, 1), excess)
         worst, guaranteed = int(excess.argmax()), all(x.guaranteed for x in bounds)
-        step = Step(*sizes, float(widths[worst]), guaranteed, None, intervals[worst], intervals)
-        result = bounds if is_list else bounds[0]
+        step = Step(
+            *posed.sizes, float(widths[worst]), guaranteed, None, intervals[worst], intervals
+        )
+        result = bounds if is_list or posed.has_several_cases else bounds[0]
         if not is_open.any():
             is_absolute = (widths <= [x.absolute for x in targets]).all()
             if is_absolute and "output_width" in self._widths:
                 return Verdict(result, bounds, step, "output_width", None)
             return Verdict(result, bounds, step, "relative_width", None)
+        has_target = np.array([any(target) for target in targets])
+        is_open &= ~(has_target & [x._is_round_off for x in bounds])
+        if not is_open.any():
+            return Verdict(result, bounds, step, "round_off", None)
         if self._estimator is not None:
-            indicators = _run(self._estimator, problem[1:], supports).indicators
+            indicators = _run(self._estimator, posed.arguments, supports).indicators
         else:
-            indicators = _combined(bounds, excess * is_open)
+            indicators = _combined(bounds, widths, excess * is_open)
         effort = max(_effort(bounds[k], allowed[k]) for k in np.flatnonzero(is_open))
         is_cut_short = any(getattr(x, "_is_cut_short", False) for x in bounds)
-        return Verdict(result, bounds, step, None, indicators, is_cut_short, effort)
+        is_at_zero = bool((is_open & has_target & (allowed == 0)).any())
+        return Verdict(result, bounds, step, None, indicators, is_cut_short, effort, is_at_zero)
 
 
 def _effort(bound: OutputBound, allowed: float) -> float:
-    """Less than a whole step for a point near its target, since the last step costs most."""
+    """Ask for a short step if a point is near its target, since the last step costs most."""
     if not (isinstance(bound, PointBound) and bound._is_near_enough and allowed):
         return 1.0
     factor = _MARGIN * max(bound._prospect / allowed, 1)
     return min(float(np.log(factor) / np.log(_GAIN_OF_A_STEP)), 1.0)
 
 
-def _combined(bounds: Sequence[OutputBound], weights: np.ndarray) -> fem.Function:
-    """Indicators whose squares give each output's cells its weight in all."""
+def _combined(bounds: Sequence, totals: Iterable[float], weights: np.ndarray) -> fem.Function:
+    """Join the bounds' indicators, whose squares have these totals, each with its weight."""
     squares = sum(
-        owned_cell_values(x.indicators, "indicators") ** 2 * (weight / (x.upper - x.lower or 1))
-        for x, weight in zip(bounds, weights, strict=True)
+        owned_cell_values(x.indicators, "indicators") ** 2 * (weight / (total or 1))
+        for x, total, weight in zip(bounds, totals, weights, strict=True)
         if weight
     )
     return create_cell_field(bounds[0].indicators.function_space.mesh, np.sqrt(squares), "marks")
@@ -201,7 +227,7 @@ def read_goal(
     estimator: Estimator | None,
     spread: bool | float,
 ) -> EnergyGoal | OutputGoal:
-    """The goal that these options of `adapt` name."""
+    """Check these options of `adapt`, and give the goal that they name."""
     given: dict[Reason, Any] = {"output_width": output_width, "relative_width": relative_width}
     widths = {name: _check_target(name, x, True) for name, x in given.items() if x is not None}
     if (tolerance is None) != bool(widths):

@@ -4,14 +4,23 @@ import os
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 from .._display.run import record_run, summarise_run
 from .._display.summary import Summarised, Summary
 from .._errors import InputError, refuse_anywhere
 from .._problem.arguments import NamedSupports
 
-Reason = Literal["tolerance", "output_width", "relative_width", "max_cells", "max_steps"]
+Reason = Literal[
+    "tolerance",
+    "output_width",
+    "relative_width",
+    "max_cells",
+    "max_steps",
+    "round_off",
+    "refusal",
+    "interrupt",
+]
 
 
 @dataclass(frozen=True)
@@ -23,10 +32,11 @@ class Step:
         dofs: The number of unknowns, held ones included.
         error: θ or, for an output, the width of its interval.
         guaranteed: Whether that bound is a theorem.
-        relative_error: θ relative to the solution's energy norm. None for an output.
+        relative_error: That of `Result`; None for an output. Of several load cases, this and
+            `error` are for the one with the largest relative error.
         interval: The output's lower and upper bounds. None with no output. Of several, this
             and `error` are for the one that is farthest from its target.
-        intervals: Those of all outputs.
+        intervals: Those of all outputs, in the order of the run's `result`.
     """
 
     cells: int
@@ -43,17 +53,20 @@ class Adaptation(Summarised):
     """The outcome of `adapt`. Printing it is not collective.
 
     Attributes:
-        uh: The last solution.
+        uh: The last solution: a list, for a list of load cases.
         msh: Its mesh.
         cell_tags: The cell tags on that mesh, if any were given.
         facet_tags: The facet tags on that mesh, if any were given.
         supports: The held facets of that mesh, if any were named.
-        result: What `estimate` or `bound_output` gave for `uh`: a list, for a list of outputs.
+        result: What `estimate` or `bound_output` gave for `uh`. For a list of outputs or of load
+            cases it is a list, with all outputs of the first case, then the second's, and so on.
         history: One `Step` for each solve.
-        stopped_by: The name of the option that ended the run.
+        stopped_by: The name of the option that ended the run; or "round_off" if no finer mesh
+            would help, "refusal" if a later step was refused, or "interrupt".
+        refusal: The message of that refusal, or None.
     """
 
-    uh: fem.Function
+    uh: Any
     msh: mesh.Mesh
     cell_tags: mesh.MeshTags | None
     facet_tags: mesh.MeshTags | None
@@ -61,11 +74,12 @@ class Adaptation(Summarised):
     result: Any
     history: tuple[Step, ...]
     stopped_by: Reason
+    refusal: str | None = None
 
     @property
     def converged(self) -> bool:
-        """Whether the target was met before a budget ran out."""
-        return self.stopped_by not in ("max_cells", "max_steps")
+        """Whether the target was met."""
+        return self.stopped_by in ("tolerance", "output_width", "relative_width")
 
     def to_dict(self) -> dict[str, Any]:
         """The history, the last result and the outcome, as plain JSON data. Not collective.
@@ -112,7 +126,11 @@ class Adaptation(Summarised):
         dofs = [step.dofs for step in self.history]
         errors = [step.error for step in self.history]
         is_output = self.history[0].interval is not None
-        degree = self.uh.function_space.ufl_element().degree
+        degree = (
+            (self.uh[0] if isinstance(self.uh, list) else self.uh)
+            .function_space.ufl_element()
+            .degree
+        )
         rate = (2 if is_output else 1) * degree / self.msh.topology.dim
         optimal = [errors[-1] * (n / dofs[-1]) ** -rate for n in dofs]
 

@@ -1,28 +1,41 @@
 """Solve, estimate, mark and refine, until the bound is small enough."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 from .. import _compat
-from .._certify.faceting import geometry_note
-from .._errors import CREWarning, InputError, UnsupportedError
+from .._errors import CREError, InputError, UnsupportedError, warn
 from .._mesh.reference import reference_cell
 from .._mesh.transfer import ghost_mode
+from .._notes import Kind
 from .._problem.arguments import NamedSupports
 from .._problem.supports import named_sides
-from .goals import EnergyGoal, Estimator, OutputGoal, Widths, read_goal
+from .._runtime import options
+from .goals import Estimator, Verdict, Widths, read_goal
 from .history import Adaptation, Reason, Step
 from .marking import FacetingMarker, check_fraction, mark
 from .pile_up import pile_up_warning
+from .posed import Posed, num_cells
 from .refinement import TaggedMesh, refine_cells
 from .snapping import Snap
 
-Solve = Callable[[mesh.Mesh, mesh.MeshTags | None, mesh.MeshTags | None], tuple[Any, ...]]
+Solve = Callable[[mesh.Mesh, mesh.MeshTags | None, mesh.MeshTags | None], Any]
+
+# After this many steps in a row with a target that may be a share of zero, a run warns.
+_STEPS_AT_ZERO = 4
+_NOT_WITH_CASES = (
+    "Load cases have their model's supports, and are bounded by cre.estimate. Leave estimator and "
+    "supports out of adapt, and give supports to the Model inside solve."
+)
+_ROUND_OFF = (
+    "adapt has stopped short of its target, because what is left of the error is round-off. If an "
+    "output is zero, no mesh meets a relative_width: give an output_width too, in its units."
+)
 
 
 def adapt(
@@ -52,7 +65,8 @@ def adapt(
     Args:
         solve: `solve(msh, cell_tags, facet_tags)` builds and solves the problem on the mesh that it
             is given. It returns `(a, L, uh, bcs)`, or `(Q, a, L, uh, bcs)` with a width. Q is what
-            `bound_output` takes: an output, or a list of them.
+            `bound_output` takes: an output, or a list of them. A `LoadCase` or a list of them may
+            stand for `a, L, uh, bcs`, and then every case has to meet the target.
         msh: The first mesh, of first or second order.
         cell_tags: Tags on its cells.
         facet_tags: Tags on its facets, interior ones included.
@@ -77,10 +91,13 @@ def adapt(
         spread: As for `bound_output`. The forces keep the reach that they have on the first mesh.
 
     Returns:
-        The last solution with its mesh, tags and bound, the history, and why the run stopped.
+        The last solution with its mesh, tags and bound, the history, and why the run stopped. A
+        refusal in a later step ends the run with the steps before it, and so does Ctrl-C on one
+        rank. Any other exception after the first step carries that run as its attribute `run`.
 
     Warns:
-        CREWarning: once, if refinement piles up at the corners of a faceted curve.
+        CREWarning: if the run ends that way or on round-off, if a relative target seems to be a
+            share of zero, or if refinement piles up at the corners of a faceted curve.
 
     Example:
         Refine a plate until the error is at most 1%, and keep its hole of radius 2 round::
@@ -97,10 +114,14 @@ def adapt(
     if not callable(solve):
         raise InputError("solve must be a function of (msh, cell_tags, facet_tags). Pass it first.")
     _check_mesh(current)
+    widths = {"output_width": output_width, "relative_width": relative_width}
+    budgets = {"max_cells": max_cells, "max_steps": max_steps}
+    others = {"estimator": estimator, "fraction": fraction, "snap": snap, "spread": spread}
+    options.agree(msh.comm, tolerance=tolerance, **widths, **budgets, **others)
     _check_snap(snap, current)
     if supports is not None:
         named_sides(msh, supports, msh.topology.dim)  # refuses bad indices before the first solve
-    _check_budgets(max_cells=max_cells, max_steps=max_steps)
+    _check_budgets(**budgets)
     check_fraction(fraction)
     goal = read_goal(tolerance, output_width, relative_width, estimator, spread)
     mode = ghost_mode(msh)
@@ -109,54 +130,71 @@ def adapt(
     faceting = FacetingMarker() if follows_geometry else None
 
     history: list[Step] = []
-    warning = None
-    while True:
-        problem, sizes = _solve(solve, current, goal)
-        verdict = goal.judge(problem, current.supports, sizes, is_last=len(history) == max_steps)
-        history.append(verdict.step)
-        if not warning and any(geometry_note(bound.notes) for bound in verdict.bounds):
-            if warning := pile_up_warning(current.msh):
-                warnings.warn(warning, CREWarning, stacklevel=2)
-        cells = None if faceting is None else faceting.mark(verdict.bounds)
-        if verdict.indicators is not None:
-            marked = mark(verdict.indicators, fraction * verdict.effort)
-            cells = marked if cells is None else np.union1d(cells, marked)
-        if cells is None or len(history) > max_steps:
-            break
-        refined = refine_cells(current, cells, mode, snap)
-        if _num_cells(refined.msh) > max_cells:
-            break
-        current = refined
-    if verdict.is_cut_short:
-        verdict = goal.judge(problem, current.supports, sizes, is_last=True)
-        history[-1] = verdict.step
-    budget: Reason = "max_steps" if len(history) > max_steps else "max_cells"
-    return Adaptation(problem[-2], *current, verdict.result, tuple(history), verdict.met or budget)
+    run, watch = None, _Watch(goal.advice_at_zero)
 
+    def judge(posed: Posed, is_last: bool) -> tuple[Verdict, Adaptation]:
+        verdict = goal.judge(posed, current.supports, is_last)
+        budget: Reason = "max_steps" if len(history) >= max_steps else "max_cells"
+        steps, reason = (*history, verdict.step), verdict.reason or budget
+        return verdict, Adaptation(posed.uh, *current, verdict.result, steps, reason)
 
-def _solve(
-    solve: Solve, current: TaggedMesh, goal: EnergyGoal | OutputGoal
-) -> tuple[Sequence, tuple[int, int]]:
-    """What the user's function returns, and the numbers of cells and dofs."""
-    problem = solve(current.msh, current.cell_tags, current.facet_tags)
-    if not isinstance(problem, tuple | list) or len(problem) != len(goal.returns):
-        raise InputError(
-            "solve must return (a, L, uh, bcs) when tolerance is given, and (Q, a, L, uh, bcs) "
-            f"when a width is. So here it must return ({', '.join(goal.returns)})."
+    try:
+        while True:
+            posed = Posed(solve(*current[:3]), goal.has_outputs, current.msh)
+            if posed.cases and (estimator is not None or supports is not None):
+                raise InputError(_NOT_WITH_CASES)
+            verdict, run = judge(posed, is_last=len(history) == max_steps)
+            watch.follow(verdict)
+            cells = None if faceting is None else faceting.mark(verdict.bounds)
+            if verdict.indicators is not None:
+                marked = mark(verdict.indicators, fraction * verdict.effort)
+                cells = marked if cells is None else np.union1d(cells, marked)
+            if cells is None or len(history) == max_steps:
+                break
+            refined = refine_cells(current, cells, mode, snap)
+            if num_cells(refined.msh) > max_cells:
+                break
+            history.append(verdict.step)
+            current = refined
+            del posed  # its load cases hold their model's set-up
+        if verdict.is_cut_short:
+            run = judge(posed, is_last=True)[1]
+    except BaseException as failure:
+        if run is None:
+            raise
+        is_interrupt = isinstance(failure, KeyboardInterrupt)
+        refusal = str(failure) if isinstance(failure, CREError) else None
+        run = replace(run, stopped_by="refusal" if refusal else "interrupt", refusal=refusal)
+        # Until a refinement has worked, the arguments are at fault. Other ranks may not have
+        # been interrupted, and would wait for this one.
+        if not ((refusal and history) or (is_interrupt and msh.comm.size == 1)):
+            failure.run = run  # type: ignore[attr-defined]
+            raise
+        warn(
+            f"adapt returns its first {len(run.history)} steps. {refusal or 'It was interrupted.'}"
         )
-    uh = problem[-2]
-    if not isinstance(uh, fem.Function) or uh.function_space.mesh is not current.msh:
-        raise InputError(
-            "solve must return a Function uh on the mesh that it is given. Build the space, the "
-            "forms and the bcs inside solve, from its arguments."
-        )
-    dofmap = uh.function_space.dofmap
-    sizes = _num_cells(current.msh), dofmap.index_map.size_global * dofmap.index_map_bs
-    return problem, sizes
+    if run.stopped_by == "round_off":
+        warn(_ROUND_OFF)
+    return run
 
 
-def _num_cells(msh: mesh.Mesh) -> int:
-    return msh.topology.index_map(msh.topology.dim).size_global
+class _Watch:
+    """Warns, once each, of a run that does not converge to what the user wants."""
+
+    def __init__(self, advice_at_zero: str) -> None:
+        self._advice_at_zero, self._steps_at_zero, self._has_piled_up = advice_at_zero, 0, False
+
+    def follow(self, verdict: Verdict) -> None:
+        """Take the next step's verdict. Collective."""
+        if self._steps_at_zero < _STEPS_AT_ZERO:
+            self._steps_at_zero = self._steps_at_zero + 1 if verdict.is_at_zero else 0
+            if self._steps_at_zero == _STEPS_AT_ZERO:
+                warn(self._advice_at_zero)
+        kinds = {note.kind for bound in verdict.bounds for note in bound._notes}
+        if Kind.GEOMETRY in kinds and not self._has_piled_up:
+            if warning := pile_up_warning(verdict.bounds[0]._loading.model.curves):
+                self._has_piled_up = True
+                warn(warning)
 
 
 def _check_budgets(**budgets: float) -> None:

@@ -12,6 +12,7 @@ from dolfinx import fem
 from .._errors import InputError, refuse_anywhere
 from .._mesh.cell_data import create_cell_field, owned_cell_values
 from .._outputs.result import OutputBound
+from .._runtime import options
 
 # Indicators this close, relatively, are tied. Symmetric meshes have many that differ by round-off
 # alone, and that round-off changes with the number of ranks.
@@ -54,9 +55,10 @@ def mark(indicators: fem.Function, fraction: float) -> npt.NDArray[np.int32]:
             edges = dolfinx.mesh.compute_incident_entities(msh.topology, cells, 2, 1)
             finer = dolfinx.mesh.refine(msh, edges)[0]
     """
-    check_fraction(fraction)
     values = owned_cell_values(indicators, "indicators")
     comm = indicators.function_space.mesh.comm
+    options.agree(comm, fraction=fraction)
+    check_fraction(fraction)
     valid = np.all(np.isfinite(values) & (values >= 0))
     message = "indicators has negative, NaN or infinite values. Pass `result.indicators`."
     refuse_anywhere(comm, InputError, None if valid else message)
@@ -79,7 +81,7 @@ class FacetingMarker:
         self._last: dict[int, float] = {}
 
     def mark(self, outputs: Sequence[OutputBound]) -> npt.NDArray[np.int32] | None:
-        """Give the owned cells, or None on all ranks if there is nothing to gain. Collective."""
+        """List the owned cells to refine, or give None on all ranks if none helps. Collective."""
         marked = []
         for number, output in enumerate(outputs):
             msh, shares = output.indicators.function_space.mesh, output._faceting

@@ -1,10 +1,8 @@
 """Noticing that refinement resolves the corners of a faceted curve, which the real part lacks."""
 
 import numpy as np
-from dolfinx import mesh
 
-from .._certify.faceting import faceted_curves, place_of_largest
-from .._mesh.cells import Cells
+from .._mesh.curves import Facets, place_of_largest
 from .._mesh.exchange import anywhere
 
 # Refinement has piled up at a kink where a facet is this many times smaller than its face, and
@@ -12,21 +10,17 @@ from .._mesh.exchange import anywhere
 _BELOW_FACE, _BELOW_TYPICAL = 7.5, 2.0
 
 
-def pile_up_warning(msh: mesh.Mesh) -> str | None:
+def pile_up_warning(facets: Facets) -> str | None:
     """Say where cells crowd at a corner between the faces of a curve, if they do. Collective."""
-    facets = faceted_curves(Cells(msh))
-    if facets is None:
-        return None
     boundary = facets.boundary
-    sizes = boundary.areas ** (1 / (msh.topology.dim - 1))
+    sizes = boundary.areas ** (1 / (boundary.mesh.dim - 1))
     typical = facets.faces.sums(sizes * boundary.areas) / facets.faces.sums(boundary.areas)
     widths = np.zeros(boundary.count)
     widths[facets.sides] = facets.widths
-    ratios = (widths / sizes)[boundary.side[facets.kinks]]
-    is_crowded = (ratios > _BELOW_FACE) & (typical > _BELOW_TYPICAL * sizes)[
-        boundary.side[facets.kinks]
-    ]
-    if not anywhere(msh.comm, is_crowded):
+    at_kinks = boundary.side[facets.kinks]
+    ratios = (widths / sizes)[at_kinks]
+    is_crowded = (ratios > _BELOW_FACE) & (typical > _BELOW_TYPICAL * sizes)[at_kinks]
+    if not anywhere(boundary.comm, is_crowded):
         return None
     corners = boundary.ends(facets.kinks[is_crowded]).mean(axis=1)
     return (

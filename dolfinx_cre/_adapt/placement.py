@@ -17,7 +17,7 @@ from .splitting import Children
 
 # A cell left with less than this share of its Jacobian is as good as folded.
 _FOLDED = 1e-3
-# A second-order cell left with less than this share gives way.
+# A second-order cell left with less than this share of its Jacobian has its nodes moved back.
 _SQUEEZED = 0.3
 # A snap that has to be held back by more than this share of a cell is wrong, or the mesh is.
 _MOST_HELD_BACK = 0.1
@@ -29,9 +29,9 @@ class Nodes(NamedTuple):
     """The geometry of the children.
 
     Attributes:
-        index_map: That of the nodes.
-        cells: (cells, nodes per cell), in local numbers.
-        points: (owned and ghost nodes, 3).
+        index_map: The numbering of the nodes across the ranks.
+        cells: (cells, nodes per cell): each cell's nodes, in local numbers.
+        points: (owned and ghost nodes, 3): the nodes' coordinates.
     """
 
     index_map: common.IndexMap
@@ -75,9 +75,8 @@ def place_nodes(
     bulges = inherited[middles] - weights @ inherited[cells[:, :corners]]
     if reference.is_simplex:
         surfaces = _surfaces(fine, cell_table, facet_table)
-        bulges *= flag_nodes(index_map, _shaping_nodes(coarse, children, cells, surfaces))[
-            middles, None
-        ]
+        shaping = _shaping_nodes(coarse, children, cells, surfaces)
+        bulges *= flag_nodes(index_map, shaping)[middles, None]
     points = points.copy()
     points[middles] = weights @ points[cells[:, :corners]] + bulges
     points = snapping.moved(points, flag_nodes(index_map, middles[is_new @ weights.T > 0]))
@@ -86,7 +85,7 @@ def place_nodes(
 
 
 def _on_parents(coarse: mesh.Mesh, children: Children) -> Nodes:
-    """Second-order nodes that make each child's map the restriction of its parent's."""
+    """Place second-order nodes that make each child's map the restriction of its parent's."""
     fine, reference = children.msh, reference_cell(coarse.basix_cell())
     dofmap = fem.functionspace(fine, ("Lagrange", 2)).dofmap
     index_map = dofmap.index_map
@@ -106,7 +105,7 @@ def _on_parents(coarse: mesh.Mesh, children: Children) -> Nodes:
 def _surfaces(
     fine: mesh.Mesh, cell_table: np.ndarray | None, facet_table: np.ndarray | None
 ) -> np.ndarray:
-    """(cells, facets): those that are on the boundary, tagged, or between different cell tags."""
+    """Flag the (cells, facets) sides that are on the boundary, tagged, or between two cell tags."""
     dim = fine.topology.dim
     facets, index_map = cell_entities(fine, dim - 1), fine.topology.index_map(dim - 1)
     own = np.ones((len(facets), 1))
@@ -176,9 +175,9 @@ def _unfold(fine: mesh.Mesh, inherited: Nodes, wanted: np.ndarray, is_snapped: b
 def _least_jacobians(
     reference: ReferenceCell, degree: int, moved: np.ndarray, original: np.ndarray
 ) -> np.ndarray:
-    """(cells,): a share of det J that moving the (cells, nodes, 3) nodes leaves everywhere.
+    """Bound from below each cell's share of det J that moving its (cells, nodes, 3) nodes leaves.
 
-    It compares the determinants' Bernstein coefficients, so it holds between any samples too.
+    The bound compares the determinants' Bernstein coefficients, so it holds at every point.
     """
     dim = reference.dim
     order = max(dim * (degree - 1), 1) if reference.is_simplex else dim * degree - 1

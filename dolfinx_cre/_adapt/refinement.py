@@ -6,12 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import mesh
 
-from .._mesh.cell_data import (
-    cell_entities,
-    create_tags,
-    inherit_facet_rows,
-    tag_table,
-)
+from .._mesh.cell_data import cell_entities, create_tags, inherit_facet_rows, tag_table
 from .._mesh.transfer import Route, create_balanced_mesh, global_numbers
 from .._problem.arguments import NamedSupports
 from .._problem.supports import named_sides

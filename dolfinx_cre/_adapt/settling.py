@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 
-from .._outputs.point import PointBound
 from .._outputs.requests import PointRequest
-from .._outputs.result import OutputBound
+from .._outputs.result import OutputBound, PointBound
 
 # A fit has not settled if its error has not halved while its radius shrank by this factor.
 _PATIENCE = 256.0
@@ -21,17 +20,22 @@ class Settling:
         self._fits: list[tuple[float, float]] = []
         self._held: float | None = None
         self._is_default = False
+        self._point: tuple[float, ...] = ()
+        self._allowance = 0.0
 
     def request(self, output: object) -> object:
-        """What to bound in place of the user's output."""
-        self._is_default = False
-        if isinstance(output, PointRequest) and output.radius is None:
-            self._is_default = True
-            return replace(output, radius=self._held)
-        return output
+        """Give the output to bound in place of the user's."""
+        self._is_default = isinstance(output, PointRequest) and output.radius is None
+        if not isinstance(output, PointRequest):
+            return output
+        # A point that was near enough to a coarse mesh must not be refused on a fine one.
+        allowance = self._allowance if output.point == self._point else 0.0
+        self._point = output.point
+        return replace(output, radius=output.radius or self._held, allowance=allowance)
 
     def follow(self, bound: OutputBound) -> OutputBound:
         """Take a step's bound, and give what the user gets."""
+        self._allowance = getattr(bound, "_allowance", 0.0)
         if not (self._is_default and isinstance(bound, PointBound)):
             return bound
         if self._held is not None:
@@ -39,7 +43,7 @@ class Settling:
                 f"The fit did not settle as its radius shrank to {self._fits[-1][0]:.2g}, so a "
                 "larger one was kept. The point may have no value of its own, as at a slight kink."
             )
-            return replace(bound, notes=(*bound.notes, note))
+            return bound._with_note(note)
         wider = [fit for fit in self._fits if fit[0] >= _PATIENCE * bound.radius]
         if wider and bound.fit_error > wider[-1][1] / 2:
             self._held = wider[-1][0]

@@ -18,8 +18,8 @@ class Snapping:
 
     Args:
         fine: A mesh with no ghost cells.
-        nodes: The index map of its nodes.
-        facet_nodes: (cells, facets, nodes per facet).
+        nodes: The index map of that mesh's nodes.
+        facet_nodes: (cells, facets, nodes per facet), the local numbers of each side's nodes.
         facet_table: (cells, facets, 2), the facet tags. Needed if `snap` is a mapping.
         snap: One projection for the whole boundary, one for each facet tag, or none.
     """
@@ -54,7 +54,7 @@ class Snapping:
 
 
 def flag_nodes(nodes: common.IndexMap, listed: np.ndarray) -> np.ndarray:
-    """(owned and ghost nodes,): whether any rank lists the node. Collective."""
+    """Flag each owned and ghost node that any rank has listed. Collective."""
     flags = np.zeros((nodes.size_local + nodes.num_ghosts, 1), dtype=bool)
     flags[listed] = True
     return flagged_anywhere(nodes, flags)[:, 0]

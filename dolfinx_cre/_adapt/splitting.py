@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 
 from .. import _compat
 from .._mesh.cell_data import cell_entities, num_owned_cells
-from .._mesh.reference import match_points, reference_cell
+from .._mesh.reference import ReferenceCell, match_points, reference_cell
 from .._mesh.transfer import global_numbers
 
 
@@ -16,9 +16,9 @@ class Children(NamedTuple):
     """A refined mesh with no ghosts, whose cells are on their parents' ranks.
 
     Attributes:
-        msh: Its cells are of first order, and split those between the parents' vertices.
-        parents: (cells,).
-        parent_facets: (cells, facets): the parent's local facet that each lies on, or -1.
+        msh: A first-order mesh, which splits the straight cells between the parents' vertices.
+        parents: (cells,): the coarse cell that each child lies in.
+        parent_facets: (cells, facets): the parent's local facet that each facet lies on, or -1.
         nodes: (cells, vertices): which of its parent's second-order nodes each vertex is.
     """
 
@@ -31,23 +31,28 @@ class Children(NamedTuple):
 def split(msh: mesh.Mesh, cells: np.ndarray) -> Children:
     """Halve every edge of the given owned cells, and as many others as conformity needs.
 
-    For quadrilaterals and hexahedra, that is all of them.
+    Quadrilaterals and hexahedra are all split, since DOLFINx has no hanging nodes.
     """
     reference = reference_cell(msh.basix_cell())
-    if reference.is_simplex:
-        fine, parents, nodes = _bisect(msh, cells)
-    else:
-        fine, parents, nodes = _split_all(msh)
+    fine, parents, nodes = _bisect(msh, cells) if reference.is_simplex else _split_all(msh)
+    return Children(fine, parents, parent_facets(reference, nodes), nodes)
+
+
+def parent_facets(reference: ReferenceCell, nodes: np.ndarray) -> np.ndarray:
+    """Find the parent's facet that each facet of a child lies on, or -1: (children, facets).
+
+    `nodes` tells which of its parent's second-order nodes each vertex is: (children, vertices).
+    """
     # (nodes, facets)
     on_facet = np.zeros((reference.size(2), reference.num_facets), dtype=bool)
     on_facet[reference.facet_nodes(2).T, np.arange(reference.num_facets)] = True
-    # (cells, child's facet, parent's facet)
+    # (children, child's facet, parent's facet)
     lies_on = on_facet[nodes[:, reference.facet_vertices]].all(axis=2)
-    return Children(fine, parents, np.where(lies_on.any(axis=2), lies_on.argmax(axis=2), -1), nodes)
+    return np.where(lies_on.any(axis=2), lies_on.argmax(axis=2), -1)
 
 
 def _corners(msh: mesh.Mesh) -> np.ndarray:
-    """(owned and ghost cells, vertices, 3)."""
+    """Give the coordinates of the cells' vertices: (owned and ghost cells, vertices, 3)."""
     count = len(reference_cell(msh.basix_cell()).vertices)
     return msh.geometry.x[_compat.geometry_dofmap(msh)[:, :count]]
 
@@ -73,7 +78,7 @@ def _first_order_mesh(
 
 
 def _order_made(msh: mesh.Mesh) -> np.ndarray:
-    """Where this rank had listed each cell, before the new mesh reordered them."""
+    """Tell where this rank had listed each cell, before the new mesh reordered them."""
     return msh.topology.original_cell_index - (msh.comm.exscan(num_owned_cells(msh)) or 0)
 
 

@@ -1,12 +1,13 @@
 """Whether uh looks like a solution of the given problem, and if not, the likely reason."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._errors import SPREAD, InputError, UnsupportedError
 from .._mesh.exchange import anywhere, largest, root_sum_square
+from .._notes import Kind, Note
+from .._problem.loading import Loading
 from .._problem.residual import Degrees, Residual, project_residual
+from .._runtime import phase
 from .._solvers.continuous import ContinuousSystem
 from .nodal_forces import NodalForces
 
@@ -18,33 +19,52 @@ _ANOTHER_PROBLEM = 0.02
 # Beside the largest force, those below this share count as converged.
 _QUIET = 1e-2
 _MOST_POINT_LOADS = 64
+_UNBALANCED_LOAD = (
+    "The body around {} can move freely, and its load is not balanced (by {:.0e} of its size), "
+    "so the exact problem has no solution of finite energy. If bcs were forgotten, pass them all. "
+    "If pins or line supports carry the reaction, hold whole facets instead. If the body is meant "
+    "to float, balance the load exactly. Periodic or multi-point constraints are not covered."
+)
 
 
-class Diagnosis(NamedTuple):
-    """What the residual says of uh.
+def vet(
+    loading: Loading, nodal: NodalForces, residual: Residual, system: ContinuousSystem, is_own: bool
+) -> tuple[float, list[Note]]:
+    """Refuse a problem that has no exact solution, or that uh does not belong to. Collective.
 
-    Attributes:
-        is_another_problem: whether the warning voids the guarantee, because the given forms are
-            not the problem that the user meant.
+    Args:
+        loading: the load and its solution.
+        nodal: the user's objects.
+        residual: the loading's, which reaches the degree of uh.
+        system: a continuous space of low degree, to measure the residual's energy in.
+        is_own: whether the package has solved for uh itself, so that the solve needs no checks.
+
+    Returns:
+        The round-off force on the rigid motions that are left free, and what the user must know.
     """
+    with phase("checks"):
+        notes = [] if is_own else check_pins(nodal, residual)
+        pinch = check_pinches(nodal, residual)
+        complaint = f"{pinch} {_UNBALANCED_LOAD}" if pinch else _UNBALANCED_LOAD
+        imbalance = system.motions.imbalance(residual, loading.gross_sizes[0], complaint)
+        notes += [Note(pinch, Kind.PINCH)] if pinch else []
+        return imbalance, notes + (
+            [] if is_own else check_residual(loading, nodal, residual, system)
+        )
 
-    note: str | None = None
-    warning: str | None = None
-    is_another_problem: bool = False
 
-
-def check_pins(nodal: NodalForces, residual: Residual) -> list[str]:
-    """Pins are harmless, and ignored, as long as they carry no reaction. Collective."""
-    problem = nodal.problem
-    pins, comm = problem.supports.pins, problem.comm
+def check_pins(nodal: NodalForces, residual: Residual) -> list[Note]:
+    """Refuse pins that carry a reaction. Others are harmless, and are ignored. Collective."""
+    model = nodal.model
+    pins, comm = nodal.pins, model.comm
     if not anywhere(comm, pins):
         return []
-    work = residual.work(problem.degree)
+    work = residual.work(model.degree)
     forces = nodal.exact(work)
     # What the solver and the quadrature have left elsewhere ends up in the pins too.
     noise = comm.allreduce(float(np.abs(forces * nodal.free)[: nodal.owned].sum()))
     if largest(comm, forces * pins) <= 1e-7 * largest(comm, work) + 10 * noise:
-        return ["Held dofs on no held facet (pins) carry no reaction, and are ignored."]
+        return [Note("Held dofs on no held facet (pins) carry no reaction, and are ignored.")]
     place, size = nodal.locate(forces * pins)
     is_loaded = np.abs(forces * pins) >= size
     on_support = ~nodal.free & ~pins
@@ -64,11 +84,11 @@ def check_pins(nodal: NodalForces, residual: Residual) -> list[str]:
 
 def check_pinches(nodal: NodalForces, residual: Residual) -> str | None:
     """Describe where uh passes a force through a mere vertex or edge, if it does. Collective."""
-    problem = nodal.problem
-    comm, apart = problem.comm, problem.nodes(problem.degree)
+    model = nodal.model
+    comm, apart = model.comm, model.nodes(model.degree)
     if apart.num_global == nodal.space.dofmap.index_map.size_global:
         return None
-    work, owned = residual.work(problem.degree), problem.mesh.owned
+    work, owned = residual.work(model.degree), model.mesh.owned
     each_side = apart.distribute(apart.assemble(work))[owned]
     together = nodal.summed(nodal.dofmap, work)[nodal.dofmap]
     passed = np.abs((each_side - together) * nodal.free[nodal.dofmap]).max(axis=2)
@@ -84,48 +104,41 @@ def check_pinches(nodal: NodalForces, residual: Residual) -> str | None:
 
 
 def check_residual(
-    system: ContinuousSystem, nodal: NodalForces, residual: Residual, norm: float
-) -> Diagnosis:
-    """Refuse point loads and forgotten bcs, and describe any other large residual. Collective.
-
-    Args:
-        system: a continuous space of low degree, to measure the residual's energy in.
-        nodal: the user's objects.
-        residual: that of uh.
-        norm: the energy norm of uh.
-    """
-    problem, comm = system.problem, system.problem.comm
-    work = residual.work(problem.degree)
+    loading: Loading, nodal: NodalForces, residual: Residual, system: ContinuousSystem
+) -> list[Note]:
+    """Refuse point loads and forgotten bcs, and describe any other large residual. Collective."""
+    model, comm, norm = system.model, system.model.comm, loading.norm
+    work = residual.work(model.degree)
     level = largest(comm, work)
     exact = nodal.exact(work) * nodal.free
     size = largest(comm, exact)
     if size <= _CLEAN * level:
-        return Diagnosis()
+        return []
     # Under Robin terms, even a small rigid error of the solver leaves its residual on a surface.
-    least = _SUSPICIOUS if problem.bilinear.sides else _ON_A_SURFACE
-    may_be_constrained = size > least * level + 1e-12 * problem.gross_sizes[0] and norm > 0
+    least = _SUSPICIOUS if model.bilinear.sides else _ON_A_SURFACE
+    may_be_constrained = size > least * level + 1e-12 * loading.gross_sizes[0] and norm > 0
     # The net stress may be round-off, as in free thermal expansion or a rigid motion.
-    roughly = Degrees.all(problem.degree, flux_rule=2 * problem.degree)
-    elastic = project_residual(problem, None, problem.solution, roughly)
-    level = max(level, largest(comm, elastic.work(problem.degree)), 1e-6 * problem.gross_sizes[0])
-    if system.degree > problem.degree:  # it would measure the discretisation error too
-        system = ContinuousSystem(problem, problem.degree, system.motions)
+    roughly = Degrees.all(model.degree, flux_rule=2 * model.degree)
+    elastic = project_residual(model, None, loading.solution, roughly)
+    level = max(level, largest(comm, elastic.work(model.degree)), 1e-6 * loading.gross_sizes[0])
+    if system.degree > model.degree:  # it would measure the discretisation error too
+        system = ContinuousSystem(model, model.degree, system.motions)
     energy = system.dual_norm(system.forces(residual)) if size > _CLEAN * level else 0.0
     is_large = size > _SUSPICIOUS * level or energy > _ANOTHER_PROBLEM * norm
     if not is_large and not (may_be_constrained and _is_on_a_surface(nodal, exact)):
-        return Diagnosis()
+        return []
 
     with_reactions = nodal.as_assembled()
     assembled = with_reactions * nodal.free
     # A load on the supports alone leaves a uh that is nothing but the solver's round-off.
     if size <= 1e-12 * largest(comm, with_reactions):
-        return Diagnosis()
+        return []
     left = root_sum_square(comm, assembled[: nodal.owned])
     if left <= 0.1 * root_sum_square(comm, exact[: nodal.owned]):
         note = "The quadrature of the solve misses part of the forms; the error includes that."
-        return Diagnosis(note if is_large and problem.mismatch is None else None)
+        return [Note(note)] if is_large and loading.mismatch is None else []
     if norm > 0 and is_large:
-        _refuse_recognised(nodal, assembled)
+        _refuse_recognised(loading, nodal, assembled)
     if may_be_constrained and _is_on_a_surface(nodal, assembled):
         place, force = nodal.locate(assembled)
         reason = (
@@ -136,21 +149,22 @@ def check_residual(
             "nothing about yours. Constraints and contact are not covered; put loads and springs "
             "into the forms."
         )
-        return Diagnosis(warning=reason, is_another_problem=True)
+        return [Note(reason, Kind.CONSTRAINED)]
     if energy <= _ANOTHER_PROBLEM * norm and size <= 10 * _ANOTHER_PROBLEM * level:
-        return Diagnosis()
-    return Diagnosis(
-        warning=f"uh seems to solve another problem: its nodal residual is {size / level:.1e} of "
+        return []
+    warning = (
+        f"uh seems to solve another problem: its nodal residual is {size / level:.1e} of "
         f"the internal forces, and has an energy norm of {energy:.2g} against {norm:.2g} for uh. "
         "Check that the solver converged far enough, that no Constant or Function has "
         "changed since, and that no load, spring or constraint was added outside a, L and bcs. "
         "The error is measured against the problem as given."
     )
+    return [Note(warning, Kind.UNCONVERGED)]
 
 
 def _is_on_a_surface(nodal: NodalForces, forces: np.ndarray) -> bool:
-    """Whether the forces act on a boundary or an interface alone, as no unfinished solve's do."""
-    comm, mesh = nodal.problem.comm, nodal.problem.mesh
+    """Tell whether forces act on a boundary or interface alone, as no unfinished solve's do."""
+    comm, mesh = nodal.model.comm, nodal.model.mesh
     sizes = np.abs(forces).max(axis=1) * nodal.unsprung_share
     is_loaded, is_free = sizes > _QUIET * largest(comm, sizes), nodal.free.any(axis=1)
     in_cells = is_loaded[nodal.dofmap]
@@ -175,19 +189,19 @@ def _is_on_a_surface(nodal: NodalForces, forces: np.ndarray) -> bool:
     return share(on_one_facet & has_quiet_dof) > 0.75 and nodal.count(is_free & ~is_loaded) >= 8
 
 
-def _refuse_recognised(nodal: NodalForces, forces: np.ndarray) -> None:
-    """A converged solve of a problem with more forces than given leaves just those."""
-    problem, comm = nodal.problem, nodal.problem.comm
+def _refuse_recognised(loading: Loading, nodal: NodalForces, forces: np.ndarray) -> None:
+    """Refuse the forces that a converged solve leaves if it had more bcs or loads than given."""
+    model, comm = nodal.model, nodal.model.comm
     large = np.abs(forces) > 1e-3 * largest(comm, forces)
     loaded, is_free = large.any(axis=1), nodal.free.any(axis=1)
     if nodal.count(loaded & nodal.is_inner) == 0 and nodal.count(~loaded & is_free) > 0:
         side_dofs = nodal.boundary_dofs
         is_flat = np.ptp(nodal.values[side_dofs], axis=1) <= 1e-9 * largest(comm, nodal.values)
         pushed = (large | ~nodal.free)[side_dofs].all(axis=1) & large[side_dofs].any(axis=1)
-        if problem.degree > 1:  # some nodes of a quadratic facet take no share of a traction
+        if model.degree > 1:  # some nodes of a quadratic facet take no share of a traction
             pushed = large[side_dofs].mean(axis=1) >= 0.5
-        is_unsupported = not nodal.arguments.bcs and not problem.has_lower_order
-        has_no_load = not (problem.load.cells or problem.load.sides)
+        is_unsupported = not nodal.arguments.bcs and not model.has_lower_order
+        has_no_load = not (loading.load.cells or loading.load.sides)
         pushed &= is_flat | (is_unsupported and has_no_load)
         # In a wall without inner dofs, an unfinished solve's front looks the same. But it leaves
         # forces behind it too.

@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _effort
 from .._kernels.small import extreme_eigenvalue
 from .._mesh.geometry import invert
 from .._mesh.reference import ReferenceCell
-from .._problem.problem import Problem
+from .._problem.model import CellModel
 from .._problem.residual import Degrees
 from .._problem.strains import strain_maps
 from .._runtime import batches
 
 
 class Constants(NamedTuple):
-    """Each bounds a norm of v by that constant times ‖ε(v)‖, on a cell K of standard shape.
+    """Constants that bound norms of v by ‖ε(v)‖, on a cell K of standard shape.
 
     Attributes:
         body: for v less its best polynomial fit, on K.
@@ -30,7 +31,7 @@ class Constants(NamedTuple):
     rigid: float | np.ndarray
 
 
-# For linear fits on the simplex 1 ≥ x_1 ≥ … ≥ x_d ≥ 0, by dimension and number of components.
+# The constants of linear fits on the simplex 1 ≥ x_1 ≥ … ≥ x_d ≥ 0, by dimension and components.
 # tests/guarantee/test_korn.py computes them again.
 CONSTANTS = {
     (2, 1): Constants(0.201, 0.860, 1.355),
@@ -40,19 +41,15 @@ CONSTANTS = {
 }
 
 
-# On more cells, only the map along the shortest edges is taken, which is nearly always the best.
-_MOST_CELLS_FOR_ALL_MAPS = 5000
-
-
 class Frames(NamedTuple):
-    """Affine maps from K onto n cells, or nearly. The best of several may be taken.
+    """Affine maps from the standard cell K onto n cells, or nearly. Any of several may be taken.
 
     Attributes:
-        cells: (n,).
+        cells: (n,): their numbers.
         pull: (n, maps, components, components): takes a force to its components on K.
         stretch: (n, maps): the most that ‖ε(v̂)‖² can be per unit of energy, with the mean material.
         constants: each a number, or (n, 1).
-        degree: (n,): that of the fits on K. Those on a bent simplex's facets have one more.
+        degree: (n,): the degree of the fits on K. It is one more on a bent simplex's facets.
     """
 
     cells: np.ndarray
@@ -63,14 +60,14 @@ class Frames(NamedTuple):
 
 
 def poincare_constant(reference: ReferenceCell, degree: int | np.ndarray) -> float | np.ndarray:
-    """c in ‖v − Π v‖ ≤ c ‖grad v‖ on the regular cell, from Legendre's differential operator."""
+    """Give c in ‖v − Π v‖ ≤ c ‖grad v‖ on the regular cell, from Legendre's operator."""
     return 0.5 / np.sqrt(
         (degree + 1) * (degree + 1 + (reference.dim if reference.is_simplex else 1))
     )
 
 
 def _radii(reference: ReferenceCell) -> tuple[float, float]:
-    """Those of the spheres in and around the regular cell."""
+    """Give the radii of the spheres in and around the regular cell."""
     corners = (reference.vertices - reference.centre) @ reference.to_regular.T
     middle = corners[reference.facet_vertices[0]].mean(axis=0)
     return float(np.linalg.norm(middle)), float(np.linalg.norm(corners[0]))
@@ -78,7 +75,7 @@ def _radii(reference: ReferenceCell) -> tuple[float, float]:
 
 @functools.cache
 def necas_constant(reference: ReferenceCell) -> float:
-    """C in ‖h − mean h‖ ≤ C ‖g‖ on the regular cell, whenever grad h = curl g."""
+    """Give C in ‖h − mean h‖ ≤ C ‖g‖ on the regular cell, whenever grad h = curl g."""
     (inner, outer), dim = _radii(reference), reference.dim
     core = np.linspace(0.3, 0.9, 13)
     in_shell = outer * (core ** (1 - dim) - core) / (dim * (1 - core))
@@ -86,12 +83,12 @@ def necas_constant(reference: ReferenceCell) -> float:
     return 2 / inner * float((in_shell + np.hypot(in_shell, in_core)).min())
 
 
-def _general_constants(problem: Problem, cells: np.ndarray, degree: np.ndarray) -> Constants:
-    """For any cell, as the image of the regular one under J' = J̄⁻¹ J."""
-    reference, bending, dim = problem.reference, problem.bending, problem.mesh.dim
+def _general_constants(model: CellModel, cells: np.ndarray, degree: np.ndarray) -> Constants:
+    """Give the constants of any cell, as the image of the regular one under J' = J̄⁻¹ J."""
+    reference, bending, dim = model.reference, model.bending, model.mesh.dim
     norm, inverse_norm = bending.stretches[:, cells]
     gradient = norm / np.sqrt(bending.least[cells])
-    if problem.components > 1:
+    if model.components > 1:
         necas = necas_constant(reference) * norm * inverse_norm * np.sqrt(bending.ratio[cells])
         gradient = gradient * np.sqrt(3 + 2 * necas**2)
     whole, fitted = poincare_constant(reference, 0), poincare_constant(reference, degree)
@@ -106,14 +103,15 @@ def _general_constants(problem: Problem, cells: np.ndarray, degree: np.ndarray) 
     return Constants(*((factor * gradient)[:, None] for factor in factors))
 
 
-def frames(problem: Problem, cells: np.ndarray, degrees: Degrees) -> Iterator[Frames]:
-    """Some owned cells in batches, for loads that were projected on these degrees."""
-    reference, geometry, material = problem.reference, problem.mesh.geometry, problem.material
-    dim, m = reference.dim, problem.components
+def frames(model: CellModel, cells: np.ndarray, degrees: Degrees) -> Iterator[Frames]:
+    """Yield the frames of some owned cells in batches, for loads projected on these degrees."""
+    reference, geometry, material = model.reference, model.mesh.geometry, model.material
+    dim, m = reference.dim, model.components
     is_straight = geometry.is_affine[cells] & reference.is_simplex
     # Every order of the vertices gives a map, so that the numbering does not matter.
     paths = [path for path in itertools.permutations(range(dim + 1)) if path[0] < path[-1]]
-    is_large = problem.mesh.num_global > _MOST_CELLS_FOR_ALL_MAPS
+    # On a large mesh only the map along the shortest edges is taken, which is nearly always best.
+    is_large = _effort.is_large(model)
     for straight, group in ((True, cells[is_straight]), (False, cells[~is_straight])):
         for batch in batches(len(group), 4096 if is_large else 1024):
             some = group[batch]
@@ -126,7 +124,7 @@ def frames(problem: Problem, cells: np.ndarray, degrees: Degrees) -> Iterator[Fr
             else:
                 jacobians = geometry.jacobian[some, None] @ np.linalg.inv(reference.to_regular)
                 degree = np.where(geometry.is_affine[some], degrees.body, degrees.bent_body)
-                constants = _general_constants(problem, some, degree)
+                constants = _general_constants(model, some, degree)
             strains = strain_maps(jacobians.reshape(-1, dim, dim), m)
             roots = strains.reshape(*jacobians.shape[:2], *strains.shape[1:])
             roots = roots @ material.of(material.compliance_root, some)[:, None]

@@ -17,7 +17,7 @@ class Oscillation(NamedTuple):
 
     Attributes:
         on_strain: osc_E, for a field with a unit strain energy in E.
-        on_springs: μ_E, for one with m_E(v, v) = 1. Stiff springs take a remainder more cheaply.
+        on_springs: μ_E, for a field with m_E(v, v) = 1. Stiff springs take a remainder cheaply.
     """
 
     on_strain: np.ndarray
@@ -25,7 +25,7 @@ class Oscillation(NamedTuple):
 
 
 def oscillation(residual: Residual) -> Oscillation:
-    """Each cell gives its loads' remainders to the cheaper of the two."""
+    """Bound the remainders' work, by each cell's strain or its springs, whichever is cheaper."""
     on_strain, on_springs = _of_loads(residual), _on_springs(residual)
     is_sprung = on_springs < on_strain
     return Oscillation(
@@ -35,25 +35,25 @@ def oscillation(residual: Residual) -> Oscillation:
 
 
 def _on_springs(residual: Residual) -> np.ndarray:
-    """(2, owned cells): ‖f‖ / √m and ‖g‖ / √k, with the least mass m and Robin coefficient k."""
-    problem = residual.problem
-    norms = np.full((2, problem.mesh.num_owned), 0.0 if problem.has_lower_order else np.inf)
-    if not problem.has_lower_order:
+    """Give ‖f‖ / √m and ‖g‖ / √k, (2, owned cells), for the least mass m and Robin factor k."""
+    model = residual.model
+    norms = np.full((2, model.mesh.num_owned), 0.0 if model.has_lower_order else np.inf)
+    if not model.has_lower_order:
         return norms
-    parts = [(0, Region(problem.mesh), x) for x in residual.bodies]
+    parts = [(0, Region(model.mesh), x) for x in residual.bodies]
     for kind, region, part in parts + [(1, *side) for side in residual.sides]:
         if part.remainder is not None:
             squares = np.abs(np.einsum("cii->c", part.remainder))
-            least = least_springs(region, problem.spring_densities[kind])
+            least = least_springs(region, model.spring_densities[kind])
             squares = np.divide(squares, least, out=np.where(squares, np.inf, 0), where=least > 0)
             norms[kind] += np.sqrt(np.bincount(region.cells, squares, norms.shape[1]))
     return norms
 
 
 def _of_loads(residual: Residual) -> np.ndarray:
-    """(2, owned cells): √Λ c_body ‖J⁻¹ f‖ and √Λ c_side ‖J⁻¹ g‖, for the remainders f and g."""
-    problem = residual.problem
-    mesh, reference, m = problem.mesh, problem.reference, problem.components
+    """Give √Λ c_body ‖J⁻¹ f‖ and √Λ c_side ‖J⁻¹ g‖, (2, owned cells), for remainders f and g."""
+    model = residual.model
+    mesh, reference, m = model.mesh, model.reference, model.components
     # Each is (owned cells, m, m): ∫ ρ ρᵀ, weighted so that only the constant is missing.
     bodies = [x.remainder for x in residual.bodies if x.remainder is not None]
     sides = []
@@ -66,7 +66,7 @@ def _of_loads(residual: Residual) -> np.ndarray:
     result = np.zeros((2, mesh.num_owned))
     if bodies or sides:
         (loaded,) = np.nonzero(np.any([x.any(axis=(1, 2)) for x in bodies + sides], axis=0))
-        for cells, pull, stretch, constants, _ in frames(problem, loaded, residual.degrees):
+        for cells, pull, stretch, constants, _ in frames(model, loaded, residual.degrees):
             norms = np.zeros((2, *stretch.shape))
             for kind, (grams, constant) in enumerate(
                 ((bodies, constants.body), (sides, constants.side))
@@ -80,11 +80,11 @@ def _of_loads(residual: Residual) -> np.ndarray:
 
 
 def _of_fluxes(residual: Residual) -> np.ndarray:
-    """The energy norm of the remainder of σ_h. On a bent cell, J is taken monomial by monomial."""
-    problem = residual.problem
-    geometry, reference, material = problem.mesh.geometry, problem.reference, problem.material
+    """Bound the energy norm of σ_h's remainder. On a bent cell, J goes monomial by monomial."""
+    model = residual.model
+    geometry, reference, material = model.mesh.geometry, model.reference, model.material
     degree = 0 if geometry.affine else reference.gradient_degree(geometry.degree)
-    result = np.zeros(problem.mesh.num_owned)
+    result = np.zeros(model.mesh.num_owned)
     for flux in residual.fluxes:
         if flux.remainder is None:
             continue
@@ -99,6 +99,6 @@ def _of_fluxes(residual: Residual) -> np.ndarray:
             root = material.of(material.compliance_root, cells)[:, None]
             pull = root.swapaxes(2, 3) @ to_strains.reshape(*to_strains.shape[:3], -1)
             squares = np.einsum("cnij,cnij->cn", pull @ flux.remainder[cells, None], pull)
-            least = geometry.scale[cells] * problem.bending.least[cells]
+            least = geometry.scale[cells] * model.bending.least[cells]
             result[cells] += np.sqrt(np.maximum(squares, 0)).sum(axis=1) / np.sqrt(least)
     return result

@@ -2,21 +2,22 @@
 
 There, only a bound of the missed force is known for each cell, and not its direction. Its work
 needs a Friedrichs constant of the whole body. That is bounded by the least eigenvalue of a model
-of rigid cells joined by springs, and a Cholesky factorisation proves the eigenvalue.
+of rigid cells joined by elastic links. A Cholesky factorisation proves the eigenvalue.
 """
 
 import numpy as np
 from petsc4py import PETSc
 
+from .._effort import RESCUE_DOFS
 from .._mesh.exchange import anywhere, root_sum_square
 from .._mesh.reference import along_nodes
-from .._problem.problem import Problem
+from .._notes import Note, unproven
+from .._problem.model import CellModel
 from .._problem.residual import Residual
 from .._problem.strains import rigid_modes
 from .._runtime import phase
 from .._solvers import petsc
 from .._solvers.continuous import ContinuousSystem
-from .._solvers.effort import RESCUE_DOFS
 from .._solvers.floating import FreeMotions
 from .equilibrium import NEGLIGIBLE_SHARE, SAFETY, energy_of_cell_forces
 from .korn import frames
@@ -27,16 +28,16 @@ _WAY_OUT = "Align the mesh with it, or interpolate the load into a Function."
 
 
 def total_force(residual: Residual) -> float:
-    """The size of all the loads and of the forces across a section. Collective."""
-    problem = residual.problem
-    volume = problem.comm.allreduce(float(problem.mesh.geometry.volumes[problem.mesh.owned].sum()))
-    loads = problem.comm.allreduce(float(np.abs(residual.loads().work(1)).sum()))
-    return loads + residual.stress_level * volume / problem.diameter
+    """Give the size of all the loads and of the forces across a section. Collective."""
+    model = residual.model
+    volume = model.comm.allreduce(float(model.mesh.geometry.volumes[model.mesh.owned].sum()))
+    loads = model.comm.allreduce(float(np.abs(residual.loads().work(1)).sum()))
+    return loads + residual.stress_level * volume / model.diameter
 
 
 def _missed_forces(residual: Residual, with_unbounded: bool) -> np.ndarray:
-    """(owned cells,): the most that quadrature can have missed of the loads."""
-    missed = np.zeros(residual.problem.mesh.num_owned)
+    """Bound what quadrature has missed of the loads on each owned cell."""
+    missed = np.zeros(residual.model.mesh.num_owned)
     for cells, part in residual.load_parts():
         if part.quadrature_error is not None:
             sizes = part.missed if with_unbounded else part.quadrature_error
@@ -45,8 +46,8 @@ def _missed_forces(residual: Residual, with_unbounded: bool) -> np.ndarray:
 
 
 def is_resolved(residual: Residual) -> np.ndarray:
-    """(owned cells,): where quadrature has missed only round-off of the loads. Collective."""
-    missed, mesh = _missed_forces(residual, with_unbounded=True), residual.problem.mesh
+    """Flag the owned cells where quadrature has missed only round-off of the loads. Collective."""
+    missed, mesh = _missed_forces(residual, with_unbounded=True), residual.model.mesh
     if not anywhere(mesh.comm, missed):
         return np.ones(mesh.num_owned, dtype=bool)
     return missed <= _NEGLIGIBLE * total_force(residual) / mesh.num_global
@@ -59,24 +60,25 @@ def unresolved_loads(
     error: float,
     round_off: float,
     prove: bool,
-) -> tuple[float, list[str], str | None]:
-    """A term to add to θ, notes, and the reason if the term is not proven. Collective.
+) -> tuple[float, list[Note]]:
+    """Give the missed forces' term of θ, and notes if it is large or not proven. Collective.
 
     Args:
         residual: has the errors of quadrature.
-        coercivity: (owned cells,): κ_E.
+        coercivity: (owned cells,): κ_E, the material's least share of its mean.
         system: measures the missed forces roughly, which is enough for those of round-off's size.
         error: the rest of θ.
-        round_off: a term that is negligible even if that is zero.
+        round_off: a term that is negligible even if `error` is zero.
         prove: whether a proof is worth its cost.
     """
-    problem = residual.problem
-    mesh, comm = problem.mesh, problem.comm
+    model = residual.model
+    mesh, comm = model.mesh, model.comm
     loads = [x for _, x in residual.load_parts() if x.quadrature_error is not None]
     # A flux's error is inside its remainder already, which needs no orthogonality.
     parts = [*residual.fluxes, *loads]
     unbounded = comm.allreduce(sum(part.unbounded_share for part in parts))
-    notes, reason = [], None
+    notes: list[str] = []
+    reason = None
     if not unbounded <= _NEGLIGIBLE:
         reason = f"the load has a singularity that could not be bounded. {_WAY_OUT}"
     elif unbounded:
@@ -85,18 +87,18 @@ def unresolved_loads(
             "part within the round-off of their coordinates."
         )
     if not loads:
-        return 0.0, notes, reason
+        return 0.0, [*map(Note, notes), *unproven([reason])]
     missed = _missed_forces(residual, with_unbounded=reason is not None)
     term = SAFETY * energy_of_cell_forces(system, mesh.on_whole(missed))
     forces = total_force(residual)
     is_round_off = comm.allreduce(float(missed.sum())) <= _NEGLIGIBLE * forces
     if is_round_off and term <= NEGLIGIBLE_SHARE * error + round_off:
-        return term, notes, reason
+        return term, [*map(Note, notes), *unproven([reason])]
     if mesh.parent is not None:
-        return term, notes, reason or "a zone has no Friedrichs constant of its own."
+        reason = reason or "a zone has no Friedrichs constant of its own."
     if prove and reason is None:
         with phase("unresolved loads"):
-            motions = FreeMotions(problem, with_lower_order=False)
+            motions = FreeMotions(model, with_lower_order=False)
             proven = None
             if motions.largest_force(residual) <= _NEGLIGIBLE * forces:
                 proven = _work_of_missed_forces(residual, missed, coercivity, motions)
@@ -111,21 +113,21 @@ def unresolved_loads(
             "The load jumps or varies too fast inside cells to be integrated to round-off, which "
             f"adds {term:.2g} to the bound. {_WAY_OUT}"
         )
-    return term, notes, reason
+    return term, [*map(Note, notes), *unproven([reason])]
 
 
 def _cell_compliances(residual: Residual, coercivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two constants for each owned cell.
+    """Bound how far a field v strays from a rigid motion, on each owned cell.
 
     Returns:
         c with Σ_F mean_F |v - r|² ≤ c a_E(v, v), for some rigid motion r of the cell; and the
         most that a polynomial fit of v - r can be, over its root mean square.
     """
-    problem, reference = residual.problem, residual.problem.reference
-    mesh = problem.mesh
+    model, reference = residual.model, residual.model.reference
+    mesh = model.mesh
     values, peaks = np.empty((2, mesh.num_owned))
     for cells, pull, stretch, constants, degrees in frames(
-        problem, np.arange(mesh.num_owned), residual.degrees
+        model, np.arange(mesh.num_owned), residual.degrees
     ):
         norms = np.linalg.eigvalsh(pull @ pull.swapaxes(2, 3))[..., -1]
         values[cells] = (norms * stretch * constants.rigid**2).min(axis=1)
@@ -141,33 +143,33 @@ def _cell_compliances(residual: Residual, coercivity: np.ndarray) -> tuple[np.nd
     return values / (coercivity * mesh.dim * volumes), peaks
 
 
-def _modes(problem: Problem, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The rigid motions of (...,) cells at (..., k, dim) points."""
-    geometry = problem.mesh.geometry
-    size = geometry.volumes[cells, None, None] ** (1 / problem.mesh.dim)
+def _modes(model: CellModel, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Give the rigid motions of (...,) cells at (..., k, dim) points."""
+    geometry = model.mesh.geometry
+    size = geometry.volumes[cells, None, None] ** (1 / model.mesh.dim)
     centres = geometry.x.mean(axis=1, keepdims=True)
-    return rigid_modes((points - centres[cells]) / size, problem.components)
+    return rigid_modes((points - centres[cells]) / size, model.components)
 
 
-def _block_matrix(problem: Problem, columns: np.ndarray, blocks: np.ndarray) -> PETSc.Mat:
-    """From (owned cells, k) cells and (owned cells, k, modes, modes) blocks."""
-    mesh, size = problem.mesh, blocks.shape[-1]
+def _block_matrix(model: CellModel, columns: np.ndarray, blocks: np.ndarray) -> PETSc.Mat:
+    """Assemble (owned cells, k, modes, modes) blocks, in the columns of (owned cells, k) cells."""
+    mesh, size = model.mesh, blocks.shape[-1]
     rows = mesh.global_index[mesh.owned, None, None, None] * size + np.arange(size)[:, None]
     columns = mesh.global_index[columns, None, None] * size + np.arange(size)
     dofs = mesh.num_owned * size, mesh.num_global * size
-    return petsc.symmetric_matrix(problem.comm, dofs, *np.broadcast_arrays(rows, columns, blocks))
+    return petsc.symmetric_matrix(model.comm, dofs, *np.broadcast_arrays(rows, columns, blocks))
 
 
-def _springs(problem: Problem, compliances: np.ndarray, motions: FreeMotions) -> PETSc.Mat:
-    """A with A(r, r) ≤ a(v, v), when r holds each cell's rigid motion nearest to v."""
-    mesh, facet = problem.mesh, problem.reference.facet
+def _link_stiffness(model: CellModel, compliances: np.ndarray, motions: FreeMotions) -> PETSc.Mat:
+    """Give A with A(r, r) ≤ a(v, v), when r holds each cell's rigid motion nearest to v."""
+    mesh, facet = model.mesh, model.reference.facet
     own = np.broadcast_to(np.arange(mesh.num_owned)[:, None], mesh.neighbour[mesh.owned].shape)
     inside = mesh.neighbour[mesh.owned] >= 0
     other = np.where(inside, mesh.neighbour[mesh.owned], own)
     degree = mesh.geometry.degree
-    nodes = mesh.geometry.x[mesh.owned][:, problem.reference.facet_nodes(degree)]
-    near, far = (_modes(problem, nodes, cells) for cells in (own, other))
-    held = problem.dirichlet[mesh.owned]
+    nodes = mesh.geometry.x[mesh.owned][:, model.reference.facet_nodes(degree)]
+    near, far = (_modes(model, nodes, cells) for cells in (own, other))
+    held = model.dirichlet[mesh.owned]
     link = (inside / (compliances[own] + compliances[other]))[..., None] * ~held
     ground = held / compliances[own, None]
     tests = np.einsum("ij,cfjak->cfiak", facet.mass(degree, degree) / facet.volume, near)
@@ -175,27 +177,28 @@ def _springs(problem: Problem, compliances: np.ndarray, motions: FreeMotions) ->
     coupling = -np.einsum("cfiak,cfa,cfial->cfkl", tests, link, far)
     # A balanced load does no work on free motions, so v may be taken to have none in one cell.
     for cell, projector in motions.anchors(degree).items():
-        modes = _modes(problem, mesh.geometry.x[[cell]], np.array([cell]))[0]
-        spring = np.einsum("iak,abij,jbl->kl", modes, projector, modes)
-        diagonal[cell, 0] += 100 / compliances[cell] * spring
-    return _block_matrix(problem, np.hstack([own, other]), np.hstack([diagonal, coupling]))
+        modes = _modes(model, mesh.geometry.x[[cell]], np.array([cell]))[0]
+        anchor = np.einsum("iak,abij,jbl->kl", modes, projector, modes)
+        diagonal[cell, 0] += 100 / compliances[cell] * anchor
+    return _block_matrix(model, np.hstack([own, other]), np.hstack([diagonal, coupling]))
 
 
 def _work_of_missed_forces(
     residual: Residual, quadrature_error: np.ndarray, coercivity: np.ndarray, motions: FreeMotions
 ) -> float | None:
-    problem = residual.problem
-    mesh, comm, m = problem.mesh, problem.comm, problem.components
+    model = residual.model
+    mesh, comm, m = model.mesh, model.comm, model.components
     dofs = mesh.num_global * m * (m + 1) // 2
     if dofs > 3 * RESCUE_DOFS[mesh.dim]:
         return None
     compliances, peaks = _cell_compliances(residual, coercivity)
     compliances, cells = mesh.halo.extend(compliances), np.arange(mesh.num_owned)
-    hull = along_nodes(problem.reference.to_bernstein(mesh.geometry.degree), mesh.geometry.x[cells])
-    at_nodes = _modes(problem, hull, cells)
+    hull = along_nodes(model.reference.to_bernstein(mesh.geometry.degree), mesh.geometry.x[cells])
+    at_nodes = _modes(model, hull, cells)
     blocks = np.einsum("c,ciak,cial->ckl", quadrature_error, at_nodes, at_nodes)
-    weights = _block_matrix(problem, cells[:, None], blocks[:, None])
-    eigenvalue = petsc.proven_least_eigenvalue(_springs(problem, compliances, motions), weights)
+    weights = _block_matrix(model, cells[:, None], blocks[:, None])
+    stiffness = _link_stiffness(model, compliances, motions)
+    eigenvalue = petsc.proven_least_eigenvalue(stiffness, weights)
     if eigenvalue is None:
         return None
     on_rigid_motions = np.sqrt(comm.allreduce(float(quadrature_error.sum())) / eigenvalue)

@@ -9,7 +9,7 @@ _MOST_DIGITS = 12
 
 
 def _decimal(value: float) -> Decimal:
-    """The shortest decimal that is read back as this double, so that 0.1 stays 0.1."""
+    """Give the shortest decimal that is read back as this double, so that 0.1 stays 0.1."""
     return Decimal(repr(float(value)))
 
 
@@ -30,23 +30,23 @@ def _significant(value: Decimal, digits: int, rounding: str) -> str:
 
 
 def at_most(value: float, digits: int = 4) -> str:
-    """An upper bound, rounded up."""
+    """Format an upper bound, rounded up."""
     return _significant(_decimal(value), digits, ROUND_CEILING)
 
 
 def at_least(value: float, digits: int = 4) -> str:
-    """A lower bound, rounded down."""
+    """Format a lower bound, rounded down."""
     return _significant(_decimal(value), digits, ROUND_FLOOR)
 
 
 def percentage(share: float, is_upper: bool = True) -> str:
-    """An upper or a lower bound of a share."""
+    """Format an upper or a lower bound of a share as a percentage, rounded outwards."""
     rounding = ROUND_CEILING if is_upper else ROUND_FLOOR
     return _significant(_decimal(share).scaleb(2, _EXACT), 3, rounding) + "%"
 
 
 def _last_place(lower: float, upper: float) -> int:
-    """The power of ten that shows three digits of the width, and four or more of the ends."""
+    """Find the power of ten that shows three digits of the width, and four or more of the ends."""
     size = _decimal(max(abs(lower), abs(upper))).adjusted()
     width = _EXACT.subtract(_decimal(upper), _decimal(lower))
     place = min(width.adjusted() - 2, size - 3) if width else -math.inf
@@ -54,7 +54,7 @@ def _last_place(lower: float, upper: float) -> int:
 
 
 def ends(lower: float, upper: float) -> tuple[str, str]:
-    """The ends of an interval that holds the given one."""
+    """Format the ends of an interval, rounded outwards."""
     if math.isinf(lower) or math.isinf(upper):
         return at_least(lower), at_most(upper)
     place = _last_place(lower, upper)
@@ -65,7 +65,7 @@ def ends(lower: float, upper: float) -> tuple[str, str]:
 
 
 def plus_minus(value: float, lower: float, upper: float) -> str:
-    """A value and a margin that reaches both ends from the value as it is shown."""
+    """Format a value with a margin that reaches both ends from the value as it is shown."""
     if math.isinf(lower) or math.isinf(upper):
         return f"{value:.4g} ± inf"
     place = _last_place(lower, upper)

@@ -7,7 +7,7 @@ Content = Element | str
 
 
 def element(tag: str, /, *contents: Content, **attributes: str) -> Element:
-    """An element with text and children, in the order given."""
+    """Make an element with text and children, in the order given."""
     parent = Element(tag, attributes)
     for content in contents:
         if not isinstance(content, str):
@@ -20,14 +20,14 @@ def element(tag: str, /, *contents: Content, **attributes: str) -> Element:
 
 
 def bullets(items: Iterable[Content]) -> Element:
-    """An unordered list."""
+    """Make an unordered list."""
     return element("ul", *(element("li", item) for item in items))
 
 
 def table(
     heading: Sequence[str], rows: Iterable[Sequence[Content]], sides: str | None = None
 ) -> Element:
-    """A table, whose heading may be empty. `sides` aligns each column, by "l" or "r"."""
+    """Make a table, whose heading may be empty. `sides` aligns each column, by "l" or "r"."""
 
     def line(cells: Sequence[Content], tag: str) -> Element:
         # Notebooks drop style sheets, and align every cell to the right.
@@ -40,5 +40,5 @@ def table(
 
 
 def to_html(root: Element) -> str:
-    """The tree as text."""
+    """Write a tree of elements as HTML."""
     return tostring(root, encoding="unicode", method="html")

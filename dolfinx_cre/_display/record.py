@@ -11,12 +11,12 @@ from petsc4py import PETSc
 
 from .._runtime.version import __version__
 
-# Raise it only when a key goes or changes its meaning.
+# Raise the format's number only when a key goes or changes its meaning.
 FORMAT = 1
 
 
 def public_fields(instance: Any) -> dict[str, Any]:
-    """Those of a dataclass, less the Functions, of which each rank has only a part."""
+    """Give a dataclass's public fields, less the Functions, of which each rank has only a part."""
     values = {x.name: getattr(instance, x.name) for x in dataclasses.fields(instance)}
     return {
         name: value
@@ -26,7 +26,7 @@ def public_fields(instance: Any) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """A copy that strict JSON can hold, with None for what is not finite."""
+    """Copy a value into what strict JSON can hold, with None for what is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
@@ -43,13 +43,13 @@ def _plain(value: Any) -> Any:
 
 
 def versions() -> dict[str, str]:
-    """Of the software that the figures depend on."""
+    """Give the versions of the software that the figures depend on."""
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))
     return {"dolfinx_cre": __version__, "dolfinx": dolfinx.__version__, "petsc": petsc}
 
 
 def record(kind: str, members: Mapping[str, Any], msh: dolfinx.mesh.Mesh) -> dict[str, Any]:
-    """What every `to_dict` gives."""
+    """Build what `to_dict` returns: the members, with the format, mesh size and versions."""
     topology = msh.topology
     size = {
         "cell_type": topology.cell_name(),

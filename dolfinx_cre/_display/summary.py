@@ -6,28 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
-from .._certify.faceting import geometry_note
+from .._notes import CAVEATS, VOIDING, Note, as_texts
 from .markup import bullets, element, table, to_html
 
 _WIDTH = 100
-_REASON = "Not guaranteed: "
-# With these notes the bound holds, but maybe not for the part or the problem that the user means.
-_CAVEATS = {
-    "uh seems to solve another problem": "uh seems to solve another problem",
-    "Parts of the mesh touch only": "parts touch only in a vertex or along an edge",
-    "Concentrated forces at": "concentrated forces were spread over facets",
-    "θ is probably far above the error": "the bound is probably far above the error",
-}
-
-
-def _caveat(note: str) -> str | None:
-    if geometry_note((note,)):
-        return "the geometry's error probably exceeds the bound"
-    return next((caveat for phrase, caveat in _CAVEATS.items() if phrase in note), None)
 
 
 def aligned(heading: Sequence[str], rows: Sequence[Sequence[str]], sides: str) -> list[str]:
-    """The lines of a table for a terminal. `sides` aligns each column, by "l" or "r"."""
+    """Lay out a table's lines for a terminal. `sides` aligns each column, by "l" or "r"."""
     widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
     lines = [heading, ["-" * width for width in widths], *rows]
     pads = [{"l": str.ljust, "r": str.rjust}[side] for side in sides]
@@ -39,12 +25,12 @@ def aligned(heading: Sequence[str], rows: Sequence[Sequence[str]], sides: str) -
 
 @dataclass(frozen=True)
 class Summary:
-    """One content for the terminal, the notebook and the report.
+    """What the terminal, the notebook and the report all say about one result.
 
     Attributes:
         subject: what was bounded.
         brief: the chief figure, in a few words.
-        figures: each with its label.
+        figures: pairs of a label and a figure.
         caveats: what undermines the verdict, apart from what the notes tell.
         steps: the heading and the rows of an adaptive run's history.
     """
@@ -53,32 +39,34 @@ class Summary:
     guaranteed: bool
     brief: str
     figures: list[tuple[str, str]]
-    notes: tuple[str, ...]
+    notes: Sequence[Note]
     caveats: list[str] = field(default_factory=list)
     steps: list[list[str]] = field(default_factory=list)
 
     @property
     def verdict(self) -> str:
         """Whether the figures are proven, and all that a reader must not miss beside that."""
-        caveats = dict.fromkeys([*self.caveats, *filter(None, map(_caveat, self.notes))])
+        noted = [CAVEATS[note.kind] for note in self.notes if note.kind in CAVEATS]
+        caveats = dict.fromkeys([*self.caveats, *noted])
         if self.guaranteed:
             return "guaranteed" + (f", but {', and '.join(caveats)}" if caveats else "")
         return ", and ".join(["not guaranteed", *caveats])
 
     @property
     def colour(self) -> str:
-        """Green, amber or red, for light and dark backgrounds alike."""
+        """The verdict's colour: green, amber or red, for light and dark backgrounds alike."""
         if self.verdict == "guaranteed":
             return "#2e8b57"
         return "#d98b00" if self.guaranteed else "#d1453b"
 
     @property
-    def ranked_notes(self) -> list[str]:
-        """Those behind the verdict come first."""
-        return sorted(self.notes, key=lambda note: (_REASON not in note, _caveat(note) is None))
+    def ranked_notes(self) -> tuple[str, ...]:
+        """The notes' texts, of which those behind the verdict come first."""
+        ranked = sorted(self.notes, key=lambda x: (x.kind not in VOIDING, x.kind not in CAVEATS))
+        return as_texts(ranked)
 
     def text(self) -> str:
-        """For a terminal."""
+        """Lay the summary out for a terminal."""
         width = max(len(label) for label, _ in self.figures)
         lines = [f"{self.subject}: {self.verdict}"]
         lines += [f"  {label:<{width}}  {figure}" for label, figure in self.figures]
@@ -92,7 +80,7 @@ class Summary:
         return "\n".join(lines)
 
     def html(self, with_notes: bool = True) -> Element:
-        """For a notebook or a page."""
+        """Lay the summary out for a notebook or a page."""
         parts = [
             element("p", f"{self.subject}: ", element("strong", self.verdict)),
             table([], self.figures),
@@ -106,14 +94,14 @@ class Summary:
 
 
 class Summarised(abc.ABC):
-    """Shows its summary when printed and in a notebook, and one line of it in a list."""
+    """A result that shows its summary when printed or in a notebook, and one line in a list."""
 
     @abc.abstractmethod
     def _summary(self) -> Summary:
-        """Never waits for another rank."""
+        """Summarise the result, without ever waiting for another rank."""
 
     def _brief(self) -> Summary:
-        """A summary that costs nothing, since debuggers and tracebacks ask for `repr`."""
+        """Give a summary that costs nothing, since debuggers and tracebacks ask for `repr`."""
         return self._summary()
 
     def __init_subclass__(cls) -> None:

@@ -1,1 +1,1 @@
-"""The public estimators, which join the problem, the tractions and the local problems."""
+"""The pipeline that certifies a load case, with its set-ups and the paper's estimators."""

@@ -8,27 +8,32 @@ from collections.abc import Callable, Sequence
 import dolfinx
 import ufl
 
-from .._certify.bound import Bound
-from .._certify.vetting import vet
+from .._certify.bound import StressBound
+from .._certify.certificate import Certificate
+from .._certify.lower_bound import ErrorField
 from .._errors import InputError, UnsupportedError
 from .._fields.stress import CellStress, DisplacementStress
 from .._fields.tractions import Tractions
 from .._local.displacement.cell_problems import CellProblemStress
 from .._local.displacement.star_problems import solve_stars
-from .._local.families import exact_cell_solver, why_no_exact_stress
+from .._local.families import exact_cell_solver, plan_stresses, why_no_exact_stress
 from .._mesh.reference import along_nodes
+from .._notes import Note
 from .._problem.arguments import NamedSupports, check_arguments
-from .._problem.problem import Problem
-from .._problem.residual import Degrees, Residual, project_residual
+from .._problem.loading import Loading
+from .._problem.model import CellModel
+from .._problem.residual import Degrees, Residual
 from .._result import Result
-from .._runtime import free_solvers, phase, running
+from .._runtime import free_solvers, options, phase, running
 from .._solvers.continuous import ContinuousSystem
 from .._solvers.floating import FreeMotions
 from .._solvers.galerkin import Corrected, correct
 from .._tractions.costs import COSTS
 from .._tractions.eespt import eespt_tractions
 from .._tractions.eet import eet_tractions
-from . import options
+from .cases import read_case
+from .pipeline import Pipeline
+from .setups import Setup
 
 # The nodal residual that may stay, relative to the cells' forces. Below the first it cannot show
 # in an estimate; a strict bound needs round-off.
@@ -37,10 +42,40 @@ _ESTIMATE_TOLERANCE, _STRICT_TOLERANCE = 1e-10, 2e-12
 _Builder = Callable[[Corrected], tuple[CellStress, Tractions | None]]
 
 
-def _degrees_for(problem: Problem, degree: int) -> Degrees:
-    """For local displacements. On bent cells the flux takes the rule of their matrices."""
-    is_affine = problem.mesh.geometry.affine
-    return Degrees.all(degree, None if is_affine else problem.stiffness_rule(degree))
+def _degrees_for(model: CellModel, degree: int) -> Degrees:
+    """Give the degrees for local displacements. A bent cell's flux takes its matrix's rule."""
+    is_affine = model.mesh.geometry.affine
+    return Degrees.all(degree, None if is_affine else model.stiffness_rule(degree))
+
+
+class _PaperSetup(Setup):
+    """Corrects uh on its own space, and then solves local problems that need no more set-up."""
+
+    def __init__(self, model: CellModel, degrees: Degrees, build: _Builder, strict: bool) -> None:
+        self.model, self.degrees, self._build, self._strict = model, degrees, build, strict
+        # On curved cells, tractions can balance rotations only from the geometry's degree on.
+        degree, rule = max(model.degree, model.rigid_degree), model.stiffness_rule(degrees.side)
+        self.system = ContinuousSystem(model, degree, FreeMotions(model), rule)
+
+    def bound(
+        self,
+        loading: Loading,
+        residual: Residual,
+        imbalance: float,
+        tolerance: float,
+        error: Callable[[], ErrorField],
+    ) -> StressBound:
+        with phase("correction"):
+            corrected = correct(self.system, residual, tolerance, imbalance)
+        # Only a strict bound needs the solver again, and the local problems need its memory.
+        system = self.system if self._strict else None
+        del self.system
+        free_solvers(self.model.comm)
+        stress, tractions = self._build(corrected)
+        with phase("result"):
+            bound = StressBound(loading, stress, tractions, corrected, system)
+        bound.notes += corrected.notes(loading.norm)
+        return bound
 
 
 class _Estimator(abc.ABC):
@@ -61,44 +96,34 @@ class _Estimator(abc.ABC):
         self._extra_degree = options.whole_number("extra_degree", extra_degree, 1, 6)
         self._by_ufl = options.one_of("backend", backend, ("auto", "ufl")) == "ufl"
         self._details = [] if extra_degree == 3 else [f"k = {extra_degree}"]
-        self._tolerance, self._strict = _ESTIMATE_TOLERANCE, False
+        self._strict, self._least_degree = False, 1
 
     @abc.abstractmethod
-    def _plan(self, problem: Problem) -> tuple[Degrees, _Builder]:
-        """How far the residual is projected, and what builds the admissible stress from it."""
+    def _plan(self, loading: Loading) -> tuple[Degrees, _Builder]:
+        """Say how far the residual is projected, and what builds the admissible stress from it."""
 
     def estimate(self) -> Result:
         """Estimate the error of uh as it is now. Collective."""
         start = time.perf_counter()
         with running(self._arguments.msh.comm):
-            problem = Problem(self._arguments)
-            degrees, build_stress = self._plan(problem)
-            with phase("residual"):
-                residual = project_residual(problem, problem.load, problem.solution, degrees)
-            motions = FreeMotions(problem)
-            # On curved cells, tractions can balance rotations only from the geometry's degree on.
-            space_degree = max(problem.degree, problem.rigid_degree)
-            system = ContinuousSystem(
-                problem, space_degree, motions, problem.stiffness_rule(degrees.side)
-            )
-            vetted = vet(self._arguments, residual, system)
-            with phase("correction"):
-                corrected = correct(system, residual, self._tolerance, vetted.imbalance)
-            # Only a strict bound needs the solver again, and the local problems need its memory.
-            measure = system if self._strict else None
-            del system
-            free_solvers(problem.comm)
-            vetted.notes += corrected.notes(vetted.norm)
+            choices = type(self).__name__, self._details, self._by_ufl, self._least_degree
+            options.agree(self._arguments.msh.comm, options=choices)
+            case = read_case(self._arguments, is_reused=False)
+            setup = _PaperSetup(case.loading.model, *self._plan(case.loading), self._strict)
+            tolerance = _STRICT_TOLERANCE if self._strict else _ESTIMATE_TOLERANCE
+            pipeline = Pipeline(setup, case.loading, tolerance)
+            case.vet(pipeline)
+            case.warn()
+            notes = pipeline.notes
             if self._strict and self._by_ufl:
-                vetted.notes.append(
+                text = (
                     'backend="ufl" has no effect with strict=True: exactly equilibrated stresses '
                     "need no local solve of degree p + k."
                 )
-            stress, tractions = build_stress(corrected)
+                notes.append(Note(text))
             with phase("result"):
-                bound = Bound(stress, corrected, problem.load, measure, problem.gross_sizes[1])
                 details = f" ({', '.join(self._details)})" if self._details else ""
-                result = Result(type(self).__name__ + details, bound, vetted, tractions)
+                result = Result(type(self).__name__ + details, Certificate([pipeline.bound], notes))
         result.seconds = time.perf_counter() - start
         return result
 
@@ -121,17 +146,18 @@ class SPET(_Estimator):
         >>> result = cre.SPET(a, L, uh, bcs).estimate()
     """
 
-    def _plan(self, problem: Problem) -> tuple[Degrees, _Builder]:
-        return _degrees_for(problem, problem.degree + self._extra_degree + 1), self._stress
+    def _plan(self, loading: Loading) -> tuple[Degrees, _Builder]:
+        model = loading.model
+        return _degrees_for(model, model.degree + self._extra_degree + 1), self._stress
 
     def _stress(self, corrected: Corrected) -> tuple[CellStress, None]:
-        problem = corrected.orthogonal.problem
-        degree = problem.degree + self._extra_degree
+        model = corrected.orthogonal.model
+        degree = model.degree + self._extra_degree
         values = solve_stars(corrected.orthogonal, degree, self._by_ufl)
         if corrected.correction is not None:
-            embedding = problem.reference.embedding(degree, corrected.degree)
-            values += along_nodes(embedding, corrected.correction[problem.mesh.owned])
-        return DisplacementStress(problem, values, degree), None
+            embedding = model.reference.embedding(degree, corrected.degree)
+            values += along_nodes(embedding, corrected.correction[model.mesh.owned])
+        return DisplacementStress(model, values, degree), None
 
 
 class _TractionEstimator(_Estimator):
@@ -156,30 +182,29 @@ class _TractionEstimator(_Estimator):
         )
         self._cost, self._strict = options.one_of("cost", cost, COSTS), bool(strict)
         self._details = [cost, "strict"] if strict else [cost, *self._details]
-        self._least_degree = 1
         if stress_degree is not None:
             self._least_degree = options.whole_number("stress_degree", stress_degree, 1, 5)
             if not strict:
                 raise InputError(
                     "stress_degree applies to strict=True only. Pass both, or neither."
                 )
-        if strict:
-            self._tolerance = _STRICT_TOLERANCE
 
-    def _plan(self, problem: Problem) -> tuple[Degrees, _Builder]:
-        degree = problem.degree + self._extra_degree
+    def _plan(self, loading: Loading) -> tuple[Degrees, _Builder]:
+        model, degree = loading.model, loading.model.degree + self._extra_degree
         lift: Callable[[Residual, Tractions], CellStress]
         if not self._strict:
-            degrees = _degrees_for(problem, degree)
+            degrees = _degrees_for(model, degree)
             lift = functools.partial(
                 CellProblemStress, degree=degree, by_ufl=self._by_ufl, keep=False
             )
-        elif reason := why_no_exact_stress(problem):
+        elif reason := why_no_exact_stress(model):
             raise UnsupportedError(
                 f"strict=True is not possible: {reason} Or leave it out, for an estimate."
             )
         else:
-            cells = exact_cell_solver(problem, [problem.load], least_degree=self._least_degree)
+            cells = exact_cell_solver(
+                model, plan_stresses(model, [loading.load], self._least_degree)
+            )
             degrees, lift = cells.degrees, cells.lift
 
         def build_stress(corrected: Corrected) -> tuple[CellStress, Tractions]:

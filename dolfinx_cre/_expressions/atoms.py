@@ -6,7 +6,7 @@ from .graph import ONE, ZERO, Node, ordered, where
 
 
 def split_into_atoms(roots: Sequence[Node], degree: float = 0) -> dict[Node, list[Node]]:
-    """Each atom's factor in each root: a polynomial of at most this degree on each cell."""
+    """Give each atom's factor in each root, a polynomial of at most `degree` on each cell."""
 
     def is_factor(node: Node) -> bool:
         return node.degree is not None and node.degree <= degree

@@ -20,7 +20,7 @@ _HIGHEST_DEGREE = 6
 
 
 def _atoms(entries: Sequence[Node]) -> tuple[list[Node], Evaluator]:
-    """Scalars a_k(x), and matrices M_k that are constant on each cell, with A = Σ a_k M_k."""
+    """Write a matrix as Σ a_k(x) M_k: give the scalars a_k, and the cellwise constant M_k."""
     split = split_into_atoms(entries) if len(entries) > 1 else {entries[0]: [ONE]}
     return list(split), Evaluator([factor for factors in split.values() for factor in factors])
 
@@ -28,7 +28,7 @@ def _atoms(entries: Sequence[Node]) -> tuple[list[Node], Evaluator]:
 def polynomial_below_eigenvalues(
     region: Region, entries: Sequence[Node], scaling: np.ndarray
 ) -> tuple[np.ndarray, int]:
-    """A polynomial below the least eigenvalue of Gᵀ A(x) G: (members, nodes) values, and degree.
+    """Give a polynomial below Gᵀ A(x) G's least eigenvalue: (members, nodes) values, and degree.
 
     That eigenvalue is concave in A. So those of A's Bernstein coefficients are the coefficients of
     such a polynomial. It may be negative, or NaN, where A is far from a polynomial.
@@ -64,7 +64,7 @@ def polynomial_below_eigenvalues(
 def _distance(
     region: Region, batch: slice, atom: Node, nodal: np.ndarray, degree: int
 ) -> np.ndarray:
-    """(n,): the most that an expression differs from the polynomial with (n, nodes) values.
+    """Bound how far an atom is from the polynomial with (n, nodes) values, on each of n members.
 
     Each small piece has its own interpolant, which misses by at most 1 + Lebesgue's constant times
     the best polynomial's miss.
@@ -85,7 +85,7 @@ def _distance(
 def least_eigenvalues(
     region: Region, entries: Sequence[Node], scaling: np.ndarray | None = None
 ) -> np.ndarray:
-    """(members,): at most the least eigenvalue of Gᵀ A(x) G, at any x; round-off counts as 0.
+    """Bound the least eigenvalue of Gᵀ A(x) G from below on each member; round-off counts as 0.
 
     Args:
         region: where A is defined.
@@ -138,7 +138,7 @@ def _refine(
 
 
 def is_semidefinite(region: Region, entries: Sequence[Node]) -> np.ndarray:
-    """(members,): where a symmetric matrix, given row by row, provably has no negative value."""
+    """Flag the members where a symmetric matrix, given row by row, is provably semidefinite."""
     size = math.isqrt(len(entries))
     matrix = [entries[i * size : (i + 1) * size] for i in range(size)]
     diagonal = entries[:: size + 1]
@@ -158,7 +158,7 @@ def is_semidefinite(region: Region, entries: Sequence[Node]) -> np.ndarray:
 
 
 def _is_singular(region: Region, matrix: list[Sequence[Node]]) -> np.ndarray:
-    """For a symmetric 3 × 3 matrix whose principal 2 × 2 minors vanish."""
+    """Flag where a symmetric 3 × 3 matrix is singular, given that its principal minors vanish."""
     products = [
         matrix[0][0] * matrix[1][1] * matrix[2][2],
         matrix[0][1] * matrix[1][2] * matrix[2][0],

@@ -15,7 +15,7 @@ Disc = tuple[np.ndarray, np.ndarray]
 
 
 def _gap(distance: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    """How far the disc stays from a singularity at this distance from its centre."""
+    """Tell how far a disc stays from a singularity at this distance from its centre."""
     return np.maximum(distance - radius, 0)
 
 
@@ -24,7 +24,7 @@ def _logarithm(distance: np.ndarray, radius: np.ndarray) -> np.ndarray:
 
 
 def _growth(level: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    """For a function whose derivatives at the centre are all below exp(level)."""
+    """Bound the change of a function whose derivatives at the centre are below exp(level)."""
     return np.exp(level + radius) * -np.expm1(-radius)
 
 

@@ -15,6 +15,8 @@ from .points import Points, Region
 _DILATIONS = 2.0 ** np.array([1, 1.5, 2, 2.5, 3, 4, 5, 7, 9])
 # Polynomials up to this degree are expanded whole, which keeps their cancellations.
 _EXPANDED_DEGREE = 4
+# A linear function that changes sign within this share of a piece's edge does so on the edge.
+_EDGE = 1e-11
 
 
 @dataclass
@@ -33,7 +35,7 @@ class Pieces:
 
     @classmethod
     def whole(cls, region: Region, members: np.ndarray) -> "Pieces":
-        """The members themselves."""
+        """Make each of some members a single piece."""
         corners = region.shape.vertices
         stacked = np.broadcast_to(corners, (len(members), *corners.shape))
         return cls(members, stacked, np.ones(len(members)))
@@ -45,13 +47,13 @@ class Pieces:
         return Pieces(self.members[index], self.corners[index], self.fraction[index])
 
     def local(self, shape: ReferenceCell, points: np.ndarray) -> np.ndarray:
-        """(n or 1, q, dim): the members' coordinates of reference points of the pieces."""
+        """Map reference points of the pieces to their members' coordinates: (n or 1, q, dim)."""
         if (self.fraction == 1).all():
             return points[None]
         return shape.basis(1, points) @ self.corners
 
     def points(self, region: Region, rule: np.ndarray) -> Points:
-        """The same, to evaluate expressions at."""
+        """Place the (q, dim) points of a rule in each piece, to evaluate expressions there."""
         if (self.fraction == 1).all():
             return region.points(self.members, rule[None])
         return region.in_pieces(self.members, self.corners, rule)
@@ -67,8 +69,8 @@ class Enclosure:
         radius: (dilations, n): the most that any of them moves on each dilated piece.
         switch: (n, corners): the corner values of a linear function along whose zero set an
             expression jumps or kinks; zero where there is none.
-        strip: (n, corners, 2): those of two linear functions, below and above a polynomial along
-            whose zero set one does; zero where there is none.
+        strip: (n, corners, 2): the corner values of linear functions below and above a polynomial
+            along whose zero set an expression jumps or kinks; zero where there is none.
         skin: (n,): the share of the piece beyond a jump on its boundary, which is left out.
     """
 
@@ -81,7 +83,7 @@ class Enclosure:
     skin: np.ndarray
 
     def distance_to_degree(self, degree: int) -> np.ndarray:
-        """(n,): how closely polynomials of this degree can follow every expression.
+        """Bound how far every expression is from the polynomials of a degree, on each piece.
 
         On each ray from the centre, Cauchy's estimate bounds the tail of the Taylor series.
         """
@@ -93,13 +95,13 @@ class Enclosure:
 
 @functools.cache
 def _linear_terms(shape: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The total degree of each monomial, and the linear ones' values at the vertices."""
+    """Give the total degree of each monomial, and the linear ones' values at the vertices."""
     orders = shape.powers(degree).sum(axis=1)
     return orders, np.linalg.inv(shape.to_monomials(degree))[: len(shape.vertices), orders == 1]
 
 
 def _enclose_polynomial(shape: ReferenceCell, degree: int, values: np.ndarray) -> tuple:
-    """The disc and the interval of a polynomial, from its (n, nodes) values."""
+    """Give the disc and the range of a polynomial, from its (n, nodes) values."""
     if degree == 0:
         return (values[:, 0], np.zeros(())), (values[:, 0], values[:, 0])
     orders, basis = _linear_terms(shape, degree)
@@ -118,7 +120,7 @@ def _enclose_polynomial(shape: ReferenceCell, degree: int, values: np.ndarray) -
 
 
 def _linear_bound(shape: ReferenceCell, degree: int, values: np.ndarray) -> tuple:
-    """The (n, corners) values of a linear function below a polynomial or above it, and which.
+    """Give (n, corners) values of a linear bound of a polynomial, and whether it is a lower one.
 
     It is a tenth of the interpolant, shifted as far as the Bernstein coefficients ask.
     """
@@ -131,15 +133,15 @@ def _linear_bound(shape: ReferenceCell, degree: int, values: np.ndarray) -> tupl
 
 @functools.cache
 def _fine_hull(shape: ReferenceCell, degree: int) -> np.ndarray:
-    """Takes nodal values to the children's Bernstein coefficients, whose hull is tighter."""
+    """Give the matrix from nodal values to the children's Bernstein coefficients, a tight hull."""
     nodes = shape.embedding(degree, 1) @ shape.children @ shape.vertices
     return (shape.to_bernstein(degree) @ shape.basis(degree, nodes)).reshape(-1, shape.size(degree))
 
 
 def _narrowed(
-    shape: ReferenceCell, degree: int, values: np.ndarray, span: intervals.Interval
-) -> intervals.Interval:
-    """A polynomial's range by those coefficients, where its sign is in doubt."""
+    shape: ReferenceCell, degree: int, values: np.ndarray, span: intervals.Span
+) -> intervals.Span:
+    """Narrow a polynomial's range by `_fine_hull`, where its sign is in doubt."""
     low, high = (np.array(end) for end in span)
     (rows,) = np.nonzero((low <= 0) & (high > 0))
     hull = values[rows] @ _fine_hull(shape, degree).T
@@ -148,7 +150,7 @@ def _narrowed(
 
 
 def _strip(shape: ReferenceCell, degree: int, values: np.ndarray) -> np.ndarray:
-    """(n, corners, 2): the interpolant of a polynomial, shifted to lie below it and above it."""
+    """Shift a polynomial's linear interpolant to lie below it and above it: (n, corners, 2)."""
     corners = values[:, : len(shape.vertices)]
     gaps = (values - corners @ shape.embedding(degree, 1).T) @ _fine_hull(shape, degree).T
     # The margin lets the pieces beside the strip prove their sign, round-off and all.
@@ -157,17 +159,18 @@ def _strip(shape: ReferenceCell, degree: int, values: np.ndarray) -> np.ndarray:
     return corners[..., None] + shifts[:, None]
 
 
-def _snapped(span: intervals.Interval, dim: int) -> tuple[intervals.Interval, np.ndarray]:
-    """A linear function's range without round-off beyond zero, and the share that this cuts off."""
-    low, high = intervals.snap_to_zero(span)
+def _snapped(span: intervals.Span, dim: int) -> tuple[intervals.Span, np.ndarray]:
+    """Cut round-off beyond zero from a linear function's range; give the share of volume lost."""
+    margin = _EDGE * (span[1] - span[0])
+    low, high = (np.where(np.abs(end) <= margin, 0.0, end) for end in span)
     cut_off = np.maximum(low - span[0], span[1] - high)
     # A linear function that is not zero throughout vanishes on no volume.
     snapped = np.where((low == 0) & (high > 0), np.finfo(float).tiny, low), high
     return snapped, np.where(cut_off > 0, dim * cut_off / (high - low), 0)
 
 
-def _least_of_maximum(node: Node, span: dict[Node, intervals.Interval]) -> np.ndarray | float:
-    """A lower bound of a `where` that spells |a| or max(a, b); else minus infinity."""
+def _least_of_maximum(node: Node, span: dict[Node, intervals.Span]) -> np.ndarray | float:
+    """Bound a `where` from below if it spells |a| or max(a, b); else give minus infinity."""
     condition, yes, no = node.operands
     if condition.kind == "positive":
         if condition.operands[0] is yes and no is -yes:
@@ -197,10 +200,10 @@ class Encloser:
 
     @np.errstate(all="ignore")
     def __call__(self, pieces: Pieces, snaps: bool = True) -> Enclosure:
-        """With `snaps`, a jump within round-off of a piece's boundary counts as on it."""
+        """Enclose on some pieces. With `snaps`, a jump within round-off of a boundary is on it."""
         shape = self._region.shape
         disc: dict[Node, discs.Disc] = {}
-        span: dict[Node, intervals.Interval] = {}
+        span: dict[Node, intervals.Span] = {}
         corner_values: dict[Node, np.ndarray] = {}
         curved: dict[Node, tuple[int, np.ndarray]] = {}
         for degree, nodes, evaluate in self._polynomials:
@@ -227,7 +230,7 @@ class Encloser:
                 spans[0], cut_off = _snapped(spans[0], shape.dim)
                 skin += cut_off
             elif snaps and node.kind == "positive" and node.operands[0] in curved:
-                # Such as a curved cell with one facet on the plane that a condition names.
+                # A curved cell may have one facet on the plane that a condition names.
                 corners, is_above = _linear_bound(shape, *curved[node.operands[0]])
                 (low, high), cut_off = _snapped((corners.min(1), corners.max(1)), shape.dim)
                 is_decided = np.where(is_above, low > 0, (high <= 0) & (low < 0))
@@ -241,7 +244,6 @@ class Encloser:
             low, high = np.fmax(low, -np.inf), np.fmin(high, np.inf)
             if node.kind == "where":
                 low = np.maximum(low, _least_of_maximum(node, span))
-            if node.kind == "where":
                 condition, yes, no = operands
                 radius = np.where(condition[1] == 0, np.where(condition[0], yes[1], no[1]), np.inf)
             elif node.kind == "positive":

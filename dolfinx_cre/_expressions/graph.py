@@ -39,7 +39,7 @@ class Node:
 
     Attributes:
         degree: as a polynomial in the reference coordinates of each cell; None if it is not one.
-        affine_degree: the same on the affine cells alone.
+        affine_degree: its degree on the affine cells alone.
     """
 
     __slots__ = ("__weakref__", "affine_degree", "degree", "kind", "operands", "payload")
@@ -120,7 +120,7 @@ def _intern(kind: str, operands: tuple[Node, ...], payload: Any) -> Node:
 
 
 def as_node(value: Node | Leaf | float) -> Node:
-    """The node of a number or a leaf."""
+    """Give the node of a number or a leaf."""
     if isinstance(value, Node):
         return value
     if isinstance(value, Leaf):
@@ -143,7 +143,7 @@ def _degree(kind: str, of_operands: list[int | None]) -> int | None:
 
 
 def apply(kind: str, *operands: Node) -> Node:
-    """One of `OPERATIONS`, worked out at once if the operands are numbers."""
+    """Apply one of `OPERATIONS`, and work it out at once if the operands are numbers."""
     if all(operand.kind == "number" for operand in operands):
         with np.errstate(all="ignore"):
             return as_node(OPERATIONS[kind](*(operand.payload for operand in operands)))
@@ -151,14 +151,14 @@ def apply(kind: str, *operands: Node) -> Node:
 
 
 def where(condition: Node, yes: Node, no: Node) -> Node:
-    """`yes` where the condition is not zero, else `no`. NaN in the other branch does no harm."""
+    """Take `yes` where the condition is not zero, else `no`. An unused NaN does no harm."""
     if condition.kind == "number":
         return yes if condition.payload else no
     return yes if yes is no else apply("where", condition, yes, no)
 
 
 def is_square(node: Node) -> bool:
-    """Whether a node is a sum of squares with positive factors, which no range would show."""
+    """Tell whether a node is a sum of squares with positive factors, which no range would show."""
     if node.kind == "number":
         return node.payload >= 0
     if node.kind == "multiply" and node.operands[0] is node.operands[1]:
@@ -167,19 +167,19 @@ def is_square(node: Node) -> bool:
 
 
 def total_of(nodes: Iterable[Node]) -> Node:
-    """The sum."""
+    """Add up some nodes."""
     return sum(nodes, ZERO)
 
 
 def common_degree(nodes: Iterable[Node], affine: bool = False) -> int | None:
-    """The least degree that holds all the nodes, or None if one is not a polynomial."""
+    """Give the least degree that holds all the nodes, or None if one is not a polynomial."""
     return _degree("add", [0, *(x.affine_degree if affine else x.degree for x in nodes)])
 
 
 def ordered(
     roots: Sequence[Node], is_opaque: Callable[[Node], bool] = lambda _: False
 ) -> list[Node]:
-    """All nodes under the roots, operands first, without entering the opaque ones."""
+    """List all nodes under the roots, operands first, without entering the opaque ones."""
     done: dict[Node, None] = {}
     stack = [(root, False) for root in roots]
     while stack:
@@ -202,13 +202,11 @@ class Evaluator:
         self._steps = ordered(roots)
         last_use = {operand: node for node in self._steps for operand in node.operands}
         self._spent: dict[Node, list[Node]] = {}
-        kept = set(roots)
-        for operand, node in last_use.items():
-            if operand not in kept:
-                self._spent.setdefault(node, []).append(operand)
+        for operand in last_use.keys() - set(roots):
+            self._spent.setdefault(last_use[operand], []).append(operand)
 
     def __call__(self, points: Points) -> np.ndarray:
-        """(n, q, roots)."""
+        """Give the roots' values at the points: (n, q, roots)."""
         values: dict[Node, Any] = {}
         with np.errstate(all="ignore"):
             for node in self._steps:

@@ -13,7 +13,7 @@ from .._runtime import batches
 from .graph import ONE, ZERO, Evaluator, Node, common_degree, ordered, where
 from .points import Region
 
-# Each varying node with its power.
+# A monomial holds each of its varying nodes with its power.
 Monomial = frozenset[tuple[Node, int]]
 Expansion = dict[Monomial, Node]
 
@@ -78,13 +78,13 @@ def _degree(monomial: Monomial, affine: bool) -> float:
 def obeys(
     region: Region, entries: Sequence[Node], relations: np.ndarray, up_to_degree: int = -1
 ) -> np.ndarray:
-    """(members,): where `relations` times the vector of entries is provably zero throughout.
+    """Flag the members where `relations` times the vector of entries is provably zero throughout.
 
     With `up_to_degree`, it may be any polynomial of that degree instead.
     """
     expansions = _expand(entries)
-    monomials = list({key: None for expansion in expansions for key in expansion})
-    monomials = [key for key in monomials if _degree(key, region.affine) > up_to_degree]
+    keys = {key: None for expansion in expansions for key in expansion}
+    monomials = [key for key in keys if _degree(key, region.affine) > up_to_degree]
     proven = np.ones(region.count, dtype=bool)
     if not monomials:
         return proven
@@ -105,6 +105,6 @@ def obeys(
 
 
 def antisymmetric_part(size: int) -> np.ndarray:
-    """The relations that make a flattened square matrix symmetric."""
+    """Give the linear relations that make a flattened square matrix symmetric."""
     identity = np.eye(size * size).reshape(size, size, -1)
     return (identity - identity.swapaxes(0, 1))[np.tril_indices(size, -1)]

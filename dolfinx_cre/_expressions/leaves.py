@@ -11,52 +11,27 @@ from .graph import Node, as_node, total_of
 from .points import Leaf, Points
 
 
-class _Polynomial(Leaf):
-    def __init__(
-        self, values: np.ndarray, degree: int, affine_degree: int, mesh: Cells | None
-    ) -> None:
-        self._values, self.affine_degree, self.mesh = values, affine_degree, mesh
-        self.degree = self._nodal_degree = degree
-
-    def at(self, points: Points) -> np.ndarray:
-        return points.interpolate(self._values, self._nodal_degree)
-
-
-class _Computed(Leaf):
-    def __init__(
-        self,
-        function: Callable[[Points], np.ndarray],
-        degree: int | None,
-        affine_degree: int | None,
-        mesh: Cells | None = None,
-    ) -> None:
-        self.mesh = mesh
-        self._function, self.degree, self.affine_degree = function, degree, affine_degree
-
-    def at(self, points: Points) -> np.ndarray:
-        return self._function(points)
-
-
-def nodal(values: np.ndarray, degree: int, mesh: Cells | None = None) -> Node:
-    """The node of a polynomial with (cells, nodes) values."""
-    return as_node(_Polynomial(values, degree, degree, mesh))
+def nodal(
+    values: np.ndarray, degree: int, mesh: Cells | None = None, affine_degree: int | None = None
+) -> Node:
+    """Make the node of a polynomial with (cells, nodes) values; see `Leaf` for the rest."""
+    on_affine = degree if affine_degree is None else affine_degree
+    return as_node(Leaf(lambda points: points.interpolate(values, degree), degree, on_affine, mesh))
 
 
 def per_cell(values: np.ndarray, mesh: Cells | None = None) -> Node:
-    """The node of a (cells,) array."""
+    """Make the node of a (cells,) array."""
     return nodal(values[:, None], 0, mesh)
 
 
 def per_side(values: np.ndarray, mesh: Cells | None = None) -> Node:
-    """The node of a (cells, facets) array."""
-    return as_node(
-        _Computed(lambda points: values[points.cells, points.facets][:, None], 0, 0, mesh)
-    )
+    """Make the node of a (cells, facets) array."""
+    return as_node(Leaf(lambda points: values[points.cells, points.facets][:, None], 0, 0, mesh))
 
 
 def from_neighbour(leaf: Leaf) -> Node:
-    """A leaf's value on the other side of a facet."""
-    return as_node(_Computed(lambda points: leaf.at(points.across), leaf.degree, leaf.degree))
+    """Make the node of a leaf's value on the other side of a facet."""
+    return as_node(Leaf(lambda points: leaf.at(points.across), leaf.degree, leaf.degree))
 
 
 class Metric:
@@ -74,7 +49,7 @@ class Metric:
 
         def node(function: Callable[[Points], Any], degree: int, *index: int) -> Node:
             degree = 0 if geometry.affine else degree
-            return as_node(_Computed(lambda points: function(points)[..., *index], degree, 0))
+            return as_node(Leaf(lambda points: function(points)[..., *index], degree, 0))
 
         self.cofactors = [
             [node(lambda p: p.cofactors[0], geometry.adjugate_degree, k, i) for i in axes]
@@ -97,24 +72,22 @@ class Field:
         degree: int,
         affine_degree: int | None = None,
     ) -> None:
-        self._affine_degree = degree if affine_degree is None else affine_degree
+        self._affine_degree = affine_degree
         self.mesh, self.metric, self.values, self.degree = mesh, metric, values, degree
         self._nodes: dict[int, Node] = {}
         self._gradients: dict[tuple[int, int], Node] = {}
         self._slopes: Field | None = None
 
     def node(self, component: int, directions: tuple[int, ...] = ()) -> Node:
-        """A component, differentiated along the physical axes in `directions`.
+        """Give a component's node, differentiated along the physical axes in `directions`.
 
         Only affine cells allow more than one direction.
         """
         dim = self.mesh.dim
         if not directions:
             if component not in self._nodes:
-                leaf = _Polynomial(
-                    self.values[:, :, component], self.degree, self._affine_degree, self.mesh
-                )
-                self._nodes[component] = as_node(leaf)
+                values = self.values[:, :, component]
+                self._nodes[component] = nodal(values, self.degree, self.mesh, self._affine_degree)
             return self._nodes[component]
         if self.degree == 0:
             return as_node(0.0)
@@ -133,7 +106,7 @@ class Field:
         return self._gradients[component, axis]
 
     def _differentiate(self) -> "Field":
-        """The gradient, direction by direction: physical on affine cells, else the reference's."""
+        """Give the gradient by direction: in x if all cells are affine, and else in X."""
         reference, geometry = self.mesh.reference, self.mesh.geometry
         table = reference.derivative(self.degree)
         count, _, components = self.values.shape

@@ -1,9 +1,9 @@
 """Where expressions are evaluated."""
 
-import abc
 import copy
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .._mesh.reference import along_nodes
 
 
 class Points:
-    """q points in each of n cells, or on each of n sides.
+    """A set of q points in each of n cells, or on each of n sides.
 
     Attributes:
         local: (n or 1, q, dim): coordinates on the reference cell, or on the reference facet.
@@ -29,13 +29,13 @@ class Points:
 
     @functools.cached_property
     def coordinates(self) -> np.ndarray:
-        """(n or 1, q, cell's dim): those on the reference cell."""
+        """The points' coordinates on the reference cell, as (n or 1, q, cell's dim)."""
         if self.facets is None:
             return self.local
         return self.mesh.reference.on_facets(self.facets, self.local)
 
     def on(self, mesh: Cells | None) -> "Points":
-        """The same points in a mesh that this one is a zone of. None is the user's mesh."""
+        """Give these points in a mesh that theirs is a zone of. None is the user's mesh."""
         return self if mesh is self.mesh or self.mesh.parent is None else self._in_parent.on(mesh)
 
     @functools.cached_property
@@ -44,7 +44,7 @@ class Points:
         return Points(self.mesh.parent, self.mesh.in_parent[self.cells], self.local, self.facets)
 
     def interpolate(self, values: np.ndarray, degree: int) -> np.ndarray:
-        """(n, q or 1) from the nodal values (all cells, nodes) of a polynomial on each cell."""
+        """Evaluate a polynomial with (all cells, nodes) values at the points: (n, q or 1)."""
         values = values[self.cells]
         if degree == 0:
             return values
@@ -54,13 +54,13 @@ class Points:
         return values @ table[0].T if len(table) == 1 else (table @ values[..., None])[..., 0]
 
     def jacobians(self) -> np.ndarray:
-        """(n, q, dim, dim): ∂x/∂X."""
+        """Give ∂x/∂X at the points: (n, q, dim, dim)."""
         shared = self.coordinates[0] if len(self.coordinates) == 1 else self.coordinates
         return self.mesh.geometry.jacobians(self.cells, shared)
 
     @functools.cached_property
     def metric(self) -> tuple[np.ndarray, np.ndarray]:
-        """∂X/∂x as (n, q, dim, dim), and |det J| as (n, q). On affine cells q is 1."""
+        """The inverse ∂X/∂x as (n, q, dim, dim), and |det J| as (n, q). On affine cells q is 1."""
         geometry = self.mesh.geometry
         if geometry.affine:
             return geometry.inverse[self.cells, None], geometry.scale[self.cells, None]
@@ -69,7 +69,7 @@ class Points:
 
     @functools.cached_property
     def cofactors(self) -> tuple[np.ndarray, np.ndarray]:
-        """|det J| ∂X/∂x and |det J|, like `metric`. Both are polynomials."""
+        """The polynomials |det J| ∂X/∂x and |det J|, with the shapes of `metric`."""
         geometry = self.mesh.geometry
         if geometry.affine:
             inverse, scale = self.metric
@@ -80,13 +80,13 @@ class Points:
 
     @functools.cached_property
     def side_vector(self) -> np.ndarray:
-        """(n, q, dim): n dS / dŝ. On affine cells q is 1."""
+        """The scaled normal n dS / dŝ, as (n, q, dim). On affine cells q is 1."""
         normals = self.mesh.reference.facet_normals[self.facets]
         return np.einsum("ck,cqki->cqi", normals, self.cofactors[0])
 
     @functools.cached_property
     def across(self) -> "Points":
-        """The same points as the neighbours see them. A boundary side sees itself."""
+        """These points as the neighbouring cells see them. A boundary side sees itself."""
         mesh, reference = self.mesh, self.mesh.reference
         assert self.facets is not None and not isinstance(self.cells, slice)
         side = self.cells, self.facets
@@ -103,11 +103,11 @@ class Points:
 
 
 class PiecePoints(Points):
-    """The same (q, dim) points of a rule in each of n pieces, with (n, corners, dim) corners.
+    """A rule's (q, dim) points in each of n pieces, which have (n, corners, dim) corners.
 
     A polynomial keeps its degree on a piece, since pieces are affine images, and those of a box
     follow its axes. So it is evaluated at the piece's nodes, and from there by one table, which
-    spares tabulating a basis at every point.
+    spares tabulating a basis at every point. That makes projections on boxes twice as fast.
     """
 
     def __init__(
@@ -148,22 +148,21 @@ class PiecePoints(Points):
         return self._from_nodes(self.mesh.geometry.degree, Points.jacobians)
 
 
-class Leaf(abc.ABC):
+@dataclass(eq=False)
+class Leaf:
     """Scalar data on the mesh.
 
     Attributes:
+        at: gives its (n, q or 1) values at some points.
         degree: as a polynomial on each cell or side; None if it is not one.
-        affine_degree: the same on the affine cells alone.
+        affine_degree: its degree on the affine cells alone.
         mesh: the one whose cells number the data; None for the user's.
     """
 
-    mesh: Cells | None = None
+    at: Callable[[Points], np.ndarray]
     degree: int | None
     affine_degree: int | None
-
-    @abc.abstractmethod
-    def at(self, points: Points) -> np.ndarray:
-        """(n, q or 1)."""
+    mesh: Cells | None = None
 
 
 class Region:
@@ -185,18 +184,18 @@ class Region:
             self.shape, self.count = mesh.reference.facet, len(self.cells)
 
     def points(self, members: Selection, local: np.ndarray) -> Points:
-        """Points (n or 1, q, dim) on some members. A slice must have a stop within `count`."""
+        """Place (n or 1, q, dim) points on some members. A slice must stop within `count`."""
         if self.on_sides:
             return Points(self.mesh, self.cells[members], local, self.facets[members])
         return Points(self.mesh, members if self._is_whole else self.cells[members], local)
 
     def in_pieces(self, members: np.ndarray, corners: np.ndarray, rule: np.ndarray) -> Points:
-        """The (q, dim) points of a rule in pieces of some members; see `PiecePoints`."""
+        """Place the (q, dim) points of a rule in pieces of some members; see `PiecePoints`."""
         facets = self.facets[members] if self.on_sides else None
         return PiecePoints(self.mesh, self.cells[members], corners, rule, facets)
 
     def select(self, members: np.ndarray, affine: bool) -> "Region":
-        """The part that a mask of the members selects."""
+        """Give the part of the region that a mask of its members selects."""
         part = copy.copy(self)
         part.cells, part.count = self.cells[members], int(members.sum())
         part.affine, part._is_whole = affine, False
@@ -205,7 +204,7 @@ class Region:
         return part
 
     def scales(self) -> np.ndarray:
-        """(members,): each one's measure over its reference cell's."""
+        """Give each member's measure over that of its reference cell: (members,)."""
         geometry = self.mesh.geometry
         if self.on_sides:
             return geometry.areas[self.cells, self.facets] / self.shape.volume

@@ -23,7 +23,7 @@ _HIGHEST_EXACT_RULE = 24
 
 @dataclass
 class Projection:
-    """k expressions on n members.
+    """The polynomial fits of k expressions on n members, with bounds of their errors.
 
     Attributes:
         values: (n, nodes of `degree`, k).
@@ -31,7 +31,7 @@ class Projection:
         quadrature_error: (n,): the most that quadrature can have missed of ∫ f φ, for any
             component f and any polynomial |φ| ≤ 1 of the degree; None if it is exact.
         unbounded: (n,): the sampled ∫ |f| over the pieces on which f has no proven bound.
-        unbounded_share: those pieces' sampled ∫ f², in units of one member's at the mean size.
+        unbounded_share: the sampled ∫ f² over such pieces, in units of a member's at the mean size.
         in_mean_square: (n,): 1 where `quadrature_error` needs only a mean of φ² of at most 1.
     """
 
@@ -45,7 +45,7 @@ class Projection:
 
     @property
     def missed(self) -> np.ndarray | None:
-        """(n,): `quadrature_error`, with the unbounded pieces' samples added."""
+        """The (n,) `quadrature_error`, with the unbounded pieces' samples added."""
         if self.quadrature_error is None or self.unbounded is None:
             return self.quadrature_error
         return self.quadrature_error + self.unbounded
@@ -53,7 +53,7 @@ class Projection:
 
 @functools.cache
 def fit_matrices(shape: ReferenceCell, degree: int, rule: int) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices from a rule's samples to the projection's nodal values, and back."""
+    """Give the matrices from a rule's samples to the projection's nodal values, and back."""
     points, weights = shape.rule(rule)
     table = shape.basis(degree, points)
     return np.linalg.solve(shape.mass(degree, degree), table.T * weights), table
@@ -86,7 +86,7 @@ def project_by_rule(
 
 
 def merge(shape: ReferenceCell, parts: Sequence[tuple[np.ndarray, Projection]]) -> Projection:
-    """One projection from those on the parts of a region, each with the mask of its members."""
+    """Join the projections on the parts of a region, each given with the mask of its members."""
     count, degree = len(parts[0][0]), max(part.degree for _, part in parts)
     merged = Projection(degree, np.empty((count, shape.size(degree), parts[0][1].values.shape[2])))
     for members, part in parts:
@@ -114,7 +114,7 @@ def project(
         nodes: densities, which carry their member's scale.
         degree: the highest that the projection may have.
         negligible: a physical size of the expressions below which they count as round-off.
-        with_remainder: whether it is needed. Without it, a polynomial takes half the rule.
+        with_remainder: whether to bound what is left out, which doubles a polynomial's rule.
     """
     own_degree = common_degree(nodes, region.affine)
     if own_degree is not None and not with_remainder and own_degree + degree <= _HIGHEST_EXACT_RULE:
@@ -138,9 +138,8 @@ def _project_adaptively(
     fitted, unbounded_share = [], 0.0
     scales = region.scales()
     for accepted in subdivide(region, nodes, degree, scales, negligible):
-        for batch in batches(
-            len(accepted.pieces), 2 * _POINTS_PER_BATCH / accepted.rule**shape.dim
-        ):
+        batch_size = 2 * _POINTS_PER_BATCH / accepted.rule**shape.dim
+        for batch in batches(len(accepted.pieces), batch_size):
             pieces = accepted.pieces[batch]
             points, weights = shape.rule(accepted.rule)
             fit, table = fit_matrices(shape, degree, accepted.rule)
@@ -186,7 +185,7 @@ def _project_adaptively(
 
 
 def _widen(gram: np.ndarray, slack: np.ndarray) -> np.ndarray:
-    """A Gram matrix whose norms are at least the sum of the given one's and a diagonal one's."""
+    """Give a Gram matrix whose norms are at least the sum of those of `gram` and diag(slack)."""
     size, error = np.sqrt(np.abs(np.trace(gram, axis1=1, axis2=2))), np.sqrt(slack.sum(axis=1))
     stretch = 1 + np.divide(error, size, out=np.zeros_like(size), where=size > 0)
     weight = 1 + np.divide(size, error, out=np.zeros_like(size), where=error > 0)

@@ -22,7 +22,7 @@ _FIT_DEGREES = {2: (6, 10), 3: (4, 6)}
 
 
 def times(roots: Sequence[Node], factor: Node) -> list[Node]:
-    """The products with a node, which cancels one division by itself in each term."""
+    """Multiply expressions by a node, and cancel one division by that node in each term."""
     divided: dict[Node, Node] = {}
 
     def product(node: Node) -> Node:
@@ -47,12 +47,12 @@ def times(roots: Sequence[Node], factor: Node) -> list[Node]:
 
 
 def is_divided(roots: Sequence[Node], divisor: Node) -> bool:
-    """Whether any part of the expressions is divided by a node."""
+    """Tell whether any part of the expressions is divided by a node."""
     return any(node.kind == "divide" and node.operands[1] is divisor for node in ordered(roots))
 
 
 def _products_above(region: Region, polynomials: Sequence[Node]) -> np.ndarray:
-    """(members, k, k): no less than p pᵀ anywhere, for a vector p of polynomials.
+    """Bound p pᵀ from above on each member, for a vector p of k polynomials: (members, k, k).
 
     By Ehlich and Zeller, one of degree n is at most √2 times its largest value at 2 n Chebyshev
     points. That holds along each axis of a box, which collapses onto a simplex.
@@ -74,7 +74,7 @@ def _products_above(region: Region, polynomials: Sequence[Node]) -> np.ndarray:
 
 
 def _gram_of_sum(grams: Sequence[np.ndarray]) -> np.ndarray:
-    """No less than the (n, k, k) Gram matrices of a sum, from those of its terms."""
+    """Bound the (n, k, k) Gram matrices of a sum from above, given those of its terms."""
     sizes = np.sqrt(np.abs(np.einsum("tcii->tc", np.array(grams))))[..., None, None]
     return sizes.sum(axis=0) * np.sum(grams / np.where(sizes > 0, sizes, 1), axis=0)
 
@@ -119,7 +119,7 @@ def project_quotient(
         nodes: the expressions.
         determinant: |det J|.
         determinant_range: its least and greatest values, each (members,).
-        degrees: that of the fit, and that of the test functions which `quadrature_error` is for.
+        degrees: the fit's degree, and that of the test functions which `quadrature_error` is for.
     """
     assert determinant.degree is not None
     shape, (degree, test_degree), (least, most) = region.shape, degrees, determinant_range
@@ -151,8 +151,7 @@ def project_quotient(
         missed += largest_norms(near.remainder)
         remainder = _gram_of_sum([remainder, near.remainder])
     remainder /= least[:, None, None] ** 2
-    result = Projection(degree, values, remainder, missed)
-    result.in_mean_square = np.ones(region.count)
+    result = Projection(degree, values, remainder, missed, in_mean_square=np.ones(region.count))
     if near is not None and near.unbounded is not None:
         result.unbounded, result.unbounded_share = near.unbounded / least, near.unbounded_share
     return result

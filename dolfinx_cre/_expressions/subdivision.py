@@ -46,7 +46,7 @@ class Accepted:
 
 
 def join_pieces(parts: Sequence[Pieces]) -> Pieces:
-    """All the pieces in one list."""
+    """Put several lists of pieces into one."""
     return Pieces(
         np.concatenate([part.members for part in parts]),
         np.concatenate([part.corners for part in parts]),
@@ -55,7 +55,7 @@ def join_pieces(parts: Sequence[Pieces]) -> Pieces:
 
 
 def halve(shape: ReferenceCell, pieces: Pieces) -> Pieces:
-    """The 2^dim children of each piece, one after the other."""
+    """Split each piece into its 2^dim children, which are listed one after the other."""
     children = shape.children
     corners = (children @ pieces.corners[:, None]).reshape(-1, *pieces.corners.shape[1:])
     fraction = np.repeat(pieces.fraction / len(children), len(children))
@@ -63,7 +63,7 @@ def halve(shape: ReferenceCell, pieces: Pieces) -> Pieces:
 
 
 def _is_axial(box: ReferenceCell, switch: np.ndarray) -> np.ndarray:
-    """(n, dim): whether the (n, corners) values on boxes change along that axis alone."""
+    """Flag the (n, dim) axes along which alone the (n, corners) values on boxes change."""
     changes = [
         np.abs(switch - switch[:, np.arange(len(box.vertices)) ^ 2**axis]).max(axis=1)
         for axis in range(box.dim)
@@ -115,7 +115,7 @@ def _cut_along_strips(shape: ReferenceCell, pieces: Pieces, strip: np.ndarray) -
 
 
 def _ready_strips(region: Region, pieces: Pieces, strip: np.ndarray, most: float) -> np.ndarray:
-    """(n,): the pieces to cut along their strips: thin ones, or all if room is short. Collective.
+    """Flag the pieces to cut along their strips: thin ones, or all if room is short. Collective.
 
     Halving a piece only halves what is unknown along a curved jump. The strip holds far less.
     """
@@ -138,7 +138,7 @@ def subdivide(
     Args:
         region: the cells or sides.
         nodes: the expressions.
-        degree: that of the test functions.
+        degree: the test functions' degree.
         sizes: (members,): a factor that the expressions carry and the tolerances leave out.
         negligible: a size of the expressions below which they count as round-off.
     """

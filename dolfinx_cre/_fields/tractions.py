@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._mesh.reference import ReferenceCell, along_nodes
-from .._problem.problem import Problem
+from .._problem.model import CellModel
 from .._problem.residual import Residual
 
 
@@ -33,7 +33,7 @@ def on_each_facet(matrix: np.ndarray, moments: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def work_matrix(reference: ReferenceCell, degree: int, traction_degree: int) -> np.ndarray:
-    """(cell nodes, facets × facet nodes): traction moments to work on the basis of a degree."""
+    """Give the matrix from traction moments to their work: (cell nodes, facets × facet nodes)."""
     change = reference.facet.raise_moments(degree, traction_degree)
     matrix = np.zeros((reference.size(degree), reference.num_facets, change.shape[1]))
     for facet, nodes in enumerate(reference.facet_nodes(degree)):
@@ -44,23 +44,23 @@ def work_matrix(reference: ReferenceCell, degree: int, traction_degree: int) -> 
 def work_of(
     reference: ReferenceCell, moments: np.ndarray, traction_degree: int, degree: int
 ) -> np.ndarray:
-    """(n, nodes, components): the work of tractions on the cell's basis of a degree."""
+    """Give the work of tractions on the cell's basis of a degree: (n, nodes, components)."""
     count, facets, nodes, components = moments.shape
     flat = moments.reshape(count, facets * nodes, components)
     return along_nodes(work_matrix(reference, degree, traction_degree), flat)
 
 
-def jumps(problem: Problem, moments: np.ndarray, degree: int) -> np.ndarray:
-    """Like `moments`: action plus reaction, which must vanish unless the side is held."""
-    mesh = problem.mesh
+def jumps(model: CellModel, moments: np.ndarray, degree: int) -> np.ndarray:
+    """Add action and reaction in traction moments. Held sides, which need no balance, get zero."""
+    mesh = model.mesh
     summed = mesh.sum_sides(moments, degree)
-    cell, facet, component = problem.dirichlet_sides
+    cell, facet, component = model.dirichlet_sides
     summed[cell, facet, :, component] = 0
     return summed
 
 
 def averaged_tractions(residual: Residual, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The tractions that the cost functions aim at, and what each cell lacks with them.
+    """Give the tractions that the cost functions aim at, and what each cell lacks with them.
 
     Their moments are the b of the paper's equation (19).
 
@@ -68,36 +68,23 @@ def averaged_tractions(residual: Residual, degree: int) -> tuple[np.ndarray, np.
         The moments of the mean of σ_h n (the paper's b), and (owned cells, nodes, components):
         the part of Q_E in the prolongation condition that they leave unmet.
     """
-    problem, mesh = residual.problem, residual.problem.mesh
+    model, mesh = residual.model, residual.model.mesh
     moments = residual.side_tractions(degree)
-    surplus = jumps(problem, moments, degree)
+    surplus = jumps(model, moments, degree)
     surplus *= np.where(mesh.neighbour[mesh.owned] < 0, 1, 0.5)[..., None, None]
     moments -= surplus
     del surplus
     unmet = residual.work(degree)
-    unmet += work_of(problem.reference, moments, degree, degree)
+    unmet += work_of(model.reference, moments, degree, degree)
     return moments, np.negative(unmet, out=unmet)
 
 
 def nodal_tractions(tractions: Tractions, residual: Residual, nodal_degree: int) -> np.ndarray:
-    """Like the moments: the force per unit area at a degree's facet nodes, given loads included."""
-    mesh, degree = residual.problem.mesh, tractions.degree
+    """Give the force per unit area at each side's nodes of a degree, given loads included."""
+    mesh, degree = residual.model.mesh, tractions.degree
     facet = mesh.reference.facet
     moments = tractions.moments - residual.loads().side_tractions(degree)
     to_nodes = facet.embedding(nodal_degree, degree) @ np.linalg.inv(facet.mass(degree, degree))
     densities = on_each_facet(to_nodes, moments)
     vectors = mesh.geometry.side_vectors(mesh.owned, facet.nodes(nodal_degree))
     return densities / np.linalg.norm(vectors, axis=-1, keepdims=True)
-
-
-def matrices_on_traces(matrices: np.ndarray, traces: np.ndarray) -> np.ndarray:
-    """(n, components, components, nodes, nodes) from (n, side dofs, side dofs) facet stiffnesses.
-
-    `traces` takes the nodes of a continuous space to the side nodes.
-    """
-    m, nodes = matrices.shape[1] // len(traces), traces.shape[1]
-    unrolled = np.kron(traces, np.eye(m))
-    matrices = unrolled.T @ np.tensordot(matrices, unrolled, 1)
-    (inner,) = np.nonzero(~unrolled.any(axis=0))  # these have no trace, and would be singular
-    matrices[:, inner, inner] = matrices[:, :1, 0]
-    return np.ascontiguousarray(matrices.reshape(-1, nodes, m, nodes, m).transpose(0, 2, 4, 1, 3))

@@ -30,7 +30,7 @@ def _digest(*parts: object) -> str:
 
 @functools.cache
 def _package_key() -> str:
-    """Contributors pin it while they edit, so that only the files they touch compile again."""
+    """Digest all sources. Contributors pin the key, so that only edited files compile again."""
     if pinned := os.environ.get("DOLFINX_CRE_CACHE_KEY"):
         return pinned
     sources = sorted(_PACKAGE.rglob("[!.]*.py"))  # editors hide their lock files
@@ -56,7 +56,7 @@ class KernelFiles:
         return f"{self._name}.{self._stamp}.{_digest(_TOOLS, key)}.nbc"
 
     def load(self, key: object) -> Any:
-        """The compiled kernel, or None."""
+        """Give the compiled kernel, or None if no file holds it."""
         for folder in (self._folder, self._beside_source):
             with suppress(OSError, EOFError, pickle.UnpicklingError):
                 return pickle.loads((folder / self._file_name(key)).read_bytes())

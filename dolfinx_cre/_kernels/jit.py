@@ -55,7 +55,7 @@ def routine(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A routine for innermost loops, copied into its callers to keep lanes in registers."""
+    """Compile a routine that is copied into its callers, to keep lanes in registers."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(
         function
     )

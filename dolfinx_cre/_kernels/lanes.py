@@ -41,17 +41,9 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.bitcast(place, vector.as_pointer())
 
 
-def _splat(builder: Any, kind: Any, value: Any) -> Any:
-    empty = ir.Constant(kind, ir.Undefined)
-    first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(
-        first, empty, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
-    )
-
-
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Entry `index` of an array of lanes, which may be stored in single precision."""
+    """Read entry `index` of an array of lanes, which may be stored in single precision."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = builder.load(_address(context, builder, array, *arguments), align=4)
@@ -86,17 +78,19 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def broadcast(_: Any, value: Any) -> Any:
-    """The same number in every lane."""
+    """Put the same number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _splat(builder, _VECTOR, arguments[0])
+        empty, word = ir.Constant(_VECTOR, ir.Undefined), ir.IntType(32)
+        first = builder.insert_element(empty, arguments[0], word(0))
+        return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(word, WIDTH), None))
 
     return _LANES(types.float64), generate
 
 
 @intrinsic
 def inverse_root(_: Any, value: Any, least: Any) -> Any:
-    """1 / √max(value, least)."""
+    """Give 1 / √max(value, least) in each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         larger = builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
@@ -110,7 +104,7 @@ def inverse_root(_: Any, value: Any, least: Any) -> Any:
 
 @intrinsic
 def reciprocal(_: Any, value: Any) -> Any:
-    """1 / value."""
+    """Give 1 / value in each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fdiv(ir.Constant(_VECTOR, [1.0] * WIDTH), arguments[0])
@@ -120,7 +114,7 @@ def reciprocal(_: Any, value: Any) -> Any:
 
 @intrinsic
 def with_sign(_: Any, size: Any, sign: Any) -> Any:
-    """`size` with the sign of another number."""
+    """Give `size` with the sign of another number, in each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR, _VECTOR])
@@ -128,38 +122,6 @@ def with_sign(_: Any, size: Any, sign: Any) -> Any:
         return builder.call(copy, arguments)
 
     return _LANES(_LANES, _LANES), generate
-
-
-@intrinsic
-def add_span(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
-    """Add min(count, WIDTH) consecutive numbers of one flat array to another, in one step."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integers = ir.VectorType(ir.IntType(64), WIDTH)
-        limit = _splat(builder, integers, arguments[4])
-        mask = builder.icmp_signed("<", ir.Constant(integers, list(range(WIDTH))), limit)
-        pointer, align = _VECTOR.as_pointer(), ir.IntType(32)(8)
-        read, write = (
-            cgutils.get_or_insert_function(
-                builder.module, ir.FunctionType(*kinds), f"llvm.masked.{name}.v{WIDTH}f64.p0"
-            )
-            for name, kinds in (
-                ("load", (_VECTOR, [pointer, align.type, mask.type, _VECTOR])),
-                ("store", (ir.VoidType(), [_VECTOR, pointer, align.type, mask.type])),
-            )
-        )
-        places = [
-            builder.bitcast(
-                builder.gep(context.make_array(kind)(context, builder, array).data, [index]),
-                pointer,
-            )
-            for kind, array, index in ((target, *arguments[:2]), (source, *arguments[2:4]))
-        ]
-        zero = ir.Constant(_VECTOR, None)
-        old, added = (builder.call(read, [place, align, mask, zero]) for place in places)
-        builder.call(write, [builder.fadd(old, added), places[0], align, mask])
-
-    return types.void(target, types.intp, source, types.intp, types.intp), generate
 
 
 def _define(operation: Callable[..., Any], in_place: Callable[..., Any], instruction: str) -> None:
@@ -184,7 +146,7 @@ _define(operator.mul, operator.imul, "fmul")
 
 
 def empty_lanes(*shape: int) -> np.ndarray:
-    """An array of lanes that starts on a cache line, so that no entry straddles two."""
+    """Allocate lanes that start on a cache line, so that no entry straddles two."""
     size = math.prod(shape) * WIDTH
     raw = np.empty(size + WIDTH)
     start = -raw.ctypes.data // 8 % WIDTH
@@ -192,7 +154,7 @@ def empty_lanes(*shape: int) -> np.ndarray:
 
 
 def to_lanes(rows: np.ndarray) -> np.ndarray:
-    """(n, k) to (groups, k, WIDTH). Spare lanes repeat the last row, so they stay regular."""
+    """Turn (n, k) rows into (groups, k, WIDTH) lanes. Spare lanes repeat the last row."""
     count, size = rows.shape
     full = count // WIDTH
     lanes = empty_lanes(-(-count // WIDTH), size)
@@ -203,10 +165,10 @@ def to_lanes(rows: np.ndarray) -> np.ndarray:
 
 
 def from_lanes(lanes: np.ndarray, count: int) -> np.ndarray:
-    """(groups, k, WIDTH) to (count, k)."""
+    """Turn (groups, k, WIDTH) lanes into (count, k) rows."""
     return lanes.transpose(0, 2, 1).reshape(len(lanes) * WIDTH, lanes.shape[1])[:count]
 
 
 def take_lanes(lanes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """New lanes, in double precision, of some rows of (groups, k, WIDTH)."""
+    """Copy some rows of (groups, k, WIDTH) lanes into new lanes, in double precision."""
     return to_lanes(lanes[rows // WIDTH, :, rows % WIDTH])

@@ -22,13 +22,13 @@ from .lanes import (
 
 
 def pack(matrices: np.ndarray) -> np.ndarray:
-    """(..., n, n) to (..., n (n + 1) / 2)."""
+    """Pack (..., n, n) symmetric matrices into (..., n (n + 1) / 2) lower triangles."""
     rows, columns = np.tril_indices(matrices.shape[-1])
     return matrices[..., rows, columns]
 
 
 def pair_tables(products: np.ndarray) -> np.ndarray:
-    """(s, t, ...) to (..., packed pairs), to be weighted by a packed symmetric matrix."""
+    """Pack (s, t, ...) products into (..., pairs), for a packed symmetric matrix to weigh."""
     s, t = np.tril_indices(len(products))
     both = products[s, t] + products[t, s]
     both[s == t] /= 2
@@ -37,7 +37,7 @@ def pair_tables(products: np.ndarray) -> np.ndarray:
 
 @routine
 def contract(table: np.ndarray, weights: np.ndarray, matrix: np.ndarray) -> None:
-    """matrix[e] = Σ_k table[e, k] weights[k], six entries at a time to hide latency."""
+    """Set matrix[e] = Σ_k table[e, k] weights[k], six entries at a time to hide latency."""
     entries, terms = table.shape
     for start in range(0, entries if entries >= 6 else 0, 6):
         e = min(start, entries - 6)
@@ -66,10 +66,10 @@ def _finish_pair(matrix: np.ndarray, place: int, first: Any, second: Any, pivots
 
 @routine
 def _factorise(matrix: np.ndarray, n: int) -> None:
-    """Cholesky in place. The diagonal ends up holding the reciprocals of the factor's.
+    """Replace a packed matrix by its Cholesky factor, with reciprocals on the diagonal.
 
     A pivot that round-off has eaten is raised to a small positive number, which solves a
-    slightly stiffer problem instead of giving NaN.
+    slightly stiffer system instead of giving NaN.
     """
     for first in range(0, n, 4):
         done = first if first + 4 <= n else 0
@@ -111,7 +111,7 @@ def _factorise(matrix: np.ndarray, n: int) -> None:
 
 @routine
 def _invert_corner(factor: np.ndarray, n: int, skip: int, inverse: np.ndarray) -> None:
-    """The inverse of the factor's block from row and column `skip` on."""
+    """Invert the block of a Cholesky factor that starts at row and column `skip`."""
     for i in range(n - skip):
         source = (i + skip) * (i + skip + 1) // 2 + skip
         row = i * (i + 1) // 2
@@ -131,7 +131,7 @@ def _invert_corner(factor: np.ndarray, n: int, skip: int, inverse: np.ndarray) -
 
 @routine
 def apply_inverse(inverses: np.ndarray, group: int, n: int, x: np.ndarray, y: np.ndarray) -> None:
-    """y = Uᵀ U x for the inverse factors U of one group, reading U from memory once."""
+    """Set y = Uᵀ U x for the inverse factors U of one group, reading U from memory once."""
     size = n * (n + 1) // 2
     row = group * size
     if n % 2:
@@ -200,7 +200,7 @@ def _invert_combinations(
 
 
 def invert_combinations(table: np.ndarray, weights: np.ndarray, n: int, skip: int) -> np.ndarray:
-    """Lanes of the inverse factors of such matrices' Schur complements, from unknown `skip` on."""
+    """Give lanes of the inverse Cholesky factors of table @ weights, from row `skip` on."""
     inverses = empty_lanes(len(weights), (n - skip) * (n - skip + 1) // 2)
     _invert_combinations(table, weights, n, skip, inverses, empty_lanes(len(table)))
     return inverses
@@ -208,14 +208,14 @@ def invert_combinations(table: np.ndarray, weights: np.ndarray, n: int, skip: in
 
 @kernel
 def apply_inverses(inverses: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-    """y = Uᵀ U x, all in lanes."""
+    """Set y = Uᵀ U x for the inverse factors U of all groups. All three are lanes."""
     for group in range(len(x)):
         apply_inverse(inverses, group, x.shape[1], x[group], y[group])
 
 
 @kernel
 def _invert_blocks(blocks: np.ndarray, count: int, n: int, work: np.ndarray) -> None:
-    """Each group of `WIDTH` packed blocks becomes the lanes of their inverse factors."""
+    """Replace each group of `WIDTH` packed blocks by the lanes of their inverse factors."""
     for group in range(len(blocks) // WIDTH):
         for lane in range(WIDTH):
             block = min(group * WIDTH + lane, count - 1)
@@ -255,12 +255,14 @@ class BlockInverse:
         self._work = empty_lanes(2, n)
         self._work[:] = 0
 
-    def invert(self, count: int) -> None:
-        """Replace the first `count` blocks by their inverses, in the same memory."""
+    def invert(self, held: np.ndarray) -> None:
+        """Invert the first blocks in place. Their (count, n) held dofs keep only the diagonal."""
+        count, n = held.shape
+        (some,), (row, column) = np.nonzero(held.any(axis=1)), np.tril_indices(n)
+        self.blocks[some] *= ~(held[some][:, row] | held[some][:, column]) | (row == column)
         self._storage = self._storage[: -(-count // WIDTH)]
         entries = self._storage.shape[1]
-        rows = self._storage.reshape(-1, entries)
-        _invert_blocks(rows, count, self._work.shape[1], empty_lanes(entries))
+        _invert_blocks(self._storage.reshape(-1, entries), count, n, empty_lanes(entries))
 
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
         """Set y to the inverse times x, both (blocks, n)."""

@@ -7,7 +7,7 @@ from .jit import kernel, routine
 
 @routine
 def find(parent: np.ndarray, item: int) -> int:
-    """The least member of the item's set."""
+    """Give the least member of the item's set."""
     while parent[item] != item:
         parent[item] = parent[parent[item]]
         item = parent[item]
@@ -23,7 +23,7 @@ def join(parent: np.ndarray, first: int, second: int) -> None:
 
 @kernel
 def group(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Positions sorted by label, and where each label starts. Labels from `count` on are left."""
+    """Give where each label below `count` starts, and the positions sorted by label."""
     offsets = np.zeros(count + 1, dtype=np.int64)
     for label in labels:
         if label < count:
@@ -42,7 +42,7 @@ def group(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def add_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
-    """target[rows] += values, with repeated rows. Both arrays are two-dimensional."""
+    """Do target[rows] += values, where rows may repeat. Both arrays are two-dimensional."""
     for i in range(len(rows)):
         for j in range(values.shape[1]):
             target[rows[i], j] += values[i, j]

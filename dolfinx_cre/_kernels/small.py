@@ -11,7 +11,7 @@ _MOST_SWEEPS = 30
 
 
 def fold(operation: np.ufunc, values: np.ndarray, *axes: int) -> np.ndarray:
-    """`operation.reduce` over some axes. It is several times faster if they are short."""
+    """Do `operation.reduce` over some axes, several times faster if they are short."""
     for axis in sorted(axes, reverse=True):
         if not 1 < values.shape[axis] <= _SHORT:
             values = operation.reduce(values, axis)
@@ -35,7 +35,7 @@ def _add_outer_products(weights: np.ndarray, samples: np.ndarray, out: np.ndarra
 
 
 def gram(weights: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """(n, k, k): a rule's ∫ f fᵀ, from (n, points, k) samples."""
+    """Integrate f fᵀ by a rule's weights, from (n, points, k) samples to (n, k, k) matrices."""
     if samples.shape[2] > 4:
         return (samples * weights[:, None]).transpose(0, 2, 1) @ samples
     out = np.empty((len(samples), samples.shape[2], samples.shape[2]))
@@ -57,7 +57,7 @@ def _turn(matrices: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
 
 
 def turn(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(n, k, d) vectors, each times its (n, d, d) matrix, for d = 2 or 3."""
+    """Multiply (n, k, d) vectors by their (n, d, d) matrices, for d = 2 or 3."""
     out = np.empty(vectors.shape)
     _turn(*(np.require(x, np.float64, ["C", "W"]) for x in (matrices, vectors)), out)
     return out
@@ -65,7 +65,7 @@ def turn(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 @routine
 def _rotate(matrix: np.ndarray, vectors: np.ndarray, n: int, p: int, q: int) -> None:
-    """The plane rotation that removes entry (p, q) of matrices whose entries are about 1."""
+    """Remove entry (p, q) of matrices whose entries are about 1, by a plane rotation."""
     one, tiny, off = broadcast(1.0), broadcast(1e-200), load(matrix, p * n + q)
     gap = (load(matrix, q * n + q) - load(matrix, p * n + p)) * broadcast(0.5)
     radius = reciprocal(inverse_root(gap * gap + off * off, tiny))
@@ -95,7 +95,7 @@ def _rotate(matrix: np.ndarray, vectors: np.ndarray, n: int, p: int, q: int) -> 
 def _diagonalise(
     matrices: np.ndarray, values: np.ndarray, vectors: np.ndarray, work: tuple
 ) -> None:
-    """Jacobi's method. `vectors` and their lanes in `work` may be empty."""
+    """Find eigenpairs by Jacobi's method. `vectors` and their lanes in `work` may be empty."""
     (count, n), (matrix, turned, scales) = values.shape, work
     for first in range(0, count, WIDTH):
         for lane in range(WIDTH):
@@ -141,13 +141,13 @@ def _eigenpairs(matrices: np.ndarray, with_vectors: bool) -> tuple[np.ndarray, n
 
 
 def eigenpairs(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `np.linalg.eigh`, but in no order."""
+    """Give the eigenvalues and eigenvectors of symmetric matrices, in no order."""
     values, vectors = _eigenpairs(matrices, True)
     return values, vectors.reshape(matrices.shape)
 
 
 def extreme_eigenvalue(operation: np.ufunc, matrices: np.ndarray) -> np.ndarray:
-    """The `np.minimum` or `np.maximum` of those of each (..., n, n) symmetric matrix."""
+    """Give the `np.minimum` or `np.maximum` eigenvalue of each (..., n, n) symmetric matrix."""
     return fold(operation, _eigenpairs(matrices, False)[0], matrices.ndim - 2)
 
 
@@ -172,7 +172,7 @@ def _invert_factors(matrices: np.ndarray, shifts: np.ndarray, out: np.ndarray) -
 
 
 def inverse_roots(matrices: np.ndarray, shifts: np.ndarray | float = 0.0) -> np.ndarray:
-    """Upper triangular G with G Gᵀ = (A − shift I)⁻¹. It is finite if that is definite."""
+    """Give upper triangular G with G Gᵀ = (A − shift I)⁻¹. It is finite if that is definite."""
     flat = np.require(matrices, np.float64, ["C", "W"]).reshape(-1, *matrices.shape[-2:])
     out = np.empty_like(flat)
     _invert_factors(flat, np.broadcast_to(shifts, matrices.shape[:-2]).flatten(), out)

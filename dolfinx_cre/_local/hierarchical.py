@@ -18,7 +18,7 @@ from .._mesh.reference import ReferenceCell, reference_cell
 def _entity_functions(
     reference: ReferenceCell, dim: int, index: int, degree: int, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An entity's (points, functions) values, and the degree at which each function joins."""
+    """Give an entity's (points, functions) values, and the degree at which each one joins."""
     vertices = basix.topology(reference.kind)[dim][index]
     blend = np.ones(len(points))
     for facet, normal in zip(reference.facet_vertices, reference.facet_normals, strict=True):
@@ -48,7 +48,7 @@ def _entity_functions(
 
 @functools.cache
 def hierarchical_basis(reference: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The basis, entity by entity: its (Lagrange nodes, functions) values, and their degrees."""
+    """Give the basis's (Lagrange nodes, functions) values and degrees, entity by entity."""
     parts = [
         _entity_functions(reference, dim, index, degree, reference.nodes(degree))
         for dim, entities in enumerate(basix.topology(reference.kind))
@@ -59,7 +59,7 @@ def hierarchical_basis(reference: ReferenceCell, degree: int) -> tuple[np.ndarra
 
 @functools.cache
 def truncation(reference: ReferenceCell, degree: int, kept: int) -> np.ndarray:
-    """The projector Π of equation (26), as a matrix on nodal values.
+    """Give the projector Π of equation (26), as a matrix on nodal values.
 
     It drops the functions above degree `kept`. For 1, that is interpolation at the vertices.
     """
@@ -69,7 +69,7 @@ def truncation(reference: ReferenceCell, degree: int, kept: int) -> np.ndarray:
 
 @functools.cache
 def hierarchical_element(reference: ReferenceCell, degree: int) -> Any:
-    """The scalar UFL element. Its dofs are laid out like the Lagrange element's."""
+    """Create the scalar UFL element. Its dofs are laid out like the Lagrange element's."""
     lagrange, nodes = reference.element(degree), reference.nodes(degree)
     dual = np.linalg.inv(hierarchical_basis(reference, degree)[0])
     points: list[list[np.ndarray]] = [[] for _ in range(4)]

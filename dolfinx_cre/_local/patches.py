@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._problem.problem import Problem
+from .._problem.model import CellModel
 from .._problem.strains import rigid_modes
 
 
@@ -15,7 +15,7 @@ class Patches:
     An entry is a cell as a member of one patch.
 
     Attributes:
-        degree: that of the local spaces, p + k.
+        degree: the degree of the local spaces, p + k.
         offsets: (patches + 1,): where each patch's entries start.
         cells: (entries,): each entry's cell.
         nodes: (entries, nodes): within a patch, equal numbers mean the same node.
@@ -31,22 +31,22 @@ class Patches:
     centres: np.ndarray | None = None
 
     @classmethod
-    def of_cells(cls, problem: Problem, cells: np.ndarray, degree: int) -> "Patches":
-        """Each cell by itself, with no support."""
-        size = problem.reference.size(degree)
+    def of_cells(cls, model: CellModel, cells: np.ndarray, degree: int) -> "Patches":
+        """Make each cell a patch by itself, with no support."""
+        size = model.reference.size(degree)
         nodes = np.tile(np.arange(size, dtype=np.int32), (len(cells), 1))
-        held = np.zeros((*nodes.shape, problem.components), dtype=bool)
+        held = np.zeros((*nodes.shape, model.components), dtype=bool)
         patches = cls(degree, np.arange(len(cells) + 1), cells, nodes, held)
-        patches.pin_free_motions(problem)
+        patches.pin_free_motions(model)
         return patches
 
-    def pin_free_motions(self, problem: Problem) -> None:
+    def pin_free_motions(self, model: CellModel) -> None:
         """Hold one more vertex dof for each rigid motion that a patch's supports leave free.
 
         The loads do no work on those motions, equations (11) and (27), so the pins carry no force.
         """
-        geometry, m, first = problem.mesh.geometry, problem.components, self.offsets[:-1]
-        corners = geometry.x[self.cells[first], : len(problem.reference.vertices)]
+        geometry, m, first = model.mesh.geometry, model.components, self.offsets[:-1]
+        corners = geometry.x[self.cells[first], : len(model.reference.vertices)]
         centre = corners.mean(axis=1, keepdims=True)
         radius = np.abs(corners - centre).max(axis=(1, 2), keepdims=True)
         rows = rigid_modes((corners - centre) / radius, m)

@@ -20,7 +20,7 @@ _LOG_RATIOS = np.concatenate([[0], np.geomspace(1e-12, 1e-2, 24), np.geomspace(0
 
 @functools.cache
 def _reciprocal_errors(power: int, degree: int) -> np.ndarray:
-    """η is the sum of the misfit's Chebyshev series, for the better of two choices of ρ."""
+    """Tabulate `reciprocal_error` by the misfit's Chebyshev series, for the better of two ρ."""
     widths = np.tanh(_LOG_RATIOS / 2)[:, None, None]
     grid, nodes = chebyshev.chebpts1(degree + power + 1), chebyshev.chebpts1(degree + 1)
     series = chebyshev.chebvander(grid, degree + power)
@@ -35,7 +35,7 @@ def _reciprocal_errors(power: int, degree: int) -> np.ndarray:
 
 
 def reciprocal_error(ratio: np.ndarray, power: int, degree: int) -> np.ndarray:
-    """η, such that |1 − xᵖ ρ(x)| ≤ η from x = 1 to `ratio` for a polynomial ρ of a degree.
+    """Give η with |1 − xᵖ ρ(x)| ≤ η from x = 1 to `ratio`, for some polynomial ρ of a degree.
 
     So a rule with positive weights that integrates g ρ(det J) exactly misses ∫ g / (det J)ᵖ by
     at most η times the sum of ∫ |g| / (det J)ᵖ and the rule's value for that.
@@ -45,7 +45,7 @@ def reciprocal_error(ratio: np.ndarray, power: int, degree: int) -> np.ndarray:
 
 
 def most_over_rule(ratio: np.ndarray, power: int, degree: int) -> np.ndarray:
-    """How many times the rule's value that integral can be, if g is not negative."""
+    """Bound ∫ g / (det J)ᵖ over its value by the rule of `reciprocal_error`, for g ≥ 0."""
     error = reciprocal_error(ratio, power, degree)
     with np.errstate(divide="ignore"):
         return np.minimum((1 + error) / np.maximum(1 - error, 0), ratio**power)
@@ -53,7 +53,7 @@ def most_over_rule(ratio: np.ndarray, power: int, degree: int) -> np.ndarray:
 
 @functools.cache
 def _descendant_nodes(reference: ReferenceCell, degree: int, halvings: int) -> np.ndarray:
-    """(pieces, nodes, dim)."""
+    """Give the nodes of the pieces of a cell that is halved some times: (pieces, nodes, dim)."""
     corners = reference.vertices[None]
     for _ in range(halvings):
         corners = (reference.children @ corners[:, None]).reshape(-1, *reference.vertices.shape)
@@ -64,7 +64,7 @@ class Bending:
     """Bounds of J' = J̄⁻¹ J on the owned cells.
 
     Attributes:
-        cells: those that are not affine.
+        cells: the owned cells that are not affine.
         least, most: (owned cells,): the range of det J'.
         unproven: the cells in which det J' may vanish, as at a corner of 180°. Their `least` is
             only a sample's.
@@ -88,36 +88,34 @@ class Bending:
 
     @property
     def ratio(self) -> np.ndarray:
-        """(owned cells,): the most that det J varies by."""
+        """The largest factor by which det J varies in each owned cell."""
         return self.most / self.least
 
     def relative_nodes(self, cells: np.ndarray) -> np.ndarray:
-        """(n, dim, nodes): those of the map whose Jacobian is J'."""
+        """Give the nodes of the map whose Jacobian is J': (n, dim, nodes)."""
         geometry = self._geometry
         return geometry.inverse[cells] @ (geometry.x[cells] - geometry.x[cells, :1]).swapaxes(1, 2)
 
     def jacobian_entries(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(n, dim, dim, q): J' at reference points."""
+        """Give J' at q reference points, entry by entry: (n, dim, dim, q)."""
         geometry, dim = self._geometry, self._geometry.reference.dim
         x = self.relative_nodes(cells)
         table = geometry.reference.gradients(geometry.degree, points).T.reshape(x.shape[2], -1)
         return (x.reshape(-1, len(table)) @ table).reshape(len(x), dim, dim, len(points))
 
     def relative_jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(n, q, dim, dim): the same as matrices."""
+        """Give J' at q reference points, as matrices: (n, q, dim, dim)."""
         return np.ascontiguousarray(np.moveaxis(self.jacobian_entries(cells, points), 3, 1))
 
     def _coefficients(
         self, cells: np.ndarray, halvings: int, with_jacobians: bool
     ) -> Iterator[tuple[np.ndarray, list[np.ndarray], np.ndarray]]:
-        """Batches of cells, with the coefficients of J' and its adjugate, and of det J'."""
+        """Yield batches of cells, with Bernstein coefficients of [J', its adjugate] and det J'."""
         reference, degree = self._geometry.reference, max(self._geometry.determinant_degree, 1)
         if with_jacobians:
             degree = max(degree, self._geometry.adjugate_degree)
-        points, change = (
-            _descendant_nodes(reference, degree, halvings),
-            reference.to_bernstein(degree),
-        )
+        points = _descendant_nodes(reference, degree, halvings)
+        change = reference.to_bernstein(degree)
         for batch in batches(len(cells), 2**15 / points[..., 0].size, quiet=True):
             jacobians = self.relative_jacobians(cells[batch], points.reshape(-1, reference.dim))
             adjugates, determinants = adjugate(jacobians)
@@ -131,7 +129,7 @@ class Bending:
 
     @functools.cached_property
     def stretches(self) -> np.ndarray:
-        """(2, owned cells): the largest norms of J' and of its inverse, on the regular cell."""
+        """The largest norms of J' and of its inverse on the regular cell: (2, owned cells)."""
         regular = self._geometry.reference.to_regular
         stretches = np.ones((2, len(self.least)))
         for halvings in np.unique(self._halvings[self.cells]):

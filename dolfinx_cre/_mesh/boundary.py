@@ -11,7 +11,7 @@ import scipy.sparse.csgraph
 
 from .._kernels.sets import add_rows
 from .cells import Cells
-from .exchange import Exchange, anywhere
+from .exchange import Exchange, anywhere, rank_starts
 from .geometry import invert
 from .transfer import Route
 
@@ -25,7 +25,7 @@ class Boundary:
     Attributes:
         count: the number of owned sides.
         starts: (ranks + 1,): each rank's first number, when sides are numbered rank after rank.
-        cell, facet: (sides,).
+        cell, facet: (sides,): each side's cell, and its facet there.
         side, other: (ridges,): the owned side, and the one that it meets.
         angles: (ridges,): the angle between their normals, in the middle of the ridge.
         is_curved: (sides,): whether it is a second-order facet whose normal turns.
@@ -34,7 +34,7 @@ class Boundary:
     def __init__(self, mesh: Cells) -> None:
         self.mesh, self.comm = mesh, mesh.comm
         cell, facet = np.nonzero(mesh.neighbour[mesh.owned] < 0)
-        self.count, self.starts = len(cell), np.cumsum([0, *mesh.comm.allgather(len(cell))])
+        self.count, self.starts = len(cell), rank_starts(mesh.comm, len(cell))
         # Only its owner can tell whether a halo cell's side is on the boundary.
         facets, sent = mesh.reference.num_facets, mesh.halo.sent
         numbers = np.searchsorted(cell * facets + facet, sent[:, None] * facets + np.arange(facets))
@@ -45,9 +45,8 @@ class Boundary:
         self.cell = np.concatenate([cell, mesh.num_owned + far_cell])
         self.facet = np.concatenate([facet, far_facet])
 
-        shape = mesh.reference.facet
-        # (ridges per facet, their vertices), numbered in the facet
-        self._ends = shape.facet_vertices
+        # The vertices of each ridge of a facet, in the facet's numbers
+        self._ends = mesh.reference.facet.facet_vertices
         self._ridge, partner = self._pair_ridges()
         self.side, self.other = self._ridge // len(self._ends), partner // len(self._ends)
         self._all_normals = normals = self._ridge_normals()
@@ -60,7 +59,7 @@ class Boundary:
         self.angles = 2 * np.arcsin(np.sqrt(np.einsum("ri,ri->r", chords, chords) / 4).clip(max=1))
 
     def _pair_ridges(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each owned side's ridges and their partners, as side * ridges per facet + ridge."""
+        """List the owned sides' ridges and their partners, as side * ridges per facet + ridge."""
         corners = self.mesh.reference.facet_vertices[self.facet]
         ends = self.mesh.global_vertices[self.cell[:, None], corners][:, self._ends]
         first, last = ends[..., 0].ravel(), ends[..., -1].ravel()
@@ -74,7 +73,7 @@ class Boundary:
         return ridges, partner[ridges]
 
     def _ridge_normals(self) -> np.ndarray:
-        """(sides, ridges per facet, dim): outward unit normals in the middle of each ridge."""
+        """Give the outward unit normals at the ridges' middles: (sides, ridges per facet, dim)."""
         geometry, reference = self.mesh.geometry, self.mesh.reference
         normals = np.empty((len(self.cell), len(self._ends), self.mesh.dim))
         if geometry.degree == 1 and reference.is_simplex:
@@ -89,17 +88,17 @@ class Boundary:
 
     @functools.cached_property
     def corners(self) -> np.ndarray:
-        """(owned sides, vertices of a facet, dim)."""
+        """The owned sides' vertices, as (owned sides, vertices of a facet, dim)."""
         vertices = self.mesh.reference.facet_vertices[self.facet[: self.count]]
         return self.mesh.geometry.x[self.cell[: self.count, None], vertices]
 
     @functools.cached_property
     def areas(self) -> np.ndarray:
-        """(owned sides,)."""
+        """The measure of each owned side."""
         return self.mesh.geometry.areas[self.cell[: self.count], self.facet[: self.count]]
 
     def shape_operators(self) -> np.ndarray:
-        """(owned sides, dim, dim): about how fast each facet's own normal turns, ∂n_i/∂x_j."""
+        """Estimate how fast each facet's own normal turns, ∂n_i/∂x_j: (owned sides, dim, dim)."""
         dim, curved = self.mesh.dim, np.flatnonzero(self.is_curved[: self.count])
         normals, x = self._all_normals[curved], self.corners[curved][:, self._ends].mean(axis=2)
         x -= x.mean(axis=1, keepdims=True)
@@ -111,7 +110,7 @@ class Boundary:
         return operators
 
     def ends(self, ridges: np.ndarray) -> np.ndarray:
-        """(n, vertices of a ridge, dim)."""
+        """Give the coordinates of some ridges' vertices: (n, vertices of a ridge, dim)."""
         local = self._ends[self._ridge[ridges] % len(self._ends)]
         return self.corners[self.side[ridges, None], local]
 
@@ -162,13 +161,11 @@ class Patches:
                 break
         # Each patch is summed at the side that it is named after.
         labels, patch = np.unique(labels, return_inverse=True)
-        owners = np.searchsorted(boundary.starts, labels, side="right") - 1
-        rows = labels - boundary.starts[owners]
-        self._exchange = Exchange.for_ghosts(boundary.comm, count, owners, rows)
+        self._exchange = Exchange.for_ghosts(boundary.comm, boundary.starts, labels)
         self._rows = count + patch[piece]
 
     def sums(self, values: np.ndarray, sides: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """(owned sides, ...): the sum of (n, ...) values on n owned sides, over each's patch."""
+        """Sum (n, ...) values on n owned sides by patch, and give each owned side its patch's."""
         exchange = self._exchange
         flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
         rows = np.zeros((exchange.size, flat.shape[1]))

@@ -6,7 +6,6 @@ facets and 1.2 µs for the entities' permutations.
 """
 
 import copy
-import functools
 
 import dolfinx
 import numpy as np
@@ -19,25 +18,6 @@ from .._runtime import private_comm
 from .exchange import Exchange, offset
 from .geometry import Geometry
 from .reference import reference_cell
-
-
-@kernel
-def _least_vertices(vertices: np.ndarray, facet_vertices: np.ndarray) -> tuple:
-    """Each side's least vertex, and a key made of the next two. Together they name the facet."""
-    facets, corners = facet_vertices.shape
-    least = np.empty(len(vertices) * facets, dtype=np.int32)
-    keys = np.empty(len(least), dtype=np.int64)
-    for cell in range(len(vertices)):
-        for facet in range(facets):
-            first = second = third = np.int64(2**31 - 1)
-            for corner in range(corners):
-                vertex = np.int64(vertices[cell, facet_vertices[facet, corner]])
-                third = min(third, max(second, vertex))
-                second = min(second, max(first, vertex))
-                first = min(first, vertex)
-            least[cell * facets + facet] = first
-            keys[cell * facets + facet] = (second << 31) + third
-    return least, keys
 
 
 @kernel
@@ -132,7 +112,7 @@ class Cells:
         facet_permutation: (cells, facets): how the neighbour orders the shared facet's vertices,
             as a row of `ReferenceCell.node_permutations`.
         parent: for a `zone`, the cells that it was taken from.
-        in_parent: (cells,): their rows there.
+        in_parent: (cells,): a zone's rows in `parent`.
         cut: (cells, facets): the sides whose neighbours lie outside a zone.
     """
 
@@ -165,8 +145,10 @@ class Cells:
         self.owns_vertex = vertices < vertex_map.size_local
 
         facet_vertices = self.reference.facet_vertices
-        least, keys = _least_vertices(vertices, facet_vertices)
-        offsets, sides = group(least, len(known) + len(unknown))
+        # A side's least vertex and a key made of the next two name its facet.
+        ends = np.sort(vertices[:, facet_vertices].reshape(-1, facet_vertices.shape[1]), axis=1)
+        keys = (ends[:, 1].astype(np.int64) << 31) + ends[:, min(2, ends.shape[1] - 1)]
+        offsets, sides = group(ends[:, 0].copy(), len(known) + len(unknown))
         self.neighbour, self.opposite, self.facet_permutation = _pair_sides(
             offsets, sides, keys[sides], vertices, facet_vertices
         )
@@ -178,12 +160,11 @@ class Cells:
         self.geometry.refuse_cells(overlaps.any(axis=1), "folded: it overlaps its neighbour")
 
     def zone(self, chosen: np.ndarray) -> "Cells":
-        """The cells that an (owned cells,) mask selects, as a mesh of their own. Collective.
+        """Make a mesh of the cells that an (owned cells,) mask selects. Collective.
 
         They stay on their ranks, and `msh` remains the whole mesh.
         """
         zone, flags = copy.copy(self), self.halo.extend(chosen)
-        vars(zone).pop("_other_sides", None)
         zone.parent, zone.in_parent, zone.halo = self, np.flatnonzero(flags), self.halo.part(chosen)
         zone.count, zone.num_owned = zone.halo.size, zone.halo.num_owned
         zone.num_global, zone.owned = self.comm.allreduce(zone.num_owned), slice(0, zone.num_owned)
@@ -200,13 +181,13 @@ class Cells:
 
     @property
     def in_whole(self) -> np.ndarray:
-        """(owned cells,): their rows in the user's mesh."""
+        """The row of each owned cell in the user's mesh."""
         if self.parent is None:
             return np.arange(self.num_owned)
         return self.parent.in_whole[self.in_parent[self.owned]]
 
     def on_whole(self, values: np.ndarray) -> np.ndarray:
-        """(owned cells, ...) values on the user's mesh, with zeros outside a zone."""
+        """Move (owned cells, ...) values to the user's mesh, with zeros outside this zone."""
         if self.parent is None:
             return values
         padded = np.zeros((self.parent.num_owned, *values.shape[1:]))
@@ -214,38 +195,30 @@ class Cells:
         return self.parent.on_whole(padded)
 
     def across(self, values: np.ndarray) -> np.ndarray:
-        """For each owned side, the neighbour's entry of (cells, facets, ...) values.
+        """Give each owned side its neighbour's entry of (cells, facets, ...) values.
 
         A side on the boundary gets its own entry.
         """
-        return values.reshape(-1, *values.shape[2:]).take(self._other_sides, axis=0)
-
-    @functools.cached_property
-    def _other_sides(self) -> np.ndarray:
         neighbour = self.neighbour[self.owned]
-        facets = self.reference.num_facets
-        own = np.arange(neighbour.size).reshape(-1, facets)
-        other = neighbour * np.int64(facets) + self.opposite[self.owned]
-        return np.where(neighbour < 0, own, other)
+        entries = values[neighbour, self.opposite[self.owned]]
+        on_boundary = np.nonzero(neighbour < 0)
+        entries[on_boundary] = values[on_boundary]
+        return entries
 
     def sum_sides(self, values: np.ndarray, degree: int) -> np.ndarray:
         """To (owned cells, facets, facet nodes, components) values, add the neighbours' own."""
         values, summed = np.ascontiguousarray(values), np.empty(values.shape)
-        sides = (
-            self.neighbour,
-            self.opposite,
-            self.facet_permutation,
-            self.reference.node_permutations(degree),
-        )
-        _sum_sides(*sides, values, self.halo.send(values[self.halo.sent]), summed)
+        sides = self.neighbour, self.opposite, self.facet_permutation
+        halo = self.halo.send(values[self.halo.sent])
+        _sum_sides(*sides, self.reference.node_permutations(degree), values, halo, summed)
         return summed
 
     def place(self, cell: int | np.integer) -> str:
-        """Where a cell is, for messages."""
+        """Say where a cell is, for messages."""
         return describe_point(self.geometry.x[cell].mean(axis=0))
 
     def place_of_any(self, cells: np.ndarray) -> str | None:
-        """Where the first of the owned cells is that any rank lists, or None. Collective."""
+        """Say where the first owned cell is that any rank lists, or give None. Collective."""
         cells = cells[cells < self.num_owned]
         places = self.comm.allgather(self.place(cells[0]) if len(cells) else None)
         return next(filter(None, places), None)

@@ -3,6 +3,7 @@
 A graph partitioner would take longer than the factorisation of a planar mesh does. So parts are cut
 by planes: those of the axes and of some cells' own facets, which follow a rotated or stretched grid
 too. Where no plane does well, as in thin curved layers, the cut follows the distance from a cell.
+There, planes alone would make the factorisation take 3 to 100 times the operations.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from .._kernels.jit import inlined, kernel, routine
 from .cells import Cells
 
 _BINS = 32
-# In 2D and 3D: up to this many cells, counting the vertices on each cut costs more than it saves.
+# Up to this many cells, in 2D and 3D, counting the vertices on each cut costs more than it saves.
 _SMALL_PART = 200, 50
 # A plane does badly if it meets this many times the vertices that a cut through a cube would.
 _POOR_CUT = 1.3
@@ -45,7 +46,7 @@ def _extent(x: np.ndarray, cell: int, normal: tuple) -> tuple[float, float]:
 
 @routine
 def _layers(x: np.ndarray, cells: np.ndarray, normal: tuple) -> tuple[float, float, float]:
-    """From a sample: about how many layers of cells lie along a normal, their middle and spread."""
+    """Estimate the number of cell layers along a normal, their middle and their spread."""
     count = min(len(cells), 6 + len(cells) // 32, 500)
     origin = _extent(x, cells[0], normal)[0]
     thickness = mean = square = 0.0
@@ -88,7 +89,7 @@ def _slice_by_planes(
 def _slice_by_distance(
     neighbour: np.ndarray, cells: np.ndarray, bins: np.ndarray, queue: np.ndarray, row: np.ndarray
 ) -> None:
-    """The same by the steps from an outermost cell. `row` is -1 for all cells, before and after."""
+    """Sort cells into bins by their steps from an outermost one. `row` starts and ends as -1."""
     start = 0
     for _ in range(2):  # the first search ends at such a cell
         for i in range(len(cells)):
@@ -114,7 +115,7 @@ def _slice_by_distance(
 def _best_cut(
     vertices: np.ndarray, cells: np.ndarray, bins: np.ndarray, is_counted: bool, work: tuple
 ) -> tuple[float, int, int]:
-    """The cost and the last bin of the best first part, and the number of all the vertices."""
+    """Give the best cut's cost, the last bin before it, and the number of the cells' vertices."""
     (ranges, counts), total = work, 0
     corners = vertices.shape[1] * is_counted
     for i in range(_BINS):

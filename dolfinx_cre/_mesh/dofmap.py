@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from .._kernels.jit import kernel
 from .._kernels.sets import add_rows, find, group, join
 from .cells import Cells
-from .exchange import Exchange, offset
+from .exchange import Exchange, offset, rank_starts
 
 
 class DofMap:
@@ -21,11 +21,11 @@ class DofMap:
 
     Attributes:
         list: (cells, k): the local numbers of each cell's entries.
-        global_index: (size,).
+        global_index: (size,): the global number of each local one.
     """
 
     def __init__(self, comm: MPI.Comm, starts: np.ndarray, global_index: np.ndarray) -> None:
-        """From each rank's first global number and the cells' global numbers."""
+        """Take each rank's first global number, and the global numbers of the cells' entries."""
         first, last = starts[comm.rank : comm.rank + 2]
         self.num_owned = int(last - first)
         self.num_global = int(starts[-1])
@@ -36,8 +36,7 @@ class DofMap:
         self.list = local.astype(np.int32)
         self.global_index = np.concatenate([np.arange(first, last), ghosts])
         self.size = len(self.global_index)
-        owners = np.searchsorted(starts, ghosts, side="right") - 1
-        self.exchange = Exchange.for_ghosts(comm, self.num_owned, owners, ghosts - starts[owners])
+        self.exchange = Exchange.for_ghosts(comm, starts, ghosts)
 
     def assemble(self, values: np.ndarray) -> np.ndarray:
         """Sum (owned cells, k, components) values into (owned entries, components)."""
@@ -51,18 +50,14 @@ class DofMap:
         return self.exchange.extend(owned).take(self.list, axis=0)
 
     def pick(self, values: np.ndarray) -> np.ndarray:
-        """(owned entries, ...) from (cells, k, ...) values on which the cells agree."""
+        """Gather (owned entries, ...) values from (cells, k, ...) ones on which cells agree."""
         offsets, entries = self.patches
         return values.reshape(-1, *values.shape[2:]).take(entries[offsets[:-1]], axis=0)
 
     @functools.cached_property
     def patches(self) -> tuple[np.ndarray, np.ndarray]:
-        """The cells around each owned thing, as offsets into a list of positions in `list`."""
+        """The cells around each owned entry, as offsets into a list of positions in `list`."""
         return group(self.list.ravel(), self.num_owned)
-
-
-def _starts(comm: MPI.Comm, count: int) -> np.ndarray:
-    return np.cumsum([0, *comm.allgather(int(count))])
 
 
 @kernel
@@ -100,7 +95,7 @@ def _label_nodes(
 
 
 def create_node_dofmap(cells: Cells, degree: int) -> DofMap:
-    """The nodes of the continuous Lagrange space, on owned and halo cells.
+    """Number the nodes of the continuous Lagrange space, on owned and halo cells.
 
     Cells are glued across facets only. Where they touch in just a vertex or an edge, each group
     gets its own node: an elastic body can pass no force there.
@@ -119,32 +114,34 @@ def create_node_dofmap(cells: Cells, degree: int) -> DofMap:
     labels, count = _label_nodes(
         cells.neighbour, cells.opposite, cells.facet_permutation, *tables, mine
     )
-    starts = _starts(cells.comm, count)
-    if cells.comm.size > 1:
-        labels = np.where(mine, labels + starts[cells.comm.rank], 0)
-        cells.halo.accumulate(labels)
-        cells.halo.update(labels)
-    return DofMap(cells.comm, starts, labels)
+    starts = rank_starts(cells.comm, count)
+    labels = np.where(mine, labels + starts[cells.comm.rank], 0)
+    return DofMap(cells.comm, starts, cells.halo.extend(cells.halo.accumulate(labels)))
 
 
 def create_facet_dofmap(cells: Cells) -> tuple[DofMap, np.ndarray]:
-    """The facets of the owned cells, and which (owned cells, facets) sides lead theirs.
+    """Number the owned cells' facets, and flag the (owned cells, facets) sides that lead theirs.
 
     The leading side owns the facet and sets the order of its nodes.
     """
     neighbour = cells.neighbour[cells.owned]
     own, other = cells.global_index[cells.owned, None], cells.global_index[neighbour]
     leads = (neighbour < 0) | (own < other)
-    starts = _starts(cells.comm, leads.sum())
+    starts = rank_starts(cells.comm, leads.sum())
     numbers = (np.cumsum(leads) + (starts[cells.comm.rank] - 1)).reshape(leads.shape)
     numbers = np.where(leads, numbers, cells.across(cells.halo.extend(numbers)))
     return DofMap(cells.comm, starts, numbers), leads
 
 
-def number_bodies(cells: Cells, vertices: DofMap) -> tuple[np.ndarray, int]:
-    """The connected body of each owned cell, and the number of bodies in the whole mesh."""
-    labels, count = _label_bodies(vertices.list, vertices.size)
-    labels += offset(cells.comm, count)
+def number_bodies(cells: Cells) -> tuple[np.ndarray, int]:
+    """Give the connected body of each owned cell, and the number of bodies in the whole mesh."""
+    # At degree 0 a cell has one node, which lies on all its facets. So a body is one glued node.
+    tables = cells.reference.facet_nodes(0), cells.reference.node_permutations(0)
+    mine = np.ones((cells.count, 1), dtype=bool)
+    labels, count = _label_nodes(
+        cells.neighbour, cells.opposite, cells.facet_permutation, *tables, mine
+    )
+    labels = labels[:, 0] + offset(cells.comm, count)
     theirs = cells.halo.send(labels[cells.halo.sent])
     same = np.column_stack([labels[cells.num_owned :], theirs])
     bodies, count = merge_labels(cells.comm, count, same)
@@ -167,21 +164,3 @@ def merge_labels(comm: MPI.Comm, count: int, same: np.ndarray) -> tuple[np.ndarr
     graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=shape)
     count, joined = connected_components(graph, directed=False)
     return joined.astype(np.int64), count
-
-
-@kernel
-def _label_bodies(nodes: np.ndarray, size: int) -> tuple[np.ndarray, int]:
-    parent = np.arange(size)
-    for cell in range(len(nodes)):
-        for k in range(1, nodes.shape[1]):
-            join(parent, np.int64(nodes[cell, 0]), np.int64(nodes[cell, k]))
-    numbers = np.full(size, -1, dtype=np.int64)
-    labels = np.empty(len(nodes), dtype=np.int64)
-    count = 0
-    for cell in range(len(nodes)):
-        root = find(parent, np.int64(nodes[cell, 0]))
-        if numbers[root] < 0:
-            numbers[root] = count
-            count += 1
-        labels[cell] = numbers[root]
-    return labels, count

@@ -35,7 +35,7 @@ def _counts(comm: MPI.Comm, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Exchange:
-    """Arrays hold the owned rows first, then the ghost rows sorted by their owner.
+    """Copies rows between ranks. Arrays hold owned rows, then ghost rows sorted by owner.
 
     Attributes:
         sent: the owned rows that other ranks see, sorted by those ranks.
@@ -49,26 +49,26 @@ class Exchange:
         self.size = num_owned + int(self._ghost_counts.sum())
 
     @classmethod
-    def for_ghosts(
-        cls, comm: MPI.Comm, num_owned: int, owners: np.ndarray, rows: np.ndarray
-    ) -> "Exchange":
-        """From each ghost's owner, in ascending order, and its row there."""
+    def for_ghosts(cls, comm: MPI.Comm, starts: np.ndarray, ghosts: np.ndarray) -> "Exchange":
+        """Make an exchange from the `rank_starts` and the ghosts' ascending global numbers."""
+        owners = np.searchsorted(starts, ghosts, side="right") - 1
         asked, asking = _counts(comm, owners)
-        wanted = _swap(comm, rows, asked, asking)
+        wanted = _swap(comm, ghosts - starts[owners], asked, asking)
+        num_owned = int(starts[comm.rank + 1] - starts[comm.rank])
         return cls(comm, num_owned, wanted, np.repeat(np.arange(comm.size), asking))
 
     def part(self, chosen: np.ndarray) -> "Exchange":
-        """The same for the owned rows that a mask selects, and their ghosts."""
+        """Make the exchange of the owned rows that a mask selects, and of their ghosts."""
         kept, to = chosen[self.sent], np.repeat(np.arange(self.comm.size), self._sent_counts)
         rows = np.cumsum(chosen) - 1
         return Exchange(self.comm, int(chosen.sum()), rows[self.sent[kept]], to[kept])
 
     def send(self, rows: np.ndarray) -> np.ndarray:
-        """The ghost rows, given the rows listed in `sent`."""
+        """Give the ghost rows, from the values of the rows listed in `sent`."""
         return _swap(self.comm, rows, self._sent_counts, self._ghost_counts)
 
     def extend(self, owned: np.ndarray) -> np.ndarray:
-        """The owned rows followed by the ghost rows."""
+        """Follow the owned rows with the ghost rows."""
         ghosts = self.send(owned[self.sent])
         return np.concatenate([owned, ghosts]) if len(ghosts) else owned
 
@@ -87,28 +87,33 @@ class Exchange:
 
 
 def total(comm: MPI.Comm, values: np.ndarray, operation: MPI.Op = MPI.SUM) -> np.ndarray:
-    """An array reduced over the ranks."""
+    """Reduce an array over the ranks."""
     reduced = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, reduced, operation)
     return reduced
 
 
+def rank_starts(comm: MPI.Comm, count: int) -> np.ndarray:
+    """Number things rank after rank, and give each rank's first number and then the total."""
+    return np.cumsum([0, *comm.allgather(int(count))])
+
+
 def offset(comm: MPI.Comm, count: int) -> int:
-    """The first number of this rank's `count` things, when they are numbered rank after rank."""
-    return sum(comm.allgather(int(count))[: comm.rank])
+    """Give the first number of this rank's `count` things, which are numbered rank after rank."""
+    return int(rank_starts(comm, count)[comm.rank])
 
 
 def root_sum_square(comm: MPI.Comm, values: np.ndarray) -> float:
-    """The Euclidean norm of an array that is spread over the ranks."""
+    """Give the Euclidean norm of an array that is spread over the ranks."""
     return float(np.sqrt(comm.allreduce(float(np.vdot(values, values)))))
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
-    """The largest magnitude in an array that is spread over the ranks; infinite if any is NaN."""
+    """Give the largest magnitude in an array that is spread over the ranks; infinite for a NaN."""
     local = max(float(values.max(initial=0)), -float(values.min(initial=0)))
     return comm.allreduce(np.inf if np.isnan(local) else local, MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
-    """Whether any rank has a true flag."""
+    """Tell whether any rank has a true flag."""
     return comm.allreduce(bool(np.any(flags)), MPI.LOR)

@@ -47,12 +47,12 @@ def _adjugate(matrices: np.ndarray, divides: bool) -> tuple[np.ndarray, np.ndarr
 
 
 def invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Inverses and determinants of (..., d, d) matrices with d = 2 or 3."""
+    """Give the inverses and determinants of (..., d, d) matrices with d = 2 or 3."""
     return _adjugate(matrices, True)
 
 
 def adjugate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same, with each inverse times its determinant."""
+    """Give the adjugates, det A times A⁻¹, and determinants of (..., d, d) matrices, d = 2 or 3."""
     return _adjugate(matrices, False)
 
 
@@ -62,13 +62,13 @@ class Geometry:
     Attributes:
         degree: the least degree that describes all cells, whatever the mesh declares.
         is_affine: (cells,): the straight simplices and parallelepipeds. The others are *bent*.
-        affine: whether all cells are, on all ranks.
-        x: (cells, nodes of `degree`, dim).
+        affine: whether all cells are affine, on all ranks.
+        x: (cells, nodes of `degree`, dim): the nodes' coordinates.
         jacobian: (cells, dim, dim): ∂x_i/∂X_k at the centre.
         inverse: (cells, dim, dim): ∂X_k/∂x_i at the centre.
         scale, orientation: (cells,): |det J| at the centre, and its sign.
-        adjugate_degree, determinant_degree, side_vector_degree: those of det J times J⁻¹, of
-            det J, and of n dS / dŝ on a facet.
+        adjugate_degree, determinant_degree, side_vector_degree: the degrees of det J times J⁻¹,
+            of det J, and of n dS / dŝ on a facet.
     """
 
     def __init__(self, msh: dolfinx.mesh.Mesh, halo: Exchange) -> None:
@@ -77,13 +77,8 @@ class Geometry:
         self._owned = slice(halo.num_owned)
         element = _compat.geometry_element(msh)
         points = np.ascontiguousarray(msh.geometry.x[:, : reference.dim])
-        refuse_anywhere(
-            comm,
-            InputError,
-            None
-            if np.isfinite(points).all()
-            else "The mesh has NaN or infinite coordinates. Repair msh.geometry.x.",
-        )
+        message = "The mesh has NaN or infinite coordinates. Repair msh.geometry.x."
+        refuse_anywhere(comm, InputError, None if np.isfinite(points).all() else message)
         x = halo.extend(points.take(_compat.geometry_dofmap(msh)[self._owned], axis=0))
         self.degree = element.embedded_superdegree
         if self.degree > 1:
@@ -109,7 +104,7 @@ class Geometry:
         self._refuse_bad_cells()
 
     def part(self, cells: np.ndarray, num_owned: int) -> "Geometry":
-        """That of some cells, of which the owned ones come first."""
+        """Give the geometry of some cells, of which the owned ones come first."""
         part = copy.copy(self)
         for name in "x jacobian inverse scale orientation is_affine volumes distortion".split():
             setattr(part, name, getattr(self, name)[cells])
@@ -117,8 +112,8 @@ class Geometry:
         return part
 
     def jacobians(self, cells: Selection, points: np.ndarray) -> np.ndarray:
-        """(n, q, dim, dim) at (q, dim) or (n, q, dim) reference points."""
-        # Differences first, or a mesh far from the origin would lose digits.
+        """Give ∂x/∂X as (n, q, dim, dim), at (q, dim) or (n, q, dim) reference points."""
+        # Subtract first, or a mesh far from the origin would lose digits.
         x = self.x[cells] - self.x[cells, :1]
         table = self.reference.gradients(self.degree, points)
         count, dim = table.shape[-3:-1]
@@ -127,13 +122,13 @@ class Geometry:
         return np.ascontiguousarray(product.reshape(len(x), count, dim, dim).swapaxes(2, 3))
 
     def points(self, cells: Selection, degree: int) -> np.ndarray:
-        """(n, nodes, dim): where the nodes of a degree are."""
+        """Give the coordinates of some cells' nodes of a degree: (n, nodes, dim)."""
         if degree == self.degree:
             return self.x[cells]
         return along_nodes(self.reference.embedding(degree, self.degree), self.x[cells])
 
     def side_vectors(self, cells: Selection, points: np.ndarray) -> np.ndarray:
-        """(n, facets, q, dim): n dS / dŝ at (q, dim - 1) points of every facet."""
+        """Give n dS / dŝ at (q, dim - 1) points of every facet: (n, facets, q, dim)."""
         reference = self.reference
         on_cell = reference.on_facets(np.arange(reference.num_facets), points[None])
         cofactors = adjugate(self.jacobians(cells, on_cell.reshape(-1, reference.dim)))[0]
@@ -163,17 +158,17 @@ class Geometry:
 
     @property
     def normals(self) -> np.ndarray:
-        """(cells, facets, dim): mean outward unit normals."""
+        """The facets' mean outward unit normals, as (cells, facets, dim)."""
         return self._sides[0]
 
     @property
     def areas(self) -> np.ndarray:
-        """(cells, facets): the facets' measures."""
+        """The facets' measures, as (cells, facets)."""
         return self._sides[1]
 
     @functools.cached_property
     def volumes(self) -> np.ndarray:
-        """(cells,)."""
+        """The measure of each cell."""
         if self.affine:
             return self.scale * self.reference.volume
         points, weights = self.reference.rule(self.reference.dim * self.degree)
@@ -181,7 +176,7 @@ class Geometry:
 
     @functools.cached_property
     def distortion(self) -> np.ndarray:
-        """(cells,): extent times surface over volume, scaled to 1 for a regular cell."""
+        """Each cell's extent times its surface over its volume, scaled to 1 for a regular cell."""
         corners, dim = self.x[:, : len(self.reference.vertices)], self.reference.dim
         count = corners.shape[1]
         offsets = along_nodes(np.eye(count) - 1 / count, corners)
@@ -218,7 +213,7 @@ class Geometry:
 
 
 def _differ(x: np.ndarray, ideal: np.ndarray) -> np.ndarray:
-    """(cells,): whether their (nodes, dim) coordinates differ by more than their round-off."""
+    """Flag the cells whose two sets of (nodes, dim) coordinates differ by more than round-off."""
     extent = fold(np.maximum, fold(np.maximum, x, 1) - fold(np.minimum, x, 1), 1)
     noise = 1e-12 * extent + 1e-14 * fold(np.maximum, np.abs(x), 1, 2)
     return fold(np.maximum, np.abs(x - ideal), 1, 2) > noise

@@ -9,7 +9,7 @@ import numpy as np
 
 
 def match_points(points: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """For each of (..., dim) points, the index of the same point in `among`."""
+    """Find each of (..., dim) points in `among`, and give its index there."""
     return np.abs(points[..., None, :] - among).sum(axis=-1).argmin(axis=-1)
 
 
@@ -44,28 +44,28 @@ class ReferenceCell:
 
     @functools.cached_property
     def facet_normals(self) -> np.ndarray:
-        """(facets, dim): outward normals, scaled by the facet's measure over `facet.volume`."""
+        """The (facets, dim) outward normals, scaled by a facet's measure over `facet.volume`."""
         spans = basix.cell.facet_jacobians(self.kind)
         stretch = np.sqrt(np.linalg.det(spans.transpose(0, 2, 1) @ spans))
         return basix.cell.facet_outward_normals(self.kind) * stretch[:, None]
 
     def element(self, degree: int) -> basix.finite_element.FiniteElement:
-        """The Lagrange element. Gauss–Lobatto nodes keep high degrees well conditioned."""
+        """Make the Lagrange element. Gauss–Lobatto nodes keep high degrees well conditioned."""
         variant = basix.LagrangeVariant.gll_warped if degree else basix.LagrangeVariant.unset
         return basix.create_element(
             basix.ElementFamily.P, self.kind, degree, variant, discontinuous=degree == 0
         )
 
     def nodes(self, degree: int) -> np.ndarray:
-        """(nodes, dim). The vertices come first."""
+        """Give the (nodes, dim) coordinates of a degree's nodes. The vertices come first."""
         return self.element(degree).points
 
     def size(self, degree: int) -> int:
-        """The number of nodes."""
+        """Count the nodes of a degree."""
         return len(self.nodes(degree))
 
     def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points and weights that integrate this degree exactly.
+        """Give points and weights that integrate this degree exactly.
 
         The weights are positive, as the error bounds assume, and no point is on the boundary,
         where a load may jump.
@@ -77,75 +77,72 @@ class ReferenceCell:
         return basix.make_quadrature(self.kind, degree, basix.QuadratureType.gauss_jacobi)
 
     def line_numbers(self, degree: int) -> np.ndarray:
-        """(nodes, dim): on a box, the interval's node that each has along each axis."""
+        """Give the interval's node that each node of a box has along each axis: (nodes, dim)."""
         return match_points(self.nodes(degree)[..., None], reference_simplex(1).nodes(degree))
 
     def _tabulate(self, degree: int, points: np.ndarray, order: int) -> np.ndarray:
-        """(derivatives, points, nodes). On a box, Basix would cost the nodes' square at a point."""
+        """Tabulate (derivatives, points, nodes). On a box, Basix would cost nodes² a point."""
         flat = np.ascontiguousarray(points.reshape(-1, self.dim))
         if len(flat) == 0:  # Basix 0.9 can abort on no points
             return np.empty((1 + order * self.dim, 0, self.size(degree)))
         if self.is_simplex or self.size(degree) < 100:
             return self.element(degree).tabulate(order, flat)[..., 0]
-        table, line = (
-            np.ones((1 + order * self.dim, len(flat), self.size(degree))),
-            reference_simplex(1),
-        )
+        table = np.ones((1 + order * self.dim, len(flat), self.size(degree)))
         for axis, numbers in enumerate(self.line_numbers(degree).T):
-            factors = line._tabulate(degree, flat[:, axis], order).take(numbers, axis=2)
+            factors = reference_simplex(1)._tabulate(degree, flat[:, axis], order).take(numbers, 2)
             for derivative, rows in enumerate(table):
                 rows *= factors[int(derivative == axis + 1)]
         return table
 
     def basis(self, degree: int, points: np.ndarray) -> np.ndarray:
-        """(..., nodes): the basis at (..., dim) points."""
+        """Evaluate the basis at (..., dim) points: (..., nodes)."""
         table = self._tabulate(degree, points, 0)[0]
         # Exact zeros keep a coordinate that is 0 on a facet from turning into -1e-17 there.
         table[np.abs(table) < 1e-15] = 0
         return table.reshape(*points.shape[:-1], self.size(degree))
 
     def gradients(self, degree: int, points: np.ndarray) -> np.ndarray:
-        """(..., dim, nodes): the basis' reference gradients at (..., dim) points."""
+        """Evaluate the basis' reference gradients at (..., dim) points: (..., dim, nodes)."""
         table = self._tabulate(degree, points, 1)[1:].transpose(1, 0, 2)
         return table.reshape(*points.shape[:-1], self.dim, self.size(degree))
 
     def mass(self, left: int, right: int) -> np.ndarray:
-        """∫ φ_i ψ_j for the bases of two degrees."""
+        """Give ∫ φ_i ψ_j for the bases of two degrees."""
         points, weights = self.rule(left + right)
         return (self.basis(left, points).T * weights) @ self.basis(right, points)
 
     def slopes(self, left: int, right: int) -> np.ndarray:
-        """(i, j, k): ∫ ∂_k φ_i ψ_j for the bases of two degrees."""
+        """Give ∫ ∂_k φ_i ψ_j for the bases of two degrees, indexed (i, j, k)."""
         points, weights = self.rule(left + right)
         tables = self.gradients(left, points), self.basis(right, points)
         return np.einsum("q,qki,qj->ijk", weights, *tables, optimize=True)
 
     def stiffness(self, degree: int) -> np.ndarray:
-        """(k, l, i, j): ∫ ∂_k φ_i ∂_l φ_j."""
+        """Give ∫ ∂_k φ_i ∂_l φ_j for the basis of a degree, indexed (k, l, i, j)."""
         points, weights = self.rule(2 * degree)
         table = self.gradients(degree, points)
         products = np.einsum("q,qki,qlj->klij", weights, table, table, optimize=True)
         return np.ascontiguousarray(products)
 
     def embedding(self, target: int, source: int) -> np.ndarray:
-        """Takes nodal values of degree `source` to the values at the nodes of degree `target`."""
+        """Give the matrix from nodal values of degree `source` to values at `target`'s nodes."""
         return self.basis(source, self.nodes(target))
 
     def raise_moments(self, target: int, source: int) -> np.ndarray:
-        """Takes the moments of a polynomial of degree `source` to its moments of `target`."""
+        """Give the matrix from the moments of a polynomial of degree `source` to `target`'s."""
         return self.projection(source, target).T
 
     def projection(self, target: int, source: int) -> np.ndarray:
-        """Takes nodal values of degree `source` to those of their L² projection on `target`."""
+        """Give the matrix of the L² projection from degree `source` on `target`, node to node."""
         return np.linalg.solve(self.mass(target, target), self.mass(target, source))
 
     def to_monomials(self, degree: int) -> np.ndarray:
-        """Takes nodal values to the factors of `powers` about the centre, scaled to at most 1."""
+        """Give the matrix from nodal values to factors of centred `powers`, each at most 1."""
         offsets = (self.nodes(degree) - self.centre) / np.abs(self.vertices - self.centre).max()
         return np.linalg.inv((offsets[:, None] ** self.powers(degree)).prod(axis=2))
 
     def to_bernstein(self, degree: int) -> np.ndarray:
-        """Takes nodal values to Bernstein coefficients, whose range holds the polynomial's."""
+        """Give the matrix from nodal values to Bernstein coefficients, which bound the range."""
         powers, x = self.powers(degree), self.nodes(degree)[:, None]
         if self.is_simplex:
             rests, remaining = degree - powers.sum(axis=1)[:, None], 1 - x.sum(axis=2)[..., None]
@@ -157,48 +154,48 @@ class ReferenceCell:
         return inverse / inverse.sum(axis=1, keepdims=True)
 
     def powers(self, degree: int) -> np.ndarray:
-        """(nodes, dim): the exponents of the monomials that span the space of a degree."""
+        """List the exponents of the monomials that span the space of a degree: (nodes, dim)."""
         powers = np.indices([degree + 1] * self.dim).reshape(self.dim, -1).T
         return powers[powers.sum(axis=1) <= degree] if self.is_simplex else powers
 
     def total_degree(self, degree: int) -> int:
-        """The highest total degree in the space of a degree."""
+        """Give the highest total degree in the space of a degree."""
         return degree if self.is_simplex else self.dim * degree
 
     @functools.cached_property
     def to_regular(self) -> np.ndarray:
-        """(dim, dim): maps the cell onto one whose edges all have length 1."""
+        """The (dim, dim) map of the cell onto one whose edges all have length 1."""
         identity = np.eye(self.dim)
         return np.linalg.cholesky((identity + 1) / 2).T if self.is_simplex else identity
 
     @functools.cached_property
     def children(self) -> np.ndarray:
-        """(2^dim, corners, parent's corners): the cell with its edges halved, in weights."""
+        """The cell with its edges halved, in weights: (2^dim, corners, parent's corners)."""
         if self.is_simplex:
             return simplex_children(self.dim)
         return self.basis(1, (self.vertices + self.vertices[:, None]) / 2)
 
     def gradient_degree(self, degree: int) -> int:
-        """The degree that holds the derivatives of polynomials of this degree."""
+        """Give the degree that holds the derivatives of polynomials of this degree."""
         return max(degree - 1, 0) if self.is_simplex else degree
 
     def derivative(self, degree: int) -> np.ndarray:
-        """(nodes of `gradient_degree`, dim, nodes): nodal values to those of the gradient."""
+        """Give the table from nodal values to the gradient's: (gradient's nodes, dim, nodes)."""
         return np.ascontiguousarray(
             self.gradients(degree, self.nodes(self.gradient_degree(degree)))
         )
 
     def on_facets(self, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(n, q, dim): the cell's coordinates of (n or 1, q, dim - 1) points on n local facets."""
+        """Map (n or 1, q, dim - 1) points on n local facets into the cell: (n, q, dim)."""
         return self.facet.basis(1, points) @ self.vertices[self.facet_vertices[facets]]
 
     def facet_nodes(self, degree: int) -> np.ndarray:
-        """(facets, facet nodes): the cell's node at each node of each facet."""
+        """Give the cell's node at each node of each facet: (facets, facet nodes)."""
         points = self.on_facets(np.arange(self.num_facets), self.facet.nodes(degree)[None])
         return match_points(points, self.nodes(degree))
 
     def node_permutations(self, degree: int) -> np.ndarray:
-        """(permutations, facet nodes): the neighbour's index of each node of a shared facet.
+        """Give the neighbour's index of a shared facet's nodes: (permutations, facet nodes).
 
         If the facet's first two vertices are number i and j for the neighbour, the row is
         i * (vertices of a facet) + j.
@@ -216,19 +213,19 @@ class ReferenceCell:
 
 @functools.cache
 def reference_cell(kind: basix.CellType) -> ReferenceCell:
-    """The one instance for a cell type."""
+    """Give the one `ReferenceCell` of a cell type."""
     return ReferenceCell(kind)
 
 
 def reference_simplex(dim: int) -> ReferenceCell:
-    """The interval, triangle or tetrahedron."""
+    """Give the reference interval, triangle or tetrahedron."""
     kinds = basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron
     return reference_cell(kinds[dim - 1])
 
 
 @functools.cache
 def simplex_children(dim: int) -> np.ndarray:
-    """(2^dim, corners, parent's corners): Freudenthal's subdivision, in barycentric weights.
+    """Give Freudenthal's subdivision in barycentric weights: (2^dim, corners, parent's corners).
 
     The children of the simplex 1 ≥ x_1 ≥ … ≥ x_dim ≥ 0 are congruent to it at half its size.
     """
@@ -257,7 +254,7 @@ def along_nodes(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def add_along_nodes(target: np.ndarray, matrix: np.ndarray, values: np.ndarray) -> None:
-    """target += `along_nodes`, in batches that stay in the cache."""
+    """Add `along_nodes(matrix, values)` to the target, in batches that stay in the cache."""
     size = 2**15 // max(target[:1].size, 1) + 64
     for start in range(0, len(target), size):
         part = target[start : start + size]

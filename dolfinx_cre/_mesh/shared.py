@@ -23,7 +23,7 @@ _derived = weakref.WeakKeyDictionary()
 def discontinuous_function(
     msh: mesh.Mesh, degree: int, shape: tuple[int, ...], name: str
 ) -> fem.Function:
-    """A new zero Function, in a space that lasts as long as the mesh. Collective."""
+    """Make a zero DG Function, in a space that lasts as long as the mesh. Collective."""
     factories = _factories.setdefault(msh, {})
     if (degree, shape) not in factories:
         space = fem.functionspace(msh, ("DG", degree, shape) if shape else ("DG", degree))
@@ -36,7 +36,7 @@ def discontinuous_function(
 def derived_mesh(
     parent: mesh.Mesh, cells: np.ndarray, element: object, points: np.ndarray
 ) -> mesh.Mesh:
-    """A mesh whose cells stay on their ranks; the last one, if equal and in use. Collective."""
+    """Make a mesh whose cells stay on their ranks, or reuse an equal last one. Collective."""
     digest = _digest(cells, points)
     last = _derived.get(parent)
     known = last[0]() if last else None

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import common, la, mesh
 
 from .. import _compat
-from .exchange import Exchange
+from .exchange import Exchange, rank_starts
 
 
 class Route:
@@ -21,10 +21,8 @@ class Route:
     """
 
     def __init__(self, comm: MPI.Comm, num_owned: int, wanted: np.ndarray) -> None:
-        starts = np.cumsum([0, *comm.allgather(num_owned)])
         rows, self._position = np.unique(wanted, return_inverse=True)
-        owners = np.searchsorted(starts, rows, side="right") - 1
-        self._exchange = Exchange.for_ghosts(comm, num_owned, owners, rows - starts[owners])
+        self._exchange = Exchange.for_ghosts(comm, rank_starts(comm, num_owned), rows)
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
         """Get the wanted rows, (wanted, ...), from each rank's own, (owned, ...)."""

@@ -43,7 +43,9 @@ class Projected(NamedTuple):
 
 
 class Kernel:
-    """The construction and all methods are collective. Lengths inside are in units of the radius.
+    """The function K of one site and radius. The construction and all methods are collective.
+
+    Lengths inside are in units of the radius.
 
     Attributes:
         degree: the highest that it can be projected on.
@@ -53,17 +55,18 @@ class Kernel:
 
     def __init__(self, site: Site, radius: float, degree: int) -> None:
         self._site, self._radius, self.degree = site, radius, degree
-        self._problem = problem = site.problem
+        self._model = model = site.model
         if radius < max(_LEAST_RADIUS * site.size, 5 * site.outside):
             raise self._refusal("is too small beside the cell, or the point's distance from it")
         if radius * _LEAST_RADIUS > site.reach:
             raise self._refusal("is over a million times the body's size")
         self._cells, self._corners, self._x = self._select(*self._subdivide())
-        is_member = np.zeros(problem.mesh.num_owned, dtype=bool)
+        is_member = np.zeros(model.mesh.num_owned, dtype=bool)
         is_member[self._cells] = True
-        self.region = Region(problem.mesh).select(is_member, False)
+        self.region = Region(model.mesh).select(is_member, False)
         self._rows = np.searchsorted(self.region.cells, self._cells)
         self._integrate(*self._solve())
+        self._projections: dict[tuple[int, int], Projected] = {}
 
     def _refusal(self, fault: str) -> InputError:
         return InputError(
@@ -72,8 +75,8 @@ class Kernel:
         )
 
     def _subdivide(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The pieces near the point: their cells, their corners in those, and their nodes."""
-        mesh, reference = self._problem.mesh, self._problem.reference
+        """Cut the cells near the point into pieces. Give their cells, corners and nodes."""
+        mesh, reference = self._model.mesh, self._model.reference
         degree, count = mesh.geometry.degree, len(reference.vertices)
         cells = self._site.near(self._radius)
         corners = np.tile(reference.vertices, (len(cells), 1, 1))
@@ -97,15 +100,15 @@ class Kernel:
             )
 
     def _at_nodes(self, x: np.ndarray, degree: int) -> np.ndarray:
-        """(n, nodes, dim): the pieces' nodes of a degree."""
-        problem = self._problem
-        return along_nodes(problem.reference.embedding(degree, problem.mesh.geometry.degree), x)
+        """Give the (n, nodes, dim) nodes of a degree in n pieces."""
+        model = self._model
+        return along_nodes(model.reference.embedding(degree, model.mesh.geometry.degree), x)
 
     def _select(
         self, cells: np.ndarray, corners: np.ndarray, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The pieces with a weight, in cells that facets within the radius join to the point."""
-        reference = self._problem.reference
+        """Keep the pieces with a weight, in cells that join the point within the radius."""
+        reference = self._model.reference
         has_weight = weight(self._at_nodes(x, _WEIGHT_DEGREE)) > 0
         local = along_nodes(reference.embedding(_WEIGHT_DEGREE, 1), corners)
         levels = (reference.vertices[reference.facet_vertices[:, 0]] * reference.facet_normals).sum(
@@ -119,8 +122,8 @@ class Kernel:
         return cells[kept], corners[kept], x[kept]
 
     def _determinants(self, x: np.ndarray, points: np.ndarray, is_affine: bool) -> np.ndarray:
-        """(n, q): |det J| of the maps with these nodes."""
-        reference, geometry = self._problem.reference, self._problem.mesh.geometry
+        """Give |det J| at q points of the n maps that have these nodes."""
+        reference, geometry = self._model.reference, self._model.mesh.geometry
         degree, dim = 0 if is_affine else geometry.determinant_degree, reference.dim
         table = reference.gradients(geometry.degree, reference.nodes(degree))
         jacobians = along_nodes(table.reshape(-1, x.shape[1]), x - x[:, :1])
@@ -132,7 +135,7 @@ class Kernel:
 
         The rule is exact for a power of W times two quadratics, and for K times this degree.
         """
-        reference, geometry = self._problem.reference, self._problem.mesh.geometry
+        reference, geometry = self._model.reference, self._model.mesh.geometry
         for is_affine in (True, False):
             (group,) = np.nonzero(geometry.is_affine[self._cells] == is_affine)
             if not len(group):
@@ -153,7 +156,7 @@ class Kernel:
 
     def _solve(self) -> tuple[Polynomials, np.ndarray]:
         """q, from the normal equations ∫ W q m = m(point) for all quadratics m."""
-        comm, reference = self._problem.comm, self._problem.reference
+        comm, reference = self._model.comm, self._model.reference
         if comm.allreduce(len(self._cells)) == 0:
             raise self._refusal("holds too little of the body for a fit")
         volumes = self._determinants(self._x, reference.centre, True)[:, 0]
@@ -170,7 +173,7 @@ class Kernel:
 
     def _integrate(self, monomials: Polynomials, factors: np.ndarray) -> None:
         """∫ K², and the moments of K against each cell's basis."""
-        reference, degree = self._problem.reference, self.degree
+        reference, degree = self._model.reference, self.degree
         sums = np.zeros((self.region.count, 1 + reference.size(degree)))
         for rows, points, offsets, weighted, measure in self._samples(2, degree):
             values = weighted * (factors @ monomials(offsets)).reshape(weighted.shape)
@@ -182,8 +185,13 @@ class Kernel:
         self.squares, self._moments = sums[:, 0] / self._radius**reference.dim, sums[:, 1:]
 
     def projected(self, degrees: tuple[int, int]) -> Projected:
-        """Its projection on a degree in affine cells, and on one no lower in bent ones."""
-        mesh, reference = self._problem.mesh, self._problem.reference
+        """Project K on a degree in affine cells, and on one no lower in bent ones."""
+        if degrees not in self._projections:
+            self._projections[degrees] = self._project(degrees)
+        return self._projections[degrees]
+
+    def _project(self, degrees: tuple[int, int]) -> Projected:
+        mesh, reference = self._model.mesh, self._model.reference
         geometry, cells = mesh.geometry, self.region.cells
         top = degrees[not geometry.affine]
         values = np.zeros((mesh.num_owned, reference.size(top), 1))
@@ -201,6 +209,6 @@ class Kernel:
                 nodal = np.linalg.solve(np.tensordot(scales, pairs, 1), moments[..., None])
                 left_out[rows] -= np.einsum("ci,ci->c", nodal[..., 0], moments)
                 values[cells[rows]] = reference.embedding(top, degree) @ nodal
-        metric = self._problem.terminals.metric
+        metric = self._model.metric
         field = Field(mesh, metric, mesh.halo.extend(values), top, affine_degree=degrees[0])
         return Projected(field, np.maximum(left_out, 0))

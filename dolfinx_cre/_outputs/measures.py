@@ -12,8 +12,11 @@ import numpy as np
 
 from .._errors import InputError
 from .._expressions.graph import Node, total_of
-from .._problem.problem import Problem
-from .requests import Component
+from .._expressions.leaves import Field
+from .._problem.loading import Loading
+from .._problem.model import CellModel
+from .._problem.residual import stress_nodes
+from .requests import Component, PointRequest
 
 
 class Measure(abc.ABC):
@@ -27,11 +30,11 @@ class Measure(abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, s: np.ndarray) -> np.ndarray:
-        """(...,) from (..., m)."""
+        """Evaluate f on (..., m) vectors."""
 
     @abc.abstractmethod
     def rows(self, s: np.ndarray) -> np.ndarray:
-        """(k, m): linear functions that determine f. The first is its tangent at this s."""
+        """Give (k, m) linear functions that determine f. The first is its tangent at this s."""
 
     @abc.abstractmethod
     def ends(self, intervals: np.ndarray) -> tuple[float, float]:
@@ -97,9 +100,9 @@ class LargestEigenvalue(Measure):
         return float(intervals[:3, 0].max()), float(np.linalg.eigvalsh(majorant)[-1])
 
 
-def value_measure(problem: Problem, component: Component) -> Measure:
-    """The measure of the solution that the user names."""
-    count = problem.components
+def _value_measure(model: CellModel, component: Component) -> Measure:
+    """Give the measure of the solution that the user names."""
+    count = model.components
     if component is None and count > 1:
         return Length(np.eye(count), "the length of {} displacement")
     axis = component or 0
@@ -109,12 +112,12 @@ def value_measure(problem: Problem, component: Component) -> Measure:
     return Entry(np.eye(count)[axis], name)
 
 
-def stress_measure(problem: Problem, component: Component, out_of_plane: float | None) -> Measure:
-    """The measure of the stress that the user names."""
-    basis, dim = problem.material.basis, problem.mesh.dim
-    if out_of_plane is not None and (dim == 3 or problem.components == 1):
+def _stress_measure(model: CellModel, component: Component, out_of_plane: float | None) -> Measure:
+    """Give the measure of the stress that the user names."""
+    basis, dim = model.material.basis, model.mesh.dim
+    if out_of_plane is not None and (dim == 3 or model.components == 1):
         raise InputError("out_of_plane is for elasticity in 2D only. Leave it out.")
-    if problem.components == 1:
+    if model.components == 1:
         if component is None:
             return Length(np.eye(dim), "the length of {} flux k grad(u)")
         if not isinstance(component, int) or component >= dim:
@@ -149,9 +152,24 @@ def stress_measure(problem: Problem, component: Component, out_of_plane: float |
     return Length(matrix, f"the von Mises value{aside} of {{}} stress")
 
 
-def in_strain_basis(problem: Problem, tensor: Sequence[Sequence[Node]]) -> list[Node]:
-    """The vector s of a [component][axis] stress."""
+def in_strain_basis(model: CellModel, tensor: Sequence[Sequence[Node]]) -> list[Node]:
+    """Give the vector s of a stress that is indexed by component and axis."""
     return [
         total_of(tensor[i][j] * unit[i, j] for i, j in np.argwhere(unit))
-        for unit in problem.material.basis
+        for unit in model.material.basis
     ]
+
+
+def field_nodes(loading: Loading, solution: Field, is_stress: bool) -> list[Node]:
+    """Give the vector s of a solution under a loading's prestress."""
+    model = loading.model
+    if is_stress:
+        return in_strain_basis(model, stress_nodes(model, loading.load, solution))
+    return [solution.node(i) for i in range(model.components)]
+
+
+def measure_of(model: CellModel, request: PointRequest) -> Measure:
+    """Give the measure that the user names."""
+    if request.is_stress:
+        return _stress_measure(model, request.component, request.out_of_plane)
+    return _value_measure(model, request.component)

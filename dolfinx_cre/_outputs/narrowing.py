@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._notes import is_guaranteed
 from .interval import Interval
 from .measures import Measure
 from .requests import Target
@@ -18,7 +19,7 @@ _WORTH_IT = 0.1
 
 
 class Narrowing:
-    """Its decisions are the same on every rank."""
+    """Keeps the ends of each row of a measure. Its decisions are the same on every rank."""
 
     def __init__(self, measure: Measure, unsolved: np.ndarray) -> None:
         """`unsolved` has the (k, 2) ends without any adjoint, which may be infinite."""
@@ -27,12 +28,12 @@ class Narrowing:
         self._solved: dict[int, Interval] = {}
 
     def add(self, row: int, interval: Interval) -> None:
-        """Take the next stage of one."""
+        """Record the interval that a row's next stage has given."""
         self._solved[row], self._ends[row] = interval, interval[:2]
         self._stages[row] += 1
 
     def _ends_after(self, kept: np.ndarray) -> tuple[float, float]:
-        """The measure's ends, if each linear output kept only a share of its width."""
+        """Give the measure's ends, if each row kept only a share of its width."""
         centres = self._ends.mean(axis=1, keepdims=True)
         return self._measure.ends(centres + kept[:, None] * (self._ends - centres))
 
@@ -40,11 +41,11 @@ class Narrowing:
         return float(np.ptp(self._ends_after(np.where(np.arange(len(self._ends)) == row, kept, 1))))
 
     def prospect(self) -> float:
-        """About the least width that further stages would give."""
+        """Estimate the least width that further stages would give."""
         return float(np.ptp(self._ends_after(_KEPT[self._stages])))
 
     def next_row(self, target: Target | None, is_reachable: bool) -> int | None:
-        """The one whose next stage would help most, if any is worth its cost."""
+        """Choose the row whose next stage would help most, if any is worth its cost."""
         needed = (self._stages == 0) & ~np.isfinite(self._ends).all(axis=1)
         needed[0] = self._stages[0] == 0
         if needed.any():
@@ -65,15 +66,13 @@ class Narrowing:
         return int(rows[np.argmax(widths <= widths.min() * (1 + 1e-6))])
 
     def interval(self, comm: MPI.Comm) -> Interval:
-        """The measure's, in which each adjoint's cells count by what it adds. Collective."""
+        """Give the measure's interval. Each adjoint's cells count by what it adds. Collective."""
         (lower, upper), first = self._measure.ends(self._ends), self._solved[0]
         shares, notes = first.shares.copy(), list(first.notes)
         for row, other in self._solved.items():
             if row and (width := other.upper - other.lower) > 0:
                 shares += other.shares * max(upper - lower - self._width_after(row, 0), 0) / width
-            if not other.guaranteed:
-                notes += [note for note in other.notes if note not in notes]
-        summed = comm.allreduce(float(shares.sum()))
-        shares *= (upper - lower) / summed if summed else 0
-        guaranteed = all(x.guaranteed for x in self._solved.values())
-        return Interval(lower, upper, guaranteed, notes, shares, first.adjoint)
+            if not is_guaranteed(other.notes):
+                notes += other.notes
+        found = first._replace(lower=lower, upper=upper, notes=notes, shares=shares)
+        return found.with_whole_shares(comm)

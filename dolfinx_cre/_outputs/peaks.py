@@ -12,10 +12,10 @@ from .._expressions.graph import Evaluator
 from .._expressions.points import Points
 from .._mesh.dofmap import merge_labels
 from .._mesh.exchange import largest, offset, total
+from .._problem.loading import Loading
 from .._runtime import batches
 from .features import Features, just_inside
-from .measures import Measure
-from .point import field_nodes
+from .measures import Measure, field_nodes
 from .site import Site
 from .trend import Trend
 
@@ -30,7 +30,7 @@ _GAIN = 1.002
 
 
 def _highest(comm: MPI.Comm, heights: np.ndarray, points: np.ndarray, *labels: np.ndarray) -> tuple:
-    """The largest of all ranks' heights, its point and its labels. Ties go by the points."""
+    """Give the largest of all ranks' heights, its point and its labels. Points break ties."""
     rows = np.flatnonzero(heights >= (1 - _TIE) * largest(comm, heights))
     best = rows[np.lexsort(points[rows].T[::-1])[-1:]]
     mine = [(tuple(points[k]), heights[k], *(x[k] for x in labels)) for k in best]
@@ -41,12 +41,12 @@ def _highest(comm: MPI.Comm, heights: np.ndarray, points: np.ndarray, *labels: n
 class Peaks:
     """The size of a measure of σ_h, averaged at the vertices. All methods are collective."""
 
-    def __init__(self, features: Features, measure: Measure) -> None:
+    def __init__(self, loading: Loading, features: Features, measure: Measure) -> None:
         self._features, self._measure = features, measure
-        self._problem = problem = features.problem
-        mesh, self._vertices = problem.mesh, problem.nodes(1)
-        self._nodes = field_nodes(problem, problem.solution, True)
-        evaluate, corners = Evaluator(self._nodes), just_inside(problem, mesh.reference.vertices)
+        self._model = model = features.model
+        mesh, self._vertices = model.mesh, model.nodes(1)
+        self._nodes = field_nodes(loading, loading.solution, True)
+        evaluate, corners = Evaluator(self._nodes), just_inside(model, mesh.reference.vertices)
         # (owned cells, corners)
         self._raw = np.empty((mesh.num_owned, len(corners)))
         for batch in batches(mesh.num_owned, 4096):
@@ -60,8 +60,8 @@ class Peaks:
         self._is_linked = self._on_singular_lines()
 
     def _on_singular_lines(self) -> np.ndarray:
-        """(local vertices,): those of lines whose ups and downs come from the mesh alone."""
-        features, vertices, mesh = self._features, self._vertices, self._problem.mesh
+        """Flag the local vertices on lines whose ups and downs come from the mesh alone."""
+        features, vertices, mesh = self._features, self._vertices, self._model.mesh
         counts = np.zeros(vertices.size)
         if mesh.dim == 3:
             boundary, ridges = features.boundary, np.flatnonzero(features.corners)
@@ -70,13 +70,12 @@ class Peaks:
             is_end = (corners[:, :, None] == boundary.ends(ridges)[:, None]).all(axis=3).any(axis=2)
             counts[vertices.list[cells][is_end]] = 1
         is_linked = vertices.exchange.accumulate(counts) > 0
-        if features.spread is not None:
-            is_linked |= features.spread.covers(self._x[: vertices.num_owned])
+        is_linked |= features.are_near_spread_forces(self._x[: vertices.num_owned])
         return vertices.exchange.extend(is_linked)
 
     def _regions(self, level: float) -> tuple[np.ndarray, int]:
-        """(local vertices,): the connected region above a level that each is in, or -1."""
-        comm, vertices = self._problem.comm, self._vertices
+        """Label each local vertex by its connected region above a level, or -1; and count."""
+        comm, vertices = self._model.comm, self._vertices
         is_above = (self._heights >= level) | self._is_linked
         # Each cell joins its vertices above the level to the first of them.
         flags = is_above[vertices.list]
@@ -95,8 +94,8 @@ class Peaks:
         return labels, count
 
     def _separate(self) -> Iterator[int]:
-        """The global numbers of the peaks' vertices, highest first."""
-        comm, vertices, heights = self._problem.comm, self._vertices, self._heights
+        """Yield the global numbers of the peaks' vertices, highest first."""
+        comm, vertices, heights = self._model.comm, self._vertices, self._heights
         around = np.zeros(vertices.size)
         np.maximum.at(around, vertices.list, heights[vertices.list].max(axis=1, keepdims=True))
         is_open = (heights >= (1 - _TIE) * around) & (heights >= _LOWEST * largest(comm, heights))
@@ -117,8 +116,8 @@ class Peaks:
                 yield number
 
     def _site(self, number: int) -> Site:
-        """Where the peak by a vertex is: on a singular point beside it, or else on a fit's top."""
-        mesh, comm, vertices = self._problem.mesh, self._problem.comm, self._vertices
+        """Place the peak by a vertex: on a singular point beside it, or else on a fit's top."""
+        mesh, comm, vertices = self._model.mesh, self._model.comm, self._vertices
         star, corner = np.nonzero(vertices.global_index[vertices.list[mesh.owned]] == number)
         rows = vertices.list[star]
         centres, numbers = self._features.spheres[0][star], mesh.global_index[star]
@@ -145,7 +144,7 @@ class Peaks:
         return sites[own]
 
     def sites(self, count: int) -> list[Site]:
-        """At most this many, by their height in the computed stress."""
+        """Give the places of at most this many peaks, by their height in the computed stress."""
         found: dict[tuple, Site] = {}
         for number in self._separate():
             site = self._site(number)

@@ -41,7 +41,7 @@ class Polynomials:
         self.at_point = self(np.zeros((1, dim)))[:, 0]
 
     def __call__(self, offsets: np.ndarray) -> np.ndarray:
-        """(monomials, points) at (..., dim) offsets."""
+        """Evaluate the monomials at (..., dim) offsets, as (monomials, points)."""
         coordinates = self._axes.T @ (offsets.reshape(-1, len(self._centre)) - self._centre).T
         table = np.ones((len(self._powers), coordinates.shape[1]))
         for row, power in enumerate(self._powers[1:], 1):

@@ -1,21 +1,26 @@
 """The reaction on a support: a(u, φ) − L(φ), for a φ that moves that support alone."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from .._errors import InputError, UnsupportedError, describe_point
 from .._mesh.exchange import anywhere, largest
 from .._mesh.reference import along_nodes
-from .._problem.problem import Problem
+from .._notes import Note
+from .._problem.loading import Loading
+from .._problem.model import CellModel
 from .._problem.supports import named_sides
+from .duality import LinearOutput
 from .linear import Linear, Measured, residual_on, work_on, zero_form
-from .requests import ReactionRequest, check_agreement, in_space
+from .requests import ReactionRequest, in_space
 
 
-def _motion(problem: Problem, request: ReactionRequest) -> tuple[np.ndarray, int, str]:
-    """The unit motion as (cells, nodes, components) values, their degree, and its force's name."""
-    mesh, axis, degree = problem.mesh, request.component, problem.degree
-    shape = mesh.count, problem.reference.size(degree), problem.components
-    if problem.components == 1:
+def _motion(model: CellModel, request: ReactionRequest) -> tuple[np.ndarray, int, str]:
+    """Give the unit motion's nodal values on all cells, their degree, and its force's name."""
+    mesh, axis, degree = model.mesh, request.component, model.degree
+    shape = mesh.count, model.reference.size(degree), model.components
+    if model.components == 1:
         if axis or request.about is not None:
             raise InputError(
                 "A scalar problem's reaction has no component or moment. Give neither."
@@ -32,10 +37,10 @@ def _motion(problem: Problem, request: ReactionRequest) -> tuple[np.ndarray, int
     axis = 2 if axis is None and mesh.dim == 2 else axis
     if axis is None or (mesh.dim == 2 and axis != 2):
         raise InputError("A moment's component is its axis: 0, 1 or 2 in 3D, and only 2 in 2D.")
-    centre, degree = in_space("about", request.about, mesh.dim), max(degree, problem.rigid_degree)
-    if degree > problem.degree + 1:
+    centre, degree = in_space("about", request.about, mesh.dim), max(degree, model.rigid_degree)
+    if degree > model.degree + 1:
         raise UnsupportedError(
-            f"A rotation of cells of order {degree} is beyond elements of degree {problem.degree}. "
+            f"A rotation of cells of order {degree} is beyond elements of degree {model.degree}. "
             "Raise that degree to bound a moment."
         )
     arms = mesh.geometry.points(slice(None), degree) - centre
@@ -48,17 +53,17 @@ def _motion(problem: Problem, request: ReactionRequest) -> tuple[np.ndarray, int
     return motion, degree, name
 
 
-def read_reaction(problem: Problem, request: ReactionRequest) -> tuple[Linear, str]:
-    """The output, and a note of what it is. Collective."""
-    mesh, comm = problem.mesh, problem.comm
-    check_agreement(comm, (request.component, request.about))
-    motion, degree, name = _motion(problem, request)
+def read_reaction(loading: Loading, request: ReactionRequest, key: Hashable) -> LinearOutput:
+    """Turn a request for a reaction into an output of a loading. Collective."""
+    model = loading.model
+    mesh, comm = model.mesh, model.comm
+    motion, degree, name = _motion(model, request)
     complaint = "A reaction's facets must be an array of this rank's indices, such as tags.find(1)."
     listed = named_sides(mesh.msh, request.facets, 1, complaint)
-    support = listed & problem.possibly_held[mesh.owned]
-    own = problem.nodes_on(degree, support)
-    others = problem.nodes_on(degree, ~listed & problem.dirichlet[mesh.owned])
-    nodes = problem.nodes(degree)
+    support = listed & model.supports.possibly_held[mesh.owned]
+    own = model.nodes_on(degree, support)
+    others = model.nodes_on(degree, ~listed & model.dirichlet[mesh.owned])
+    nodes = model.nodes(degree)
     lifting = nodes.exchange.extend(nodes.pick(motion)) * own
     size = largest(comm, lifting)
     if size == 0:
@@ -77,14 +82,12 @@ def read_reaction(problem: Problem, request: ReactionRequest) -> tuple[Linear, s
             "together, or leave a gap between them."
         )
     # Off the support, φ stays in the space of uh. The adjoint could not cancel anything else.
-    embedding, coarse = problem.reference.embedding, problem.nodes(problem.degree)
-    on_support = problem.nodes_on(problem.degree, support)[coarse.list]
-    within = along_nodes(embedding(problem.degree, degree), motion) * on_support
-    within = nodes.exchange.extend(
-        nodes.pick(along_nodes(embedding(degree, problem.degree), within))
-    )
+    embedding, coarse = model.reference.embedding, model.nodes(model.degree)
+    on_support = model.nodes_on(model.degree, support)[coarse.list]
+    within = along_nodes(embedding(model.degree, degree), motion) * on_support
+    within = nodes.exchange.extend(nodes.pick(along_nodes(embedding(degree, model.degree), within)))
     lifting = np.where(others, 0, np.where(own, lifting, within))
-    field = problem.field(lifting[nodes.list], degree)
-    work = work_on(residual_on(problem, problem.solution, degree), field.values, degree)
-    output = Linear(zero_form(problem), Measured(-work.value, work.error), field)
-    return output, f"The output is the {name}."
+    field = model.field(lifting[nodes.list], degree)
+    work = work_on(residual_on(loading, loading.solution, degree), field.values, degree)
+    linear = Linear(zero_form(model), Measured(-work.value, work.error), key, field)
+    return LinearOutput(linear, Measured(0.0, 0.0), [Note(f"The output is the {name}.")], True)

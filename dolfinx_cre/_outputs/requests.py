@@ -1,12 +1,11 @@
 """What `cre.outputs` returns: plain descriptions, which belong to no solution yet."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
+import ufl
 
 from .._errors import InputError
 
@@ -24,6 +23,8 @@ class PointRequest:
     radius: float | None
     component: Component
     out_of_plane: float | None = None
+    # How far outside the mesh the point may lie in any case, since a coarser mesh allowed that.
+    allowance: float = field(default=0.0, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,9 @@ class ReactionRequest:
     about: tuple[float, ...] | None
 
 
+Output = ufl.Form | PointRequest | ReactionRequest
+
+
 class Target(NamedTuple):
     """The width that an interval is to reach: in the output's units, or as a share of it."""
 
@@ -42,16 +46,16 @@ class Target(NamedTuple):
     relative: float
 
     def width(self, lower: float, upper: float) -> float:
-        """The width that meets it, whichever value between these ends is the exact one."""
+        """Give the width that meets the target, whichever value between the ends is exact."""
         return max(self.absolute, self.relative * max(lower, -upper, 0))
 
     def is_met(self, lower: float, upper: float) -> bool:
-        """Whether an interval is narrow enough."""
+        """Tell whether an interval is narrow enough."""
         return upper - lower <= self.width(lower, upper)
 
 
 def is_index(value: Any) -> bool:
-    """Whether it can number an axis."""
+    """Tell whether a value can number an axis."""
     return (
         isinstance(value, numbers.Integral) and not isinstance(value, bool) and 0 <= int(value) < 3
     )
@@ -62,7 +66,7 @@ def _is_number(value: Any) -> bool:
 
 
 def check_point(name: str, point: Any) -> tuple[float, ...]:
-    """The coordinates, if there are two or three finite ones."""
+    """Return a point's coordinates, or refuse them unless there are two or three finite ones."""
     try:
         array = np.squeeze(np.array(point, dtype=float))
     except (TypeError, ValueError):
@@ -73,21 +77,28 @@ def check_point(name: str, point: Any) -> tuple[float, ...]:
 
 
 def check_length(name: str, length: Any) -> float | None:
-    """A positive length, or None."""
+    """Return a positive length or None, and refuse anything else."""
     if length is not None and not (_is_number(length) and 1 / _HUGE < length < _HUGE):
         raise InputError(f"{name} must be a positive length in the mesh's units, not {length!r}.")
     return None if length is None else float(length)
 
 
+def check_spread(spread: object) -> bool | float:
+    """Return the option `spread`, which says whether to spread concentrated forces, or how far."""
+    if isinstance(spread, bool | np.bool_ | None):
+        return bool(spread)
+    return check_length("spread, if it is not True or False,", spread) or False
+
+
 def check_axis(component: Any) -> int | None:
-    """An axis, or None."""
+    """Return an axis or None, and refuse anything else."""
     if component is not None and not is_index(component):
         raise InputError(f"component must be 0, 1 or 2, not {component!r}.")
     return None if component is None else int(component)
 
 
 def check_stress(component: Any, out_of_plane: Any) -> tuple[Component, float | None]:
-    """The options that choose a stress."""
+    """Return the options that choose a stress, or refuse them."""
     if out_of_plane is not None:
         if not (_is_number(out_of_plane) and -1 < out_of_plane <= 0.5):
             raise InputError(
@@ -109,15 +120,7 @@ def check_stress(component: Any, out_of_plane: Any) -> tuple[Component, float | 
 
 
 def in_space(name: str, point: tuple[float, ...], dim: int) -> np.ndarray:
-    """(dim,): the point, which in 2D may have DOLFINx's third coordinate of 0."""
+    """Give a point's dim coordinates. In 2D it may have DOLFINx's third coordinate of 0."""
     if len(point) < dim or any(point[dim:]):
         raise InputError(f"{name} is {point}, but the mesh is {dim}D. Give {dim} coordinates.")
     return np.array(point[:dim])
-
-
-def check_agreement(comm: MPI.Comm, options: object) -> None:
-    """Refuse options that differ between the ranks. Collective."""
-    if len(set(comm.allgather(options))) > 1:
-        raise InputError(
-            "An output's point or options differ between ranks. Give the same ones on all."
-        )

@@ -1,16 +1,21 @@
 """What the bound of an output returns."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 import dolfinx
 import numpy as np
 
+from .._certify.faceting import judge_shifts
 from .._display import digits
 from .._display.record import public_fields, record
 from .._display.summary import Summarised, Summary
 from .._errors import describe_point
-from .._problem.problem import Problem
+from .._mesh.cell_data import create_cell_field
+from .._notes import Note, as_texts, is_guaranteed
+from .._problem.loading import Loading
+from .interval import Interval
 
 
 @dataclass(frozen=True)
@@ -31,10 +36,12 @@ class OutputBound(Summarised):
     guaranteed: bool
     notes: tuple[str, ...]
     indicators: dolfinx.fem.Function
-    # For `adapt`: about how far the faceting of each owned cell moves the output.
+    _notes: tuple[Note, ...] = field(repr=False, compare=False)
+    # `adapt` needs about how far the faceting of each owned cell moves the output, and whether a
+    # finer mesh would narrow the interval. `report` describes the loading.
     _faceting: np.ndarray = field(repr=False, compare=False)
-    # For `report`, which describes it.
-    _problem: Problem = field(repr=False, compare=False)
+    _is_round_off: bool = field(repr=False, compare=False)
+    _loading: Loading = field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, the notes, the mesh's size and the versions, as plain JSON data.
@@ -43,6 +50,10 @@ class OutputBound(Summarised):
             >>> json.dumps(cre.bound_output(Q, a, L, uh, bcs).to_dict())
         """
         return record("output", public_fields(self), self.indicators.function_space.mesh)
+
+    def _with_note(self, text: str) -> Self:
+        """Give a copy with one more remark."""
+        return replace(self, notes=(*self.notes, text), _notes=(*self._notes, Note(text)))
 
     def _summary(self) -> Summary:
         label = "between" if self.guaranteed else "estimated between"
@@ -61,7 +72,43 @@ class OutputBound(Summarised):
         elif added.get("fit_error", 0) > self.upper - self.lower:
             caveats.append("the point's own value may lie outside the interval")
         brief = f"{label} {interval}"
-        return Summary(subject, self.guaranteed, brief, figures, self.notes, caveats)
+        return Summary(subject, self.guaranteed, brief, figures, self._notes, caveats)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointBound(OutputBound):
+    """An interval for the fit to the exact solution around a point.
+
+    Attributes:
+        point: its coordinates.
+        radius: that of the fit.
+        fit_error: an estimate of how far the point's own value lies from the fit; infinity at a
+            singular point.
+        singular: whether the stress seems to have no finite value there. That is an estimate too.
+    """
+
+    point: tuple[float, ...]
+    radius: float
+    fit_error: float
+    singular: bool
+    # For `adapt`: whether a target that was out of reach left work undone, the width that it would
+    # have given, whether the default radius is as small as the target asks, and how far outside
+    # this mesh the point was allowed to lie.
+    _is_cut_short: bool = field(default=False, repr=False, compare=False)
+    _prospect: float = field(default=0.0, repr=False, compare=False)
+    _is_near_enough: bool = field(default=True, repr=False, compare=False)
+    _allowance: float = field(default=0.0, repr=False, compare=False)
+
+
+def create_bound(loading: Loading, interval: Interval, first_notes: Sequence[Note]) -> OutputBound:
+    """Turn an interval for a loading's output into what the user gets. Collective."""
+    model, (lower, upper, *_) = loading.model, interval
+    faceting, last_notes = judge_shifts(model, interval.shifts, (upper - lower) / 2)
+    notes = (*first_notes, *interval.notes, *last_notes)
+    shares = interval.with_whole_shares(model.comm).shares
+    indicators = create_cell_field(model.mesh.msh, np.sqrt(shares), "output_indicator")
+    figures = lower, upper, (lower + upper) / 2, is_guaranteed(notes), as_texts(notes), indicators
+    return OutputBound(*figures, notes, faceting, interval.is_round_off, loading)
 
 
 def _label(name: str) -> str:
@@ -70,7 +117,7 @@ def _label(name: str) -> str:
 
 
 def _describe(member: object) -> str:
-    """A member that a kind of output adds, such as its point."""
+    """Format a member that a kind of output adds, such as its point."""
     if isinstance(member, bool | np.bool_):
         return "yes" if member else "no"
     if isinstance(member, float):

@@ -20,7 +20,7 @@ _KINK = np.radians(53)
 
 
 def _clamp(reference: ReferenceCell, local: np.ndarray) -> np.ndarray:
-    """(n, dim) points moved into the reference cell."""
+    """Move (n, dim) points into the reference cell."""
     if not reference.is_simplex:
         return local.clip(0, 1)
     hats = np.maximum(np.column_stack([1 - local.sum(axis=1), local]), 0)
@@ -28,30 +28,41 @@ def _clamp(reference: ReferenceCell, local: np.ndarray) -> np.ndarray:
 
 
 def diameters(x: np.ndarray) -> np.ndarray:
-    """(n,): the largest distance between (n, corners, dim) points."""
+    """Give the largest distance within each of n sets of (corners, dim) points."""
     return np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
 
 
 class Site:
-    """The construction and all methods are collective.
+    """A point at which an output is taken. The construction and all methods are collective.
 
     Attributes:
         size: the diameter of the largest cell that holds the point.
         outside: its distance from the mesh, or 0.
+        allowance: the distance from the mesh up to which it would have been accepted.
         reach: its distance from the farthest node.
     """
 
-    def __init__(self, features: Features, point: np.ndarray, cell: int | None = None) -> None:
-        """`cell` is the global number of one that holds the point, to choose a side."""
-        self.features, self.problem, self.point = features, features.problem, point
-        mesh, comm = self.problem.mesh, self.problem.comm
+    def __init__(
+        self, features: Features, point: np.ndarray, cell: int | None = None, allowance: float = 0.0
+    ) -> None:
+        """Find the point's cells.
+
+        Args:
+            features: those of the model and its loads.
+            point: its coordinates.
+            cell: the global number of a cell that holds it, to choose one side of an interface.
+            allowance: a distance from the mesh that is accepted whatever the cells' size.
+        """
+        self.features, self.model, self.point = features, features.model, point
+        mesh, comm = self.model.mesh, self.model.comm
         centres, radii = features.spheres
         distances = np.linalg.norm(centres - point, axis=1)
         self._clearances = distances - BULGE * radii
         corners = mesh.geometry.x[mesh.owned, : len(mesh.reference.vertices)]
         farthest = np.linalg.norm(corners - point, axis=2)
         self.reach = largest(comm, farthest)
-        self._cells, hats, self.outside = self._locate(np.flatnonzero(self._clearances < radii))
+        near = np.flatnonzero(self._clearances < radii + allowance)
+        self._cells, hats, self.outside, self.allowance = self._locate(near, allowance)
         self.size = largest(comm, diameters(corners[self._cells]))
         # (cells that hold the point, facets): the sides that do
         self._touched = hats[:, mesh.reference.facet_vertices].sum(axis=2) > 1 - 1e-6
@@ -59,7 +70,7 @@ class Site:
         self._is_chosen = cell is not None
         if cell is None:
             # The stiffest cell, and of those the one that any partition agrees on.
-            compliance = np.broadcast_to(self.problem.material.compliance, mesh.count)
+            compliance = np.broadcast_to(self.model.material.compliance, mesh.count)
             keys = [
                 (-float(f"{compliance[c]:.6e}"), *centres[c], mesh.global_index[c])
                 for c in self._cells
@@ -67,9 +78,11 @@ class Site:
             cell = max(key for found in comm.allgather(keys) for key in found)[-1]
         self._start = self._cells[mesh.global_index[self._cells] == cell]
 
-    def _locate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Those of some cells that hold the point, its hat functions there, and its distance."""
-        mesh, comm = self.problem.mesh, self.problem.comm
+    def _locate(
+        self, cells: np.ndarray, allowance: float
+    ) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """Give the nearest of some cells, the hat functions there, `outside` and `allowance`."""
+        mesh, comm = self.model.mesh, self.model.comm
         geometry, reference = mesh.geometry, mesh.reference
         offsets = geometry.x[cells] - self.point
         local = np.repeat(reference.centre, len(cells), axis=0)
@@ -85,19 +98,20 @@ class Site:
         noise = 1e-9 * sizes + 1e-14 * np.abs(self.point).max()
         nearest = min(comm.allgather(distances.min(initial=np.inf)))
         is_nearest = distances <= nearest + noise
+        allowance = max(allowance, largest(comm, self._allowed(cells, sizes)[is_nearest]))
         if anywhere(comm, distances <= noise):
             nearest = 0.0
-        elif not anywhere(comm, is_nearest & (distances <= self._allowed(cells, sizes))):
+        elif nearest > allowance:
             away = f", by about {nearest:.2g}" if np.isfinite(nearest) else ""
             raise InputError(
                 f"The point {describe_point(self.point)} lies outside the body{away}. Give a point "
                 "inside it or on its boundary, in the mesh's units."
             )
-        return cells[is_nearest], reference.basis(1, local[is_nearest]), float(nearest)
+        return cells[is_nearest], reference.basis(1, local[is_nearest]), float(nearest), allowance
 
     def _allowed(self, cells: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """(n,): how far outside these cells a point of the real part may lie."""
-        mesh, curves = self.problem.mesh, self.features.curves
+        """Give how far outside each of these cells a point of the real part may lie."""
+        mesh, curves = self.model.mesh, self.model.curves
         gaps = np.zeros(mesh.num_owned)
         if curves is not None:
             np.maximum.at(gaps, curves.boundary.cell[curves.sides], np.abs(curves.gaps))
@@ -113,7 +127,7 @@ class Site:
         if is_stress:
             checks.append((self._touched & ~self._interfaces, "on an interface"))
         for is_open, place in checks:
-            if anywhere(self.problem.comm, ~self._reached(self._cells, is_open)):
+            if anywhere(self.model.comm, ~self._reached(self._cells, is_open)):
                 raise InputError(
                     f"The point {describe_point(self.point)} lies {place}, so the output has a "
                     "value on each side. Move it a little into the side that you mean; "
@@ -121,15 +135,15 @@ class Site:
                 )
 
     def near(self, radius: float) -> np.ndarray:
-        """The owned cells that may come within a distance."""
+        """List the owned cells that may come within a distance of the point."""
         return np.flatnonzero(self._clearances < radius)
 
     def connected(self, cells: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-        """(n,): the owned cells that (n, facets) sides join to the point, within its material."""
+        """Flag those of some owned cells that open sides join to the point, in its material."""
         return self._reached(cells, is_open & ~self.features.interfaces(cells))
 
     def _reached(self, cells: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-        mesh = self.problem.mesh
+        mesh = self.model.mesh
         neighbour, reached = mesh.neighbour[cells], np.zeros(mesh.count, dtype=bool)
         is_open, reached[self._start] = is_open & (neighbour >= 0), True
         while True:
@@ -142,8 +156,8 @@ class Site:
     @functools.cached_property
     def cause_of_singularity(self) -> str | None:
         """What can make the stress unbounded at the point, if anything."""
-        features, mesh = self.features, self.problem.mesh
-        if features.spread is not None and features.spread.covers(self.point[None])[0]:
+        features, mesh = self.features, self.model.mesh
+        if features.are_near_spread_forces(self.point[None])[0]:
             return "a point load or line support that was spread"
         touched = np.zeros((mesh.num_owned, mesh.reference.num_facets), dtype=bool)
         touched[self._cells] = self._touched
@@ -157,16 +171,16 @@ class Site:
         return "a corner between materials" if self._is_junction() else None
 
     def _is_junction(self) -> bool:
-        """Whether an interface kinks at the point, or meets a boundary that is no mirror."""
-        problem, cells = self.problem, self._cells
-        normals, held = problem.mesh.geometry.normals[cells], problem.dirichlet[cells]
-        is_outer = self._touched & (problem.mesh.neighbour[cells] < 0)
-        is_mirror = (held.any(axis=2) & ~held.all(axis=2)) | (problem.components == 1)
+        """Tell whether an interface kinks here, or meets a boundary that is no mirror."""
+        model, cells = self.model, self._cells
+        normals, held = model.mesh.geometry.normals[cells], model.dirichlet[cells]
+        is_outer = self._touched & (model.mesh.neighbour[cells] < 0)
+        is_mirror = (held.any(axis=2) & ~held.all(axis=2)) | (model.components == 1)
         inner, mirrors = (
-            np.vstack(problem.comm.allgather(normals[sides]))
+            np.vstack(model.comm.allgather(normals[sides]))
             for sides in (self._touched & self._interfaces, is_outer & is_mirror)
         )
-        meets_a_face = anywhere(problem.comm, is_outer & ~is_mirror)
+        meets_a_face = anywhere(model.comm, is_outer & ~is_mirror)
         is_kinked = (np.abs(inner @ inner.T) < np.cos(_KINK)).any()
         is_oblique = (np.abs(inner @ mirrors.T) > np.sin(_KINK / 2)).any()
         return bool(len(inner) and (meets_a_face or is_kinked or is_oblique))

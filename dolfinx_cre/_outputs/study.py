@@ -1,112 +1,242 @@
-"""Several outputs of one solution, with one set-up."""
+"""The outputs of a load case: how each is read, and which work the cases of a model share."""
 
-from collections.abc import Sequence
-from typing import TypeAlias
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import dolfinx
-import ufl
+import numpy as np
 
-from .._estimators import options
-from .._estimators.optimal import DEFAULT_TOLERANCE
-from .._problem.arguments import Arguments, NamedSupports, check_arguments
-from .._problem.problem import Problem
-from .._runtime import phase, running
+from .._estimators.cases import Case, Combination, SolvedCase
+from .._problem.fingerprint import digest, form_contents
+from .._problem.forms import Form
+from .._runtime import options, phase
+from .duality import LinearOutput, Primal
 from .features import Features
-from .form_output import read_output
-from .interval import Primal
-from .linear import Linear
+from .fitting import Fitting
+from .form_output import check_output, read_output
+from .interval import Interval, sum_of_ends, sum_of_intervals
+from .kernel import Kernel
+from .measures import Entry, field_nodes, measure_of
+from .peaks import Peaks
 from .point import PointOutput
 from .reaction import read_reaction
-from .requests import PointRequest, ReactionRequest, Target, check_agreement, in_space
-from .result import OutputBound
+from .requests import PointRequest, ReactionRequest, Target, in_space
+from .result import OutputBound, PointBound, create_bound
 from .site import Site
-from .spread import check_spread, spread_forces, without_point_loads
+from .trend import SummedTrend, Trend, rough_error
 
-Output: TypeAlias = ufl.Form | PointRequest | ReactionRequest
+_NO_CLAIM = (
+    "The peak was found in the stress of uh. The exact stress may have a higher one elsewhere, "
+    "above all where the mesh is coarse."
+)
 
 
-class _LinearOutput:
-    """An output that needs one adjoint."""
+class _Task(NamedTuple):
+    """An output that has been read: the loads of its adjoints, and what bounds it."""
 
-    def __init__(self, linear: Linear, narrow: bool, *notes: str) -> None:
-        self.linears, self._narrow, self._notes = [linear], narrow, notes
+    loads: list[Form]
+    bound: Callable[[Primal], OutputBound]
 
-    def bound(self, primal: Primal, may_cut_short: bool = False) -> OutputBound:
-        interval = primal.interval(primal.adjoint(self.linears[0]), self._narrow)
-        return primal.result(interval, self._notes)
+
+def _loads(output: LinearOutput | PointOutput) -> list[Form]:
+    return [linear.form for linear in output.linears]
 
 
 class Study:
-    """A problem, with its concentrated forces spread if asked. Collective, inside `running`."""
+    """Bounds outputs of one load case. All methods are collective, and run inside `running`."""
 
-    def __init__(self, arguments: Arguments, spread: bool | float) -> None:
-        self._arguments, point_loads = (
-            without_point_loads(arguments) if spread else (arguments, None)
+    def __init__(self, case: Case, tolerance: float) -> None:
+        self._case, self._tolerance, self._model = case, tolerance, case.workspace.model
+        self._solutions = [solved.uh for solved in case.terms]
+        # Cases share sites and kernels, unless their loads have singularities of their own.
+        special = [x for x in case.terms if x.loading.has_prestress or x.spread]
+        self._shared = (special[0] if special else case.workspace).memo
+        prestressed = [x.loading for x in special if x.loading.has_prestress]
+        self._features = self._shared.recall(
+            ("features", *(x.serial for x in special)),
+            lambda: Features(self._model, prestressed, [x.spread for x in special if x.spread]),
         )
-        self.problem, self.spread = Problem(self._arguments), None
-        if spread:
-            with phase("spreading"):
-                self.spread = spread_forces(self.problem, self._arguments, point_loads, spread)
-        self.features = Features(self.problem, self.spread)
 
-    def read(self, output: object, target: Target | None = None) -> PointOutput | _LinearOutput:
-        """One of the user's outputs."""
-        problem = self.problem
-        if isinstance(output, PointRequest):
-            check_agreement(problem.comm, output)
-            site = Site(self.features, in_space("The point", output.point, problem.mesh.dim))
-            return PointOutput(site, output, target)
+    def bound(self, outputs: Sequence[object]) -> list[OutputBound]:
+        """Bound the user's outputs. A combination adds up the intervals of its cases."""
+        self._agree(outputs)
+        if isinstance(self._case, Combination):
+            return [self._add_up(output) for output in outputs]
+        return self._run([self._read(output) for output in outputs])
+
+    def bound_towards(
+        self, outputs: Sequence[object], targets: Sequence[Target], may_cut_short: bool
+    ) -> list[OutputBound]:
+        """Bound outputs for `adapt`, whose targets guide the radii and may spare some adjoints."""
+        self._agree(outputs)
+        pairs = zip(outputs, targets, strict=True)
+        return self._run([self._read(output, target, may_cut_short) for output, target in pairs])
+
+    def hot_spots(self, request: PointRequest, count: int) -> list[PointBound]:
+        """Bound a measure of the stress at its highest separate peaks."""
+        measure = measure_of(self._model, request)
+        with phase("peaks"):
+            sites = Peaks(self._case.loading, self._features, measure).sites(count)
+        spots = self._run([self._read_point(site, request) for site in sites])
+        spots.sort(key=lambda spot: -abs(spot.value))
+        return [spot._with_note(_NO_CLAIM) for spot in spots if isinstance(spot, PointBound)]
+
+    def _agree(self, outputs: Sequence[object]) -> None:
+        shown = [
+            dataclasses.astuple(x)
+            if isinstance(x, PointRequest)
+            else (x.component, x.about)
+            if isinstance(x, ReactionRequest)
+            else x
+            for x in outputs
+        ]
+        options.agree(self._model.comm, **{"the outputs' points or options": shown})
+
+    def _primal(self, case: Case, loads: Sequence[Form]) -> Primal:
+        pipeline = case.pipeline(self._tolerance, loads)
+        return case.memo.recall(pipeline, lambda: Primal(pipeline, case.workspace))
+
+    def _run(self, tasks: Sequence[_Task]) -> list[OutputBound]:
+        primal = self._primal(self._case, [load for task in tasks for load in task.loads])
+        return [task.bound(primal) for task in tasks]
+
+    def _key(self, output: object) -> bytes:
+        """Name a form or a reaction by its present values."""
+        comm = self._model.comm
         if isinstance(output, ReactionRequest):
-            linear, note = read_reaction(problem, output)
-            return _LinearOutput(linear, True, note)
-        return _LinearOutput(read_output(problem, self._arguments, output), False)
+            return digest(comm, output.facets, output.component, output.about)
+        return digest(comm, *form_contents(check_output(output, self._solutions), self._solutions))
 
-    def primal(self, outputs: Sequence[PointOutput | _LinearOutput], tolerance: float) -> Primal:
-        """The solution's own bound, in a set-up that suits these outputs."""
-        loads = [linear.form for output in outputs for linear in output.linears]
-        system = None if self.spread is None else self.spread.system
-        return Primal(self._arguments, self.problem, loads, tolerance, system)
+    def _linear(self, case: Case, output: object, key: bytes) -> LinearOutput:
+        def read() -> LinearOutput:
+            if isinstance(output, ReactionRequest):
+                return read_reaction(case.loading, output, key)
+            return read_output(case.loading, output, self._solutions, key)
 
+        return case.memo.recall(key, read)
 
-def bound_output(
-    Q: Output | Sequence[Output],
-    a: ufl.Form,
-    L: ufl.Form | int | None = None,
-    uh: dolfinx.fem.Function | None = None,
-    bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
-    *,
-    tolerance: float = DEFAULT_TOLERANCE,
-    supports: NamedSupports | None = None,
-    spread: bool | float = False,
-) -> OutputBound | list[OutputBound]:
-    """Bracket an output of the exact solution. Collective.
+    def _interval(
+        self, case: Case, output: LinearOutput | PointOutput, primal: Primal | None = None
+    ) -> Interval:
+        """Bound an output that has been read for a case, or recall its interval."""
+        return case.memo.recall(
+            (output, self._tolerance),
+            lambda: output.interval(primal or self._primal(case, _loads(output))),
+        )
 
-    The other arguments are those of `estimate`.
+    def _read(
+        self, output: object, target: Target | None = None, may_cut_short: bool = False
+    ) -> _Task:
+        case = self._case
+        if isinstance(output, PointRequest):
+            return self._read_point(self._site(output), output, target, may_cut_short)
+        linear = self._linear(case, output, self._key(output))
 
-    Args:
-        Q: a stress, a value or a reaction from `cre.outputs`; or a form that is linear in the test
-            function or in uh, up to a constant. A list gives a list of results, which share their
-            set-up.
-        spread: instead of refusing point loads, pins and line supports, spread their forces over
-            the nearest facets, or over those within this distance. The bound is then for that
-            problem, and a note says so.
+        def bound(primal: Primal) -> OutputBound:
+            interval = self._interval(case, linear, primal).plus(linear.constant)
+            return create_bound(case.loading, interval, linear.notes)
 
-    Raises:
-        CREError: on every rank, if the input lies outside the theory.
+        return _Task(_loads(linear), bound)
 
-    Example:
-        >>> v = ufl.TestFunction(uh.function_space)
-        >>> peak = cre.outputs.stress((2, 0), component=(1, 1))
-        >>> sag, stress = cre.bound_output([v[1] * ufl.dx, peak], a, L, uh, bcs)
-        >>> assert sag.lower <= sag.value <= sag.upper
-    """
-    arguments = check_arguments(a, L, uh, bcs, supports)
-    tolerance, spread = options.non_negative("tolerance", tolerance), check_spread(spread)
-    is_list = isinstance(Q, list | tuple)
-    with running(arguments.msh.comm):
-        outputs = Q if isinstance(Q, list | tuple) else [Q]
-        study = Study(arguments, spread)
-        read = [study.read(output) for output in outputs]
-        primal = study.primal(read, tolerance)
-        results = [output.bound(primal) for output in read]
-    return results if is_list else results[0]
+    def _site(self, request: PointRequest) -> Site:
+        def locate() -> Site:
+            point = in_space("The point", request.point, self._model.mesh.dim)
+            site = Site(self._features, point, allowance=request.allowance)
+            site.refuse_two_values(request.is_stress)
+            return site
+
+        key = self._features, request.point, request.is_stress, request.allowance
+        return self._shared.recall(key, locate)
+
+    def _trend(self, case: Case, site: Site, request: PointRequest) -> Trend:
+        def create() -> Trend:
+            nodes = field_nodes(case.loading, case.loading.solution, request.is_stress)
+            return Trend(site, nodes, measure_of(self._model, request), request.is_stress)
+
+        return case.memo.recall((site, request), create)
+
+    def _radius(
+        self, case: Case, trend: Trend, request: PointRequest, target: Target | None = None
+    ) -> float:
+        def error() -> float:
+            return case.memo.recall("rough error", lambda: rough_error(case.loading))
+
+        with phase("fit"):
+            key = trend, target
+            return request.radius or case.memo.recall(key, lambda: trend.best_radius(target, error))
+
+    def _point(
+        self, case: Case, trend: Trend, radius: float, is_stress: bool, row: int | None = None
+    ) -> PointOutput:
+        """Read a trend's measure for a case, or else one component of its field."""
+        site, model = trend.site, self._model
+
+        def create() -> PointOutput:
+            degree = max(model.degree + 1, model.rigid_degree)
+            with phase("fit"):
+                kernel = self._shared.recall((site, radius), lambda: Kernel(site, radius, degree))
+            measure = trend.measure if row is None else Entry(np.eye(trend.count)[row], "")
+            return PointOutput(case.loading, kernel, measure, is_stress)
+
+        which = trend if row is None else (site, is_stress, row)
+        return case.memo.recall(("point", which, radius), create)
+
+    def _read_point(
+        self,
+        site: Site,
+        request: PointRequest,
+        target: Target | None = None,
+        may_cut_short: bool = False,
+    ) -> _Task:
+        case, trend = self._case, self._trend(self._case, site, request)
+        radius = self._radius(case, trend, request, target)
+        point = self._point(case, trend, radius, request.is_stress)
+        with phase("fit"):
+            fitting = Fitting(trend, request, radius, point.has_prestress, target)
+
+        def bound(primal: Primal) -> PointBound:
+            if target is None:
+                return fitting.result(case.loading, self._interval(case, point, primal))
+            found = point.narrow(primal, target if may_cut_short else None, fitting.is_near_enough)
+            return fitting.result(
+                case.loading,
+                found.interval(self._model.comm),
+                _is_cut_short=found.next_row(None, True) is not None,
+                _prospect=found.prospect(),
+            )
+
+        return _Task(_loads(point), bound)
+
+    def _sum(self, read: Callable[[SolvedCase], LinearOutput | PointOutput]) -> Interval:
+        terms = self._case.terms
+        return sum_of_intervals([*terms.values()], [self._interval(x, read(x)) for x in terms])
+
+    def _add_up(self, output: object) -> OutputBound:
+        if isinstance(output, PointRequest):
+            return self._add_up_at_point(output)
+        key = self._key(output)
+        first = self._linear(next(iter(self._case.terms)), output, key)
+        interval = self._sum(lambda case: self._linear(case, output, key)).plus(first.constant)
+        return create_bound(self._case.loading, interval, first.notes)
+
+    def _add_up_at_point(self, request: PointRequest) -> PointBound:
+        """Add up the cases' fits, which must all have one kernel to be the combination's fit."""
+        terms, site, is_stress = self._case.terms, self._site(request), request.is_stress
+        trends = {case: self._trend(case, site, request) for case in terms}
+        radius = min(self._radius(case, trend, request) for case, trend in trends.items())
+        summed = SummedTrend([(terms[case], trend) for case, trend in trends.items()])
+        measure = summed.measure
+        rows = [None] if isinstance(measure, Entry) else range(summed.count)
+        points = [
+            {case: self._point(case, trends[case], radius, is_stress, row) for case in terms}
+            for row in rows
+        ]
+        fitting = Fitting(summed, request, radius, any(x.has_prestress for x in points[0].values()))
+        interval, *_ = components = [self._sum(by_case.__getitem__) for by_case in points]
+        if not isinstance(measure, Entry):
+            box = np.array([component[:2] for component in components])
+            directions = measure.rows(box.mean(axis=1))
+            lower, upper = measure.ends(sum_of_ends(directions, box))
+            interval = sum_of_intervals(directions[0].tolist(), components)
+            interval = interval._replace(lower=lower, upper=upper)
+        return fitting.result(self._case.loading, interval)

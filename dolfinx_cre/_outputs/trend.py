@@ -1,13 +1,16 @@
 """How the fit to uh changes with its radius. All here is an estimate, and decides no bound."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._expressions.graph import Evaluator, Node
 from .._expressions.points import Points
+from .._fields.tractions import jumps
 from .._mesh.exchange import total
+from .._problem.loading import Loading
+from .._problem.residual import project_residual
 from .._runtime import batches
 from .measures import Measure
 from .polynomials import FIT_DEGREE, Polynomials, weight
@@ -54,57 +57,56 @@ class Trend:
     """Fits by plain quadrature, within radii that hold whole cells. All methods are collective.
 
     Attributes:
-        least_radius: the smallest that the mesh resolves.
+        count: the number of the field's components.
+        least_radius: the smallest radius that the mesh resolves.
     """
 
     def __init__(
         self, site: Site, nodes: Sequence[Node], measure: Measure, is_stress: bool
     ) -> None:
         """`nodes` are the computed field's components."""
-        self._site, self._measure, self._is_stress = site, measure, is_stress
-        self._evaluate, self._count = Evaluator(nodes), len(nodes)
+        self.site, self.measure, self._is_stress = site, measure, is_stress
+        self._evaluate, self.count = Evaluator(nodes), len(nodes)
         self.least_radius = max(site.size, 10 * site.outside)
         self._fits: dict[float, Fit] = {}
 
     def cells(self, radius: float) -> np.ndarray:
-        """The owned cells of a fit."""
-        site, mesh = self._site, self._site.problem.mesh
+        """List the owned cells of the fit within a radius."""
+        site, mesh = self.site, self.site.model.mesh
         cells = site.near(radius)
         is_within = weight((mesh.geometry.points(cells, 2) - site.point) / radius) > 0
         return cells[site.connected(cells, is_within[:, mesh.reference.facet_nodes(2)].any(axis=2))]
 
     def fit(self, radius: float) -> Fit:
-        """The fits within a radius."""
+        """Give the fits within a radius."""
         key = float(f"{radius:.9e}")
         if key not in self._fits:
             self._fits[key] = self._fit(radius)
         return self._fits[key]
 
     def _fit(self, radius: float) -> Fit:
-        site, problem = self._site, self._site.problem
-        mesh, geometry, cells = problem.mesh, problem.mesh.geometry, self.cells(radius)
+        site, model = self.site, self.site.model
+        mesh, geometry, cells = model.mesh, model.mesh.geometry, self.cells(radius)
         x = (geometry.x[cells] - site.point) / radius
-        monomials = Polynomials(problem.comm, x, geometry.volumes[cells], FIT_DEGREE + 1)
-        local, shares = problem.reference.rule(8 if mesh.dim == 2 else 6)
-        to_offsets, count = problem.reference.basis(geometry.degree, local), len(monomials.orders)
+        monomials = Polynomials(model.comm, x, geometry.volumes[cells], FIT_DEGREE + 1)
+        local, shares = model.reference.rule(8 if mesh.dim == 2 else 6)
+        to_offsets, count = model.reference.basis(geometry.degree, local), len(monomials.orders)
         # The adjoint's error in a cell is about the kernel's there, times the part that the cell
         # cannot follow. A body force has the cell's size as its lever.
         sizes = 2 * site.features.spheres[1][cells]
-        stiffness = 1 / np.broadcast_to(problem.material.compliance, mesh.count)[cells]
-        stiffness = stiffness * self._count
+        stiffness = 1 / np.broadcast_to(model.material.compliance, mesh.count)[cells]
+        stiffness = stiffness * self.count
         costs = stiffness if self._is_stress else (np.minimum(sizes, radius) / 4) ** 2 / stiffness
-        costs = costs * np.minimum(sizes / radius, 1) ** (
-            2 * (problem.degree - 1 + self._is_stress)
-        )
-        sums, errors = np.zeros((count + self._count,) * 2), np.zeros((count, count))
+        costs = costs * np.minimum(sizes / radius, 1) ** (2 * (model.degree - 1 + self._is_stress))
+        sums, errors = np.zeros((count + self.count,) * 2), np.zeros((count, count))
         for batch in batches(len(cells), 16384 / len(local), quiet=True):
             points, offsets = Points(mesh, cells[batch], local[None]), to_offsets @ x[batch]
             weighted, table = weight(offsets), monomials(offsets)
             masses = weighted * points.metric[1] * shares
-            rows = np.vstack([table, self._evaluate(points).reshape(-1, self._count).T])
+            rows = np.vstack([table, self._evaluate(points).reshape(-1, self.count).T])
             sums += (rows * masses.ravel()) @ rows.T
             errors += (table * (masses * weighted * costs[batch, None]).ravel()) @ table.T
-        sums, errors = total(problem.comm, sums), total(problem.comm, errors)
+        sums, errors = total(model.comm, sums), total(model.comm, errors)
         inverses = np.zeros((2, count, count))
         for inverse, k in zip(
             inverses, ((monomials.orders <= FIT_DEGREE).sum(), count), strict=True
@@ -119,22 +121,22 @@ class Trend:
         )
 
     def fit_error(self, radius: float) -> float:
-        """About how far the fit is from the point's own value: it is compared with nearer ones."""
+        """Estimate the fit's distance from the point's own value, by comparing nearer fits."""
         if radius < self.least_radius:
             return self.fit_error(self.least_radius) * radius / self.least_radius
         fit = self.fit(radius)
         steps = int(np.log(radius / self.least_radius) / np.log(_STEP) + 1e-6)
         nearer = [self.fit(radius / _STEP**k).quadratic for k in range(1, steps + 1)]
-        own, *others = self._measure(np.array([fit.quadratic, fit.cubic, *nearer]))
+        own, *others = self.measure(np.array([fit.quadratic, fit.cubic, *nearer]))
         errors = [abs(other - own) for other in others]
         if steps < 2:  # the error grows with the cube of the radius
-            wider = self._measure(self.fit(radius * _STEP).quadratic)
+            wider = self.measure(self.fit(radius * _STEP).quadratic)
             errors.append(abs(wider - own) / (_STEP**3 - 1))
         return _SAFETY * float(max(errors))
 
     def singularity(self) -> str | None:
-        """Why the stress seems to have no finite value at the point, if it does."""
-        cause = self._site.cause_of_singularity if self._is_stress else None
+        """Say why the stress seems to have no finite value at the point, if it does."""
+        cause = self.site.cause_of_singularity if self._is_stress else None
         if cause is None:
             return None
         near, far = (self.fit(k * self.least_radius) for k in (1, 2))
@@ -142,29 +144,29 @@ class Trend:
         return cause if change > _SMOOTH * near.size else None
 
     def _allowed(self, radius: float, target: Target) -> float:
-        value = float(self._measure(self.fit(radius).quadratic))
+        value = float(self.measure(self.fit(radius).quadratic))
         return _SHARE_OF_TARGET * target.width(value, value)
 
     def meets(self, radius: float, target: Target) -> bool:
-        """Whether the fit seems as near to the point's own value as a target asks."""
+        """Tell whether the fit seems as near to the point's own value as a target asks."""
         return self.fit_error(radius) <= self._allowed(radius, target) + self._noise(radius)
 
     def _noise(self, radius: float) -> float:
         return 1e-9 * self.fit(radius).size
 
     def _radii(self) -> Iterator[float]:
-        """From the least radius up, for as long as the fit stays near the point's own value."""
+        """Yield growing radii, for as long as the fit stays near the point's own value."""
         radius = self.least_radius
         while True:
             yield radius
             radius *= _STEP
-            if radius > _LARGEST_RADIUS * self._site.reach:
+            if radius > _LARGEST_RADIUS * self.site.reach:
                 return
             if self.fit_error(radius) > _SAFETY * _LARGEST_MOVE * self.fit(radius).size:
                 return
 
     def _largest_radius(self, target: Target) -> float | None:
-        """The largest that meets a target, if the mesh resolves one that does."""
+        """Give the largest radius that meets a target, if the mesh resolves one that does."""
         best = None
         for radius in self._radii():
             if not self.meets(radius, target):
@@ -178,19 +180,44 @@ class Trend:
         )
         return between if between > best and self.meets(between, target) else best
 
-    def best_radius(self, is_singular: bool, target: Target | None) -> float:
-        """The largest that meets a target, or else one that balances the error and the width."""
-        if is_singular:
-            least, reach = self.least_radius, self._site.reach
+    def best_radius(self, target: Target | None, rough_error: Callable[[], float]) -> float:
+        """Give the largest radius that meets a target, or else balance fit error against width."""
+        if self.singularity():
+            least, reach = self.least_radius, self.site.reach
             return max(least, min(2 * least, _LARGEST_RADIUS * reach), _SINGULAR_RADIUS * reach)
         if target is not None and (largest := self._largest_radius(target)):
             return largest
         best, least = self.least_radius, np.inf
         for radius in self._radii():
-            error, rough = self.fit_error(radius), self._site.features.rough_error
+            error, rough = self.fit_error(radius), rough_error()
             cost = error + _HALF_WIDTH * rough * self.fit(radius).adjoint_error
             if cost < least - self._noise(radius):
                 best, least = radius, cost
             if error > least or least <= self._noise(radius):
                 break
         return best
+
+
+class SummedTrend(Trend):
+    """The trend of a linear combination of fields at one site, from the fits to each."""
+
+    def __init__(self, parts: Sequence[tuple[float, Trend]]) -> None:
+        first = parts[0][1]
+        super().__init__(first.site, [], first.measure, first._is_stress)
+        self._parts, self.count = parts, first.count
+
+    def _fit(self, radius: float) -> Fit:
+        fits = [(factor, trend.fit(radius)) for factor, trend in self._parts]
+        return fits[0][1]._replace(
+            quadratic=np.sum([factor * x.quadratic for factor, x in fits], axis=0),
+            cubic=np.sum([factor * x.cubic for factor, x in fits], axis=0),
+            factors=np.sum([factor * x.factors for factor, x in fits], axis=0),
+            size=sum(abs(factor) * x.size for factor, x in fits),
+        )
+
+
+def rough_error(loading: Loading) -> float:
+    """Estimate the error of uh from the jumps of its tractions. Collective."""
+    model, degree = loading.model, loading.model.degree
+    residual = project_residual(model, loading.load, loading.solution, degree)
+    return model.local_norm(jumps(model, residual.side_tractions(degree), degree)) / 2

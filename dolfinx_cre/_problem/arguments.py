@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from .. import _compat
 from .._errors import InputError, UnsupportedError
-from .constraints import refuse_constrained_space
+from .constraints import MPC_REFUSAL
 
 # The held facets, for all components or by component.
 NamedSupports = ArrayLike | Mapping[int, ArrayLike]
@@ -47,8 +47,8 @@ class Arguments:
         return self.uh.function_space.mesh
 
 
-def check_form(form: Any, name: str, uh: dolfinx.fem.Function) -> int:
-    """Refuse anything but a UFL form on the solution's space, and return its rank."""
+def require_form(form: Any, name: str) -> tuple[ufl.Argument, ...]:
+    """Refuse anything but a UFL form, and return its test and trial functions."""
     if isinstance(form, dolfinx.fem.Form):
         raise InputError(
             f"{name} is a compiled form, which keeps no UFL. Pass the UFL form that went into "
@@ -67,29 +67,30 @@ def check_form(form: Any, name: str, uh: dolfinx.fem.Function) -> int:
     if not isinstance(form, ufl.Form):
         raise InputError(f"{name} must be a UFL form, not {type(form).__name__}. {_ORDER}")
     try:
-        arguments = form.arguments()
+        return form.arguments()
     except ValueError as error:
         raise InputError(
             f"{name} mixes test or trial functions from different spaces. Make them all from "
             "uh.function_space."
         ) from error
+
+
+def check_form(form: Any, name: str, space: dolfinx.fem.FunctionSpace) -> int:
+    """Refuse anything but a UFL form on the solution's space, and return its rank."""
+    arguments = require_form(form, name)
     for argument in arguments:
-        space = argument.ufl_function_space()
-        if not _same_space(space, uh.function_space):
-            _check_element(space.ufl_element())
+        own = argument.ufl_function_space()
+        if own.ufl_domain() != space.ufl_domain() or own.ufl_element() != space.ufl_element():
+            _check_element(argument.ufl_element())
             raise InputError(
                 f"{name} and uh belong to different function spaces. Pass the forms that were "
                 "solved for uh."
             )
-    if any(domain != uh.function_space.ufl_domain() for domain in form.ufl_domains()):
+    if any(domain != space.ufl_domain() for domain in form.ufl_domains()):
         raise UnsupportedError(
             f"{name} involves another mesh than that of uh. Interpolate its data onto that mesh."
         )
     return len(arguments)
-
-
-def _same_space(first: Any, second: Any) -> bool:
-    return first.ufl_domain() == second.ufl_domain() and first.ufl_element() == second.ufl_element()
 
 
 def _check_element(element: Any) -> None:
@@ -103,11 +104,8 @@ def _check_element(element: Any) -> None:
         raise UnsupportedError(f"The element {element.family_name} is not Lagrange. {advice}")
 
 
-def _check_solution(uh: Any) -> None:
-    if not isinstance(uh, dolfinx.fem.Function):
-        raise InputError(f"uh must be a dolfinx.fem.Function, not {type(uh).__name__}. {_ORDER}")
-    space = uh.function_space
-    msh, dtype = space.mesh, uh.x.array.dtype
+def _check_space(space: dolfinx.fem.FunctionSpace, dtype: np.dtype) -> None:
+    msh = space.mesh
     if dtype.kind == "c":
         raise UnsupportedError("Complex solutions are not covered. Solve with real float64.")
     if dtype != np.float64 or msh.geometry.x.dtype != np.float64:
@@ -137,10 +135,10 @@ def _check_solution(uh: Any) -> None:
             "uh is a part of a Function on a vector or mixed space. Pass the whole solution of "
             "a pure displacement formulation."
         )
-    if uh.ufl_shape not in ((), (1,), (gdim,)):
+    if tuple(space.value_shape) not in ((), (1,), (gdim,)):
         raise UnsupportedError(
-            f"uh has shape {uh.ufl_shape}. It must be a scalar, or a displacement with {gdim} "
-            "components."
+            f"uh has shape {tuple(space.value_shape)}. It must be a scalar, or a displacement "
+            f"with {gdim} components."
         )
 
 
@@ -152,23 +150,28 @@ def list_bcs(bcs: Any) -> tuple[Any, ...]:
 
 
 def check_unconstrained(uh: dolfinx.fem.Function, forms: Iterable[Any], bcs: tuple) -> None:
-    """Refuse a solution that multi-point constraints have shaped."""
+    """Refuse a solution that multi-point constraints have shaped.
+
+    A constraint gives the space that it was made on a new dofmap, and keeps its element. That
+    shows on every rank alike, and after the constraint itself has gone.
+    """
     forms = [form for form in forms if isinstance(form, ufl.Form)]
     spaces = [x.ufl_function_space() for form in forms for x in form.arguments()]
     spaces = [space for space in spaces if isinstance(space, dolfinx.fem.FunctionSpace)]
     spaces += [bc.function_space for bc in bcs if isinstance(bc, dolfinx.fem.DirichletBC)]
-    refuse_constrained_space(uh.function_space, spaces)
+    if any(_compat.differ_in_dofmap_alone(uh.function_space, other) for other in spaces):
+        raise UnsupportedError(MPC_REFUSAL)
 
 
-def check_bcs(bcs: Any, uh: dolfinx.fem.Function) -> tuple[dolfinx.fem.DirichletBC, ...]:
-    """The bcs as a tuple, if they are on the space of uh."""
+def check_bcs(bcs: Any, space: dolfinx.fem.FunctionSpace) -> tuple[dolfinx.fem.DirichletBC, ...]:
+    """Give the bcs as a tuple, or refuse them unless they are on the solution's space."""
     listed = list_bcs(bcs)
     for bc in listed:
         if not isinstance(bc, dolfinx.fem.DirichletBC):
             raise InputError(
                 f"bcs must hold DirichletBC objects, not {type(bc).__name__}. {_ORDER}"
             )
-        if not _compat.constrains(bc, uh.function_space):
+        if not _compat.constrains(bc, space):
             raise InputError(
                 "A boundary condition and uh belong to different function spaces. Make it on "
                 "uh.function_space, or on one of its subspaces V.sub(i)."
@@ -184,18 +187,20 @@ def _is_zero(form: Any) -> bool:
 
 
 def _without(uh: dolfinx.fem.Function, form: ufl.Form) -> ufl.Form:
-    """The second derivative of a quadratic energy names uh only until it is worked out."""
+    """Expand derivatives, since that of a quadratic energy names uh until it is worked out."""
     return ufl.algorithms.expand_derivatives(form) if uh in form.coefficients() else form
 
 
 def check_arguments(a: Any, L: Any, uh: Any, bcs: Any, supports: Any) -> Arguments:
     """Refuse arguments of the wrong kind, and turn an energy into its residual."""
-    if not isinstance(a, ufl.Form):
-        check_form(a, "a", uh)
-    _check_solution(uh)
-    rank = check_form(a, "a", uh)
+    require_form(a, "a")
+    if not isinstance(uh, dolfinx.fem.Function):
+        raise InputError(f"uh must be a dolfinx.fem.Function, not {type(uh).__name__}. {_ORDER}")
+    space = uh.function_space
+    _check_space(space, uh.x.array.dtype)
+    rank = check_form(a, "a", space)
     load = None if _is_zero(L) else L
-    load_rank = 1 if load is None else check_form(load, "L", uh)
+    load_rank = 1 if load is None else check_form(load, "L", space)
     if load_rank == 2 and rank < 2:
         raise InputError(f"a and L are swapped: the bilinear form comes first. {_ORDER}")
     if load_rank != 1:
@@ -213,6 +218,24 @@ def check_arguments(a: Any, L: Any, uh: Any, bcs: Any, supports: Any) -> Argumen
     bcs = list_bcs(bcs)
     check_unconstrained(uh, [a, load], bcs)
     if rank == 0:
-        a = ufl.derivative(a, uh, ufl.TestFunction(uh.function_space))
-    named = copy.deepcopy(supports) if isinstance(supports, np.ndarray | list | dict) else supports
-    return Arguments(a, load, uh, check_bcs(bcs, uh), named, is_residual=rank < 2)
+        a = ufl.derivative(a, uh, ufl.TestFunction(space))
+    return Arguments(a, load, uh, check_bcs(bcs, space), copy_of(supports), is_residual=rank < 2)
+
+
+def copy_of(supports: Any) -> Any:
+    """Copy the named supports, so that the user may go on changing theirs."""
+    return copy.deepcopy(supports) if isinstance(supports, np.ndarray | list | dict) else supports
+
+
+def check_bilinear_form(a: Any) -> dolfinx.fem.FunctionSpace:
+    """Refuse anything but a bilinear form on a space that is covered, and return that space."""
+    arguments = require_form(a, "a")
+    space = arguments[0].ufl_function_space() if len(arguments) == 2 else None
+    if not isinstance(space, dolfinx.fem.FunctionSpace):
+        raise InputError(
+            "A Model takes the bilinear form a, with a trial and a test function. Split a linear "
+            "residual with ufl.system, or pass it to cre.estimate as (F, 0, uh, bcs)."
+        )
+    _check_space(space, np.dtype(np.float64))
+    check_form(a, "a", space)
+    return space

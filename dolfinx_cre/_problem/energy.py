@@ -17,17 +17,17 @@ from .._mesh.bending import most_over_rule, reciprocal_error
 from .._mesh.geometry import Selection
 from .._mesh.reference import ReferenceCell, along_nodes
 from .._runtime import batches
-from .problem import Problem
+from .model import CellModel
 from .strain_kernels import cell_energies, create_scratch
 from .sum_factorisation import hexahedral_matrices
 
-# That of the polynomials which stand in for a material that is none.
+# The degree of the polynomials that stand in for a material which is no polynomial.
 _FIT_DEGREE = 4
 
 
 @kernel
 def _pull_back(tensors: np.ndarray, inverses: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """out[c, a, b, k, l] = scale K[k, i] C[a, i, b, j] K[l, j]. One tensor may stand for all."""
+    """Give out[c, a, b, k, l] = scale K[k, i] C[a, i, b, j] K[l, j]. One C may stand for all."""
     components, dim = tensors.shape[1:3]
     out = np.empty((len(scales), components, components, dim, dim))
     for c in range(len(scales)):
@@ -49,34 +49,34 @@ def _pull_back(tensors: np.ndarray, inverses: np.ndarray, scales: np.ndarray) ->
     return out
 
 
-def has_reference_tensors(problem: Problem) -> bool:
-    """Whether each cell's matrices are combinations of a few reference matrices."""
-    return problem.mesh.geometry.affine and not problem.material.varies
+def has_reference_tensors(model: CellModel) -> bool:
+    """Tell whether each cell's matrices are combinations of a few reference matrices."""
+    return model.mesh.geometry.affine and not model.material.varies
 
 
-def mean_tensors(problem: Problem, cells: Selection) -> np.ndarray:
-    """As `pulled_back_tensors` at the centre alone, with the mean material."""
-    geometry, material = problem.mesh.geometry, problem.material
+def mean_tensors(model: CellModel, cells: Selection) -> np.ndarray:
+    """Pull the mean material back at the centre: (n, components, components, dim, dim)."""
+    geometry, material = model.mesh.geometry, model.material
     tensors = material.as_tensor(material.of(material.mean, cells))
     return _pull_back(tensors, geometry.inverse[cells], geometry.scale[cells])
 
 
-def reference_tensor_matrices(problem: Problem, cells: Selection, degree: int) -> np.ndarray:
-    """Stiffness matrices of affine cells, with the mean material; see `stiffness_matrices`."""
-    weights, table = mean_tensors(problem, cells), problem.reference.stiffness(degree)
-    size = problem.mesh.dim**2
+def reference_tensor_matrices(model: CellModel, cells: Selection, degree: int) -> np.ndarray:
+    """Give the `stiffness_matrices` of affine cells with the mean material."""
+    weights, table = mean_tensors(model, cells), model.reference.stiffness(degree)
+    size = model.mesh.dim**2
     products = weights.reshape(-1, size) @ table.reshape(size, -1)
     return products.reshape(*weights.shape[:3], *table.shape[2:])
 
 
-def pulled_back_tensors(
-    problem: Problem, cells: Selection, local: np.ndarray, weights: np.ndarray | float = 1.0
+def _pulled_back_tensors(
+    model: CellModel, cells: Selection, local: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """(n, points, components, components, dim, dim): C for reference gradients and volumes."""
-    points = Points(problem.mesh, cells, local[None])
-    (count, size), dim, components = points.shape, problem.mesh.dim, problem.components
+    """Pull C back, times a rule's weights: (n, points, components, components, dim, dim)."""
+    points = Points(model.mesh, cells, local[None])
+    (count, size), dim, components = points.shape, model.mesh.dim, model.components
     inverse, scale = points.metric
-    tensors = problem.material.as_tensor(problem.material.at(points))
+    tensors = model.material.as_tensor(model.material.at(points))
     if tensors.shape[:2] != (1, 1):
         tensors = np.broadcast_to(tensors, (count, size, *tensors.shape[2:]))
     return _pull_back(
@@ -86,14 +86,14 @@ def pulled_back_tensors(
     ).reshape(count, size, components, components, dim, dim)
 
 
-def stiffness_matrices(problem: Problem, cells: Selection, degree: int, rule: int) -> np.ndarray:
-    """(n, components, components, nodes, nodes): ∫ C grad u : grad v on some cells."""
-    if has_reference_tensors(problem):
-        return reference_tensor_matrices(problem, cells, degree)
-    local, weights = problem.reference.rule(rule)
-    pulled = pulled_back_tensors(problem, cells, local, weights)
-    (count, size), dim, components = pulled.shape[:2], problem.mesh.dim, problem.components
-    reference, nodes = problem.reference, problem.reference.size(degree)
+def stiffness_matrices(model: CellModel, cells: Selection, degree: int, rule: int) -> np.ndarray:
+    """Give ∫ C grad u : grad v on some cells: (n, components, components, nodes, nodes)."""
+    if has_reference_tensors(model):
+        return reference_tensor_matrices(model, cells, degree)
+    local, weights = model.reference.rule(rule)
+    pulled = _pulled_back_tensors(model, cells, local, weights)
+    (count, size), dim, components = pulled.shape[:2], model.mesh.dim, model.components
+    reference, nodes = model.reference, model.reference.size(degree)
     by_axes = dim == 3 and not reference.is_simplex and degree > 2
     gradients = np.empty(0) if by_axes else reference.gradients(degree, local)
     matrices = np.empty((count, components, components, nodes, nodes))
@@ -108,20 +108,20 @@ def stiffness_matrices(problem: Problem, cells: Selection, degree: int, rule: in
     return matrices
 
 
-def strains_at(problem: Problem, points: Points, values: np.ndarray, degree: int) -> np.ndarray:
-    """(n, q, strains) at points that all cells share, from (n, nodes, components) values."""
-    (count, size), dim = points.shape, problem.mesh.dim
-    table = problem.reference.gradients(degree, points.coordinates[0]).reshape(size * dim, -1)
+def strains_at(model: CellModel, points: Points, values: np.ndarray, degree: int) -> np.ndarray:
+    """Give the (n, q, strains) of (n, nodes, components) values, at points that all cells share."""
+    (count, size), dim = points.shape, model.mesh.dim
+    table = model.reference.gradients(degree, points.coordinates[0]).reshape(size * dim, -1)
     slopes = along_nodes(table, values - values[:, :1]).reshape(count, size, dim, values.shape[2])
     gradients = points.metric[0].swapaxes(2, 3) @ slopes
-    basis = problem.material.basis.swapaxes(1, 2)
+    basis = model.material.basis.swapaxes(1, 2)
     flat = gradients.reshape(count * size, basis[0].size) @ basis.reshape(len(basis), -1).T
     return flat.reshape(count, size, len(basis))
 
 
-def stresses_from(problem: Problem, points: Points, strains: np.ndarray) -> np.ndarray:
-    """(n, q, strains): the material applied to strains at the same points."""
-    stiffness = problem.material.at(points)
+def stresses_from(model: CellModel, points: Points, strains: np.ndarray) -> np.ndarray:
+    """Apply the material to (n, q, strains) strains at some points."""
+    stiffness = model.material.at(points)
     if stiffness.shape[:2] == (1, 1):
         return (strains.reshape(-1, strains.shape[2]) @ stiffness[0, 0]).reshape(strains.shape)
     return (strains[:, :, None] @ stiffness)[:, :, 0]
@@ -130,20 +130,20 @@ def stresses_from(problem: Problem, points: Points, strains: np.ndarray) -> np.n
 class StrainCells:
     """Some owned cells that share a quadrature rule, as `strain_kernels` take them."""
 
-    def __init__(self, problem: Problem, degree: int, cells: Selection, rule: int | None) -> None:
-        """No rule is needed for affine cells with a constant material."""
-        reference, geometry, material = problem.reference, problem.mesh.geometry, problem.material
+    def __init__(self, model: CellModel, degree: int, cells: Selection, rule: int | None) -> None:
+        """Pack the cells into lanes. Affine ones with a constant material need no rule."""
+        reference, geometry, material = model.reference, model.mesh.geometry, model.material
         points, self.tables = _strain_tables(reference, geometry.degree, degree, rule)
         x = geometry.x[cells]
-        stiffness = material.at(Points(problem.mesh, cells, points[None]))
+        stiffness = material.at(Points(model.mesh, cells, points[None]))
         self.lanes = tuple(
             to_lanes(y.reshape(len(y), -1)).reshape(-1, y.shape[1], y[0, 0].size, WIDTH)
             for y in ((x - x[:, :1]).swapaxes(1, 2), stiffness)
         )
-        self.scratch = create_scratch(self.tables, reference.dim, problem.components)
+        self.scratch = create_scratch(self.tables, reference.dim, model.components)
 
     def energies(self, values: np.ndarray) -> np.ndarray:
-        """(n,) for their (n, nodes, components) values."""
+        """Give each cell's strain energy, for (n, nodes, components) values."""
         found = empty_lanes(len(self.lanes[0]))
         values = np.require(values, np.float64, ["C", "W"])
         cell_energies(self.tables[:2], self.lanes, values, self.scratch, found)
@@ -167,97 +167,97 @@ def _strain_tables(
     return points, tuple(np.array(x, order="C") for x in (geometry, field, field.T))
 
 
-def plain_cells(problem: Problem) -> np.ndarray:
-    """(owned cells,): the affine ones with a constant material."""
-    return problem.mesh.geometry.is_affine[problem.mesh.owned] & (not problem.material.varies)
+def plain_cells(model: CellModel) -> np.ndarray:
+    """Flag the owned cells that are affine and have a constant material."""
+    return model.mesh.geometry.is_affine[model.mesh.owned] & (not model.material.varies)
 
 
 def strain_energies(
-    problem: Problem,
+    model: CellModel,
     values: np.ndarray,
     degree: int,
     first: int = 0,
     rules: np.ndarray | None = None,
 ) -> np.ndarray:
-    """∫ C ε : ε of an (n, nodes, components) field, on the owned ones of n cells from `first`.
+    """Give ∫ C ε : ε of an (n, nodes, components) field, on the owned of n cells from `first`.
 
     `rules` are the quadrature degrees of those cells.
     """
-    is_plain = plain_cells(problem)[first : first + len(values)]
-    rules = np.where(is_plain, -1, problem.stiffness_rule(degree) if rules is None else rules)
+    is_plain = plain_cells(model)[first : first + len(values)]
+    rules = np.where(is_plain, -1, model.stiffness_rule(degree) if rules is None else rules)
     energies = np.empty(len(rules))
     for rule in np.unique(rules).tolist():
         (group,) = np.nonzero(rules == rule)
-        points = len(problem.reference.rule(rule)[1]) if problem.material.varies else 1
+        points = len(model.reference.rule(rule)[1]) if model.material.varies else 1
         for batch in batches(len(group), 8192 / points, quiet=first > 0):
             rows = group[batch]
-            cells = StrainCells(problem, degree, first + rows, None if rule < 0 else rule)
+            cells = StrainCells(model, degree, first + rows, None if rule < 0 else rule)
             energies[rows] = cells.energies(values[rows])
     return energies
 
 
-def lower_order_energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
-    """(owned cells,): m(v, v) of the mass and Robin terms, rounded up. Collective."""
-    if not problem.has_lower_order:
-        return np.zeros(problem.mesh.num_owned)
-    terms = problem.lower_order(degree)
+def lower_order_energies(model: CellModel, values: np.ndarray, degree: int) -> np.ndarray:
+    """Give m(v, v) of the mass and Robin terms on each owned cell, rounded up. Collective."""
+    if not model.has_lower_order:
+        return np.zeros(model.mesh.num_owned)
+    terms = model.lower_order(degree)
     products = terms.products(values[..., None])[:, 0, 0]
     return np.maximum(products + terms.missed_energies(values), 0)
 
 
-def energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
-    """(owned cells,): a(v, v), with a fixed rule where the material varies. Collective."""
-    return strain_energies(problem, values, degree) + lower_order_energies(problem, values, degree)
+def energies(model: CellModel, values: np.ndarray, degree: int) -> np.ndarray:
+    """Give a(v, v) on each owned cell, with a fixed rule where the material varies. Collective."""
+    return strain_energies(model, values, degree) + lower_order_energies(model, values, degree)
 
 
-def energies_at_most(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
-    """As `energies`, but with the proven error of quadrature added. Collective."""
-    if problem.material.varies:
-        strain = _varying_energies(problem, values, degree)
-    elif problem.mesh.geometry.affine:
-        strain = strain_energies(problem, values, degree)
+def energies_at_most(model: CellModel, values: np.ndarray, degree: int) -> np.ndarray:
+    """Bound a(v, v) on each owned cell, the proven error of quadrature included. Collective."""
+    if model.material.varies:
+        strain = _varying_energies(model, values, degree)
+    elif model.mesh.geometry.affine:
+        strain = strain_energies(model, values, degree)
     else:
         # The density is a polynomial that is not negative, over det J.
-        geometry, ratio = problem.mesh.geometry, problem.bending.ratio
+        geometry, ratio = model.mesh.geometry, model.bending.ratio
         spares = np.sum([reciprocal_error(ratio, 1, k) > 5e-3 for k in range(4)], axis=0)
-        slopes = problem.reference.gradient_degree(degree) + geometry.side_vector_degree
+        slopes = model.reference.gradient_degree(degree) + geometry.side_vector_degree
         rules = 2 * slopes + spares * geometry.determinant_degree
-        strain = strain_energies(problem, values, degree, rules=rules)
+        strain = strain_energies(model, values, degree, rules=rules)
         strain *= np.choose(spares, [most_over_rule(ratio, 1, k) for k in range(5)])
-    return np.maximum(strain, 0) + lower_order_energies(problem, values, degree)
+    return np.maximum(strain, 0) + lower_order_energies(model, values, degree)
 
 
-def _varying_energies(problem: Problem, values: np.ndarray, degree: int) -> np.ndarray:
-    field, scale = problem.field(values, degree), problem.terminals.metric.scale
-    slots = [(i, j) for i in range(problem.components) for j in range(problem.mesh.dim)]
+def _varying_energies(model: CellModel, values: np.ndarray, degree: int) -> np.ndarray:
+    field, scale = model.field(values, degree), model.metric.scale
+    slots = [(i, j) for i in range(model.components) for j in range(model.mesh.dim)]
     gradient = [field.node(i, (j,)) for i, j in slots]
     weight = scale
-    if not problem.mesh.geometry.affine:
+    if not model.mesh.geometry.affine:
         # 1 / x lies below its chord, which gives a polynomial in place of the division by det J.
-        gradient, centre = times(gradient, scale), problem.mesh.geometry.scale[problem.mesh.owned]
-        least, most = problem.bending.least * centre, problem.bending.most * centre
-        weight = per_cell(least + most, problem.mesh) - scale
-        weight /= per_cell(least * most, problem.mesh)
-    slopes, terms = dict(zip(slots, gradient, strict=True)), problem.bilinear.cells
+        gradient, centre = times(gradient, scale), model.mesh.geometry.scale[model.mesh.owned]
+        least, most = model.bending.least * centre, model.bending.most * centre
+        weight = per_cell(least + most, model.mesh) - scale
+        weight /= per_cell(least * most, model.mesh)
+    slopes, terms = dict(zip(slots, gradient, strict=True)), model.bilinear.cells
     keys = [(test, trial) for test in slots for trial in slots]
-    region, entries = Region(problem.mesh), [terms.get(key, ZERO) for key in keys]
+    region, entries = Region(model.mesh), [terms.get(key, ZERO) for key in keys]
 
     def density(material: Sequence[Node]) -> Node:
         factors = dict(zip(keys, material, strict=True))
         stresses = (total_of(factors[i, j] * slopes[j] for j in slots) for i in slots)
         return total_of(slopes[i] * x for i, x in zip(slots, stresses, strict=True)) * weight
 
-    if degree <= problem.degree + 1 and problem.mesh.geometry.affine:
+    if degree <= model.degree + 1 and model.mesh.geometry.affine:
         mean = project(region, [density(entries)], 0, with_remainder=False)
         missed = 0 if mean.missed is None else mean.missed
-        return mean.values[:, 0, 0] * problem.reference.volume + missed
+        return mean.values[:, 0, 0] * model.reference.volume + missed
     # Enclosures of a density of high degree would take very many pieces.
     split = split_into_atoms(entries).items()
     return np.sum([_integral_at_most(region, atom, density(x)) for atom, x in split], axis=0)
 
 
 def _integral_at_most(region: Region, factor: Node, polynomial: Node) -> np.ndarray:
-    """(owned cells,): ∫ f d ≤ ∫ (Π f) d + ‖f − Π f‖ ‖d‖, on the reference cell. Collective."""
+    """Bound ∫ f d by ∫ (Π f) d + ‖f − Π f‖ ‖d‖, on each owned cell's reference. Collective."""
     assert polynomial.degree is not None
     fit = project(region, [factor], _FIT_DEGREE if factor.degree is None else factor.degree)
     is_exact = fit.remainder is None

@@ -14,6 +14,10 @@ from .integrand import VALUE, Differentiator, Terms, add_terms, lower, map_terms
 from .terminals import Terminals
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+POINT_LOAD = (
+    "{} has a point load or a line load (an integral of type {}). The exact solution then has "
+    f"infinite energy. Spread the load over a few facets. {SPREAD}"
+)
 
 
 @dataclass
@@ -33,17 +37,23 @@ class Form:
     notes: list[str] = field(default_factory=list)
     facet_integrals: list[Terms] = field(default_factory=list)
 
-    def __neg__(self) -> "Form":
-        cells, sides = (map_terms(terms, Node.__neg__) for terms in (self.cells, self.sides))
-        integrals = [map_terms(terms, Node.__neg__) for terms in self.facet_integrals]
+    def __mul__(self, factor: float) -> "Form":
+        cells, sides, *integrals = (
+            map_terms(terms, lambda node: node * factor)
+            for terms in (self.cells, self.sides, *self.facet_integrals)
+        )
         return Form(self.covered, cells, sides, self.notes, integrals)
 
+    def __add__(self, other: "Form") -> "Form":
+        cells, sides = add_terms(self.cells, other.cells), add_terms(self.sides, other.sides)
+        return Form(self.covered | other.covered, cells, sides)
+
     def on(self, cells: np.ndarray) -> "Form":
-        """The same on a zone of these owned cells."""
+        """Give the form on the zone of these owned cells."""
         return Form(self.covered[cells], self.cells, self.sides, self.notes)
 
     def part(self, bilinear: bool) -> "Form":
-        """The terms with a trial function, or those without."""
+        """Give the terms with a trial function, or those without."""
         cells, sides, *integrals = (
             {key: node for key, node in terms.items() if (key[1] is not None) == bilinear}
             for terms in (self.cells, self.sides, *self.facet_integrals)
@@ -122,10 +132,7 @@ def read_form(
     for integral in form.integrals():
         kind = integral.integral_type()
         if kind not in _MEASURES:
-            raise UnsupportedError(
-                f"{name} has a point load or a line load (an integral of type {kind}). The exact "
-                f"solution then has infinite energy. Spread the load over a few facets. {SPREAD}"
-            )
+            raise UnsupportedError(POINT_LOAD.format(name, kind))
         integrand = lower(integral.integrand())
         if kind == "interior_facet":
             views = [Differentiator(terminals, unknown, True, far).terms(integrand) for far in "-+"]
@@ -159,7 +166,7 @@ def read_form(
 
 
 def _subdomains(form: ufl.Form, integral: Any, name: str) -> list[tuple[int | None, Any]]:
-    """The tags of an integral, each with the data that defines it. None means everywhere."""
+    """List an integral's tags, each with the data that defines it. None means everywhere."""
     tags = integral.subdomain_id()
     if isinstance(tags, str):
         return [(None, None)]

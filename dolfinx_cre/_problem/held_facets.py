@@ -58,7 +58,7 @@ class NearbyFacets:
     def __init__(
         self, mesh: Cells, dofs: np.ndarray, is_held: np.ndarray, closure: np.ndarray
     ) -> None:
-        """From the global dofs of all cells, those that any bc holds, and each facet's."""
+        """Take each cell's global dofs, flags for the held ones, and each facet's local dofs."""
         self._mesh, self.comm = mesh, mesh.comm
         (self._cells,) = np.nonzero(is_held.any(axis=1))
         unique, cell_nodes = np.unique(dofs[self._cells], return_inverse=True)
@@ -83,7 +83,7 @@ class NearbyFacets:
         return np.bincount(self._of_side, flags, len(self.nodes)) > 0
 
     def _from_owners(self, values: np.ndarray) -> np.ndarray:
-        """For each side, its owner's entry of (facets,) values."""
+        """Give each side its owner's entry of (facets,) values."""
         if self._mesh.comm.size == 1:
             return values[self._of_side]
         table = self.to_sides(values)
@@ -94,7 +94,7 @@ class NearbyFacets:
         return self._any_side(self._from_owners(flags))
 
     def to_sides(self, values: np.ndarray) -> np.ndarray:
-        """(cells, facets, ...) from (facets, ...) values, with zeros elsewhere."""
+        """Turn (facets, ...) values into (cells, facets, ...), with zeros elsewhere."""
         table = np.zeros((*self._mesh.neighbour.shape, *values.shape[1:]), dtype=values.dtype)
         table[self._sides] = values[self._of_side]
         return table
@@ -104,7 +104,7 @@ class NearbyFacets:
         return np.column_stack([self._any_side(column) for column in flags[self._sides].T])
 
     def to_nodes(self, dofmap: np.ndarray, flags: np.ndarray) -> np.ndarray:
-        """(nodes, components) from the flags on DOLFINx's dofs, and the owned cells' dofs."""
+        """Turn flags on DOLFINx's dofs into (nodes, components), by the owned cells' dofmap."""
         halo, nodal = self._mesh.halo, np.zeros((self.num_nodes, flags.shape[1]), dtype=bool)
         mine, theirs = np.split(self._cells, [np.searchsorted(self._cells, halo.num_owned)])
         arrived = halo.send(flags[dofmap[halo.sent]])[theirs - halo.num_owned]
@@ -112,11 +112,11 @@ class NearbyFacets:
         return nodal
 
     def uses(self, chosen: np.ndarray) -> np.ndarray:
-        """(nodes,): how many of the chosen facets each lies on."""
+        """Count the chosen facets that each node lies on."""
         return np.bincount(self.nodes[chosen].ravel(), minlength=self.num_nodes)
 
     def adds_dofs(self, held: np.ndarray) -> np.ndarray:
-        """(facets,): those with a dof on none of the held ones."""
+        """Flag the facets that have a dof on none of the held ones."""
         return self._agreed((self.uses(held) == 0)[self.nodes].any(axis=1))
 
     def needed(self, covered: np.ndarray) -> np.ndarray:
@@ -128,7 +128,7 @@ class NearbyFacets:
         return self._agreed(loaded) & ~self.adds_dofs(held & ~loaded)
 
     def partly_free_sides(self, is_held: np.ndarray) -> np.ndarray:
-        """(facets,): how many of the cells beside each have a free dof, given (nodes,) flags."""
+        """Count the cells beside each facet that have a free dof, given the held nodes."""
         is_partly_free = ~is_held[self._cell_nodes].all(axis=1)
         counts = np.bincount(self._of_side, is_partly_free[self._row], len(self.nodes))
         counts[self._of_side] = self._from_owners(counts)
@@ -162,7 +162,7 @@ class NearbyFacets:
         return facets, ridges, 2 * np.arcsin(np.minimum(chord / 2, 1))
 
     def _patches(self, members: np.ndarray, most_bend: float) -> tuple[np.ndarray, int]:
-        """(facets,): the smooth patch of each member, numbered over all ranks; and their count."""
+        """Label each member by its smooth patch, over all ranks, and count the patches."""
         facets, _, bend = self._hinges
         is_alike = self.on_boundary[facets[0]] == self.on_boundary[facets[1]]
         links = facets[:, members[facets].all(axis=0) & is_alike & (bend <= most_bend)]
@@ -178,7 +178,7 @@ class NearbyFacets:
         return labels, count
 
     def _rim(self, members: np.ndarray) -> np.ndarray:
-        """(facets, corners): the vertices at which members end on a smooth part of the boundary."""
+        """Flag the facets' corners at which members end on a smooth part of the boundary."""
         facets, ridges, bend = self._hinges
         ends = self.on_boundary[facets].all(axis=0) & (bend <= _CURVED)
         ends = ends & members[facets] & ~members[facets[::-1]]
@@ -187,7 +187,7 @@ class NearbyFacets:
         return rim
 
     def _in_patch_with(self, patches: tuple[np.ndarray, int], flags: np.ndarray) -> np.ndarray:
-        """(facets,): those in one patch with a flagged facet."""
+        """Flag the facets that share a patch with a flagged one."""
         labels, count = patches
         found = np.zeros(count + 1, dtype=bool)
         found[labels[flags & (labels >= 0) & self._is_owned]] = True
@@ -216,7 +216,7 @@ class NearbyFacets:
         return meant, wide & surfaces
 
     def _last_steps(self, covered: np.ndarray, sheets: np.ndarray) -> np.ndarray:
-        """(facets,): linear ones that may be a gap between a support and the foot of a sheet."""
+        """Flag the linear facets that may be a gap between a support and a sheet's foot."""
         if self.nodes.shape != self._vertices.shape or not anywhere(self._mesh.comm, sheets):
             return np.zeros_like(covered)
         patches, rim = self._patches(covered, _FLAT), self._rim(covered)
@@ -300,7 +300,7 @@ class NearbyFacets:
         return sights
 
     def _boundary_first(self, covered: np.ndarray, is_held: np.ndarray) -> np.ndarray:
-        """The surfaces that could explain the dofs. None lies inside a region that is all held."""
+        """Flag the surfaces that could explain the dofs. None lies inside a held region."""
         outer = covered & self.on_boundary
         return outer | (covered & (self.partly_free_sides(is_held) > 0) & self.adds_dofs(outer))
 
@@ -357,7 +357,11 @@ class NearbyFacets:
         # A doubtful facet, or a rough one, is meant after all unless a face has the same dofs.
         left = covered & self.adds_dofs(held)
         has_rival = (self.uses(left & surfaces & is_face & ~patches) > 0) & (self.uses(held) == 0)
-        choice = (patches & ~cuts & ~bridges) | (left & self.on_boundary & ~is_face & ~notches)
+        # A cell without a free dof does not show which of its facets on the boundary are meant.
+        rough = (
+            left & self.on_boundary & ~is_face & ~notches & (self.partly_free_sides(is_held) > 0)
+        )
+        choice = (patches & ~cuts & ~bridges) | rough
         choice &= ~self._agreed(has_rival[self.nodes].any(axis=1))
         for limit in (*_SIGHTS, np.inf):
             held = held | (choice & (sights * notches < limit) & self.adds_dofs(held))

@@ -41,13 +41,13 @@ class NonLinearError(UnsupportedError):
 
 
 def add_terms(first: Terms, second: Terms) -> Terms:
-    """The sum."""
+    """Add two sets of terms, and drop those that cancel."""
     summed = {key: first.get(key, ZERO) + second.get(key, ZERO) for key in first | second}
     return {key: node for key, node in summed.items() if node is not ZERO}
 
 
 def map_terms(terms: Terms, function: Callable[[Node], Node]) -> Terms:
-    """A linear function applied to every factor."""
+    """Apply a linear function to the factor of every term."""
     mapped = {key: function(node) for key, node in terms.items()}
     return {key: node for key, node in mapped.items() if node is not ZERO}
 
@@ -68,7 +68,7 @@ def _greater(left: Node, right: Node) -> Node:
     return apply("positive", left - right)
 
 
-# Each from the nodes of a > b and of b > a.
+# Each comparison of a with b is built from the nodes of a > b and of b > a.
 _COMPARISONS: dict[type, Callable[[Node, Node], Node]] = {
     classes.GT: lambda above, below: above,
     classes.LT: lambda above, below: below,
@@ -92,7 +92,7 @@ _FUNCTIONS: dict[type, Callable[..., Node]] = {
 
 
 def _sketch(expression: Any) -> str:
-    """An operation's name, without the indices that lowering has left in its operands."""
+    """Name an operation, without the indices that lowering has left in its operands."""
     if isinstance(expression, classes.MathFunction):
         return f"{expression._name}(…)"
     signs = {classes.Product: "… × …", classes.Division: "… / …", classes.Power: "(…) ** …"}
@@ -100,7 +100,7 @@ def _sketch(expression: Any) -> str:
 
 
 def lower(integrand: Any) -> Any:
-    """The integrand in index notation, with derivatives on terminals only."""
+    """Put an integrand into index notation, with derivatives on terminals only."""
     return apply_derivatives(apply_algebra_lowering(integrand))
 
 
@@ -126,7 +126,7 @@ class Differentiator:
         self._known: dict[tuple, tuple[Any, Terms]] = {}
 
     def terms(self, expression: Any, component: tuple = (), indices: dict | None = None) -> Terms:
-        """The terms of one component, with values for the free indices."""
+        """Give the terms of one component of an expression, with values for its free indices."""
         indices = indices or {}
         free = () if isinstance(expression, classes.Condition) else expression.ufl_free_indices
         key = (id(expression), component, *(indices[index] for index in free))
@@ -138,12 +138,8 @@ class Differentiator:
     def _value(self, whole: Any, operand: Any, component: tuple, indices: dict) -> Node:
         terms = self.terms(operand, component, indices)
         if terms.keys() - {_PLAIN}:
-            raise self._non_linear(whole)
+            raise NonLinearError(_sketch(whole))
         return terms.get(_PLAIN, ZERO)
-
-    @staticmethod
-    def _non_linear(expression: Any) -> UnsupportedError:
-        return NonLinearError(_sketch(expression))
 
     def _expand(self, expression: Any, component: tuple, indices: dict) -> Terms:
         operands = expression.ufl_operands
@@ -223,7 +219,7 @@ class Differentiator:
         for (test, trial), node in left.items():
             for (other_test, other_trial), other in right.items():
                 if (test and other_test) or (trial and other_trial):
-                    raise self._non_linear(expression)
+                    raise NonLinearError(_sketch(expression))
                 key = test or other_test, trial or other_trial
                 product[key] = product.get(key, ZERO) + node * other
         return {key: node for key, node in product.items() if node is not ZERO}
@@ -244,3 +240,9 @@ class Differentiator:
             )
         slot = (component[0] if component else 0, directions[0] if directions else VALUE)
         return {(slot, None) if is_argument and terminal.number() == 0 else (None, slot): ONE}
+
+
+def has_test_gradient(integrand: object) -> bool:
+    """Tell whether an integrand differentiates a test or trial function."""
+    gradients = ufl.algorithms.analysis.extract_type(lower(integrand), ufl.classes.Grad)
+    return any(ufl.algorithms.extract_arguments(gradient) for gradient in gradients)

@@ -10,7 +10,7 @@ from .forms import Form
 
 
 def loaded_sides(mesh: Cells, components: int, form: Form) -> list[np.ndarray]:
-    """(owned cells, facets, components) for each facet integral: where it is seen not to vanish.
+    """Flag the (owned cells, facets, components) on which each facet integral is seen to act.
 
     The form is a load, or a bilinear form with Robin terms. Every rank gets equally many arrays.
     """

@@ -21,7 +21,7 @@ from .integrand import VALUE
 
 
 def _dips_below_zero(region: Region, diagonal: list[Node]) -> np.ndarray:
-    """(members,): where adaptive integration finds a negative entry between the samples."""
+    """Flag the members where adaptive integration finds a negative entry between the samples."""
     negative = total_of(where(apply("positive", -node), -node, ZERO) for node in diagonal)
     means = project(region, [negative, total_of(diagonal)], 0).values[:, 0]
     return means[:, 0] > 1e-12 * np.abs(means[:, 1])
@@ -79,7 +79,7 @@ def check_lower_order(mesh: Cells, components: int, form: Form) -> tuple[bool, l
 
 
 def least_springs(region: Region, entries: list[Node]) -> np.ndarray:
-    """(members,): at most the least eigenvalue of a mass or Robin matrix, anywhere in each."""
+    """Bound the least eigenvalue of a mass or Robin matrix from below, throughout each member."""
     if common_degree(entries) != 0:
         return least_eigenvalues(region, entries)
     size, everyone = math.isqrt(len(entries)), slice(0, region.count)
@@ -92,7 +92,7 @@ def least_springs(region: Region, entries: list[Node]) -> np.ndarray:
 
 @functools.cache
 def _triple_products(shape: ReferenceCell, weight_degree: int, degree: int) -> np.ndarray:
-    """(weight's nodes, nodes²): ∫ ψ φ_i φ_j."""
+    """Give ∫ ψ φ_i φ_j for the bases of a weight and a field: (weight's nodes, nodes²)."""
     points, weights = shape.rule(weight_degree + 2 * degree)
     table = shape.basis(degree, points)
     pairs = (table[:, :, None] * table[:, None, :]).reshape(len(points), -1)
@@ -102,7 +102,7 @@ def _triple_products(shape: ReferenceCell, weight_degree: int, degree: int) -> n
 def _matrices(
     shape: ReferenceCell, degree: int, weights: Projection, rows: Selection
 ) -> np.ndarray:
-    """(n, components, components, nodes, nodes): ∫ W φ_i φ_j on some members."""
+    """Give ∫ W φ_i φ_j on some members: (n, components, components, nodes, nodes)."""
     products = np.tensordot(
         weights.values[rows], _triple_products(shape, weights.degree, degree), (1, 0)
     )
@@ -112,7 +112,7 @@ def _matrices(
 
 
 class LowerOrder:
-    """Their cell matrices for one degree, from the projections of their coefficients."""
+    """The mass and Robin terms m(u, v) for one degree, from their projected coefficients."""
 
     def __init__(
         self, sides: Region, degree: int, mass: Projection | None, robin: Projection | None
@@ -126,7 +126,7 @@ class LowerOrder:
         self._rows[sides.cells, sides.facets] = np.arange(sides.count)
 
     def add_to(self, matrices: np.ndarray, cells: Selection) -> None:
-        """Add to some owned cells' (n, components, components, nodes, nodes) matrices."""
+        """Add m to some owned cells' (n, components, components, nodes, nodes) matrices."""
         reference, degree = self._mesh.reference, self._degree
         if self._mass is not None:
             matrices += _matrices(reference, degree, self._mass, cells)
@@ -139,7 +139,7 @@ class LowerOrder:
                 matrices[place] += _matrices(reference.facet, degree, self._robin, rows[hit])
 
     def matrices(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the mass, like `add_to`'s, and those of the Robin terms on each facet."""
+        """Give some cells' mass matrices, shaped as in `add_to`, and each facet's Robin matrix."""
         reference, degree, m = self._mesh.reference, self._degree, self._components
         mass = np.zeros((len(cells), m, m, *[reference.size(degree)] * 2))
         robin = np.zeros(
@@ -153,14 +153,14 @@ class LowerOrder:
         return mass, robin
 
     def spring_sizes(self) -> np.ndarray:
-        """(owned cells,): about the force of the Robin terms under a unit displacement."""
+        """Estimate the force of each owned cell's Robin terms under a unit displacement."""
         if self._robin is None:
             return np.zeros(self._mesh.num_owned)
         sizes = np.abs(self._robin.values).max(axis=(1, 2)) * self._mesh.reference.facet.volume
         return np.bincount(self._cells, sizes, self._mesh.num_owned)
 
     def missed_energies(self, values: np.ndarray) -> np.ndarray:
-        """(owned cells,): the most that quadrature can have missed of m(v, v), for nodal values."""
+        """Bound what quadrature has missed of m(v, v) on each owned cell, for nodal values v."""
         mesh = self._mesh
         missed = np.zeros(mesh.num_owned)
         for cells, part in ((np.arange(mesh.num_owned), self._mass), (self._cells, self._robin)):
@@ -169,37 +169,30 @@ class LowerOrder:
                 np.add.at(missed, cells, part.missed * np.abs(hull).max(axis=1).sum(axis=1) ** 2)
         return missed
 
-    def _add_forces(self, fields: np.ndarray, forces: np.ndarray) -> None:
-        """Add m(v, φ_i), for (owned cells, nodes, components, k) fields v."""
-        reference, degree = self._mesh.reference, self._degree
-        if self._mass is not None:
-            for batch in batches(len(forces), 2**15 / fields[0].size if len(forces) else 1, True):
-                weights = self._mass.values[batch]
-                forces[batch] += _weighted(
-                    reference, degree, weights, self._mass.degree, fields[batch]
-                )
+    def _forces(self, fields: np.ndarray) -> np.ndarray:
+        """Give m(v, φ_i) for (owned cells, nodes, components, k) fields v, in the same shape."""
+        reference, degree, forces = self._mesh.reference, self._degree, np.zeros(fields.shape)
+        if self._mass is not None and len(fields):
+            for batch in batches(len(fields), 2**15 / fields[0].size, quiet=True):
+                forces[batch] = _weighted(reference, degree, self._mass, batch, fields[batch])
         if self._robin is not None and len(self._cells):
             place = self._cells[:, None], reference.facet_nodes(degree)[self._facets]
-            weights, own = self._robin.values, self._robin.degree
-            np.add.at(
-                forces, place, _weighted(reference.facet, degree, weights, own, fields[place])
-            )
+            on_sides = _weighted(reference.facet, degree, self._robin, slice(None), fields[place])
+            np.add.at(forces, place, on_sides)
+        return forces
 
     def forces(self, values: np.ndarray) -> np.ndarray:
-        """(owned cells, nodes, components): m(v, φ_i), for nodal values of the same shape."""
-        forces = np.zeros((*values.shape, 1))
-        self._add_forces(values[..., None], forces)
-        return forces[..., 0]
+        """Give m(v, φ_i) for (owned cells, nodes, components) values v, in the same shape."""
+        return self._forces(values[..., None])[..., 0]
 
     def diagonal(self) -> np.ndarray:
-        """(owned cells, nodes, components): m(φ_i, φ_i)."""
+        """Give the diagonal m(φ_i, φ_i): (owned cells, nodes, components)."""
         reference, degree = self._mesh.reference, self._degree
 
         def of(shape: ReferenceCell, part: Projection) -> np.ndarray:
             points, weights = shape.rule(part.degree + 2 * degree)
-            table = (shape.basis(part.degree, points).T * weights) @ shape.basis(
-                degree, points
-            ) ** 2
+            squares = shape.basis(degree, points) ** 2
+            table = (shape.basis(part.degree, points).T * weights) @ squares
             return along_nodes(table.T, part.values[..., :: self._components + 1])
 
         diagonal = np.zeros((self._mesh.num_owned, reference.size(degree), self._components))
@@ -211,23 +204,21 @@ class LowerOrder:
         return diagonal
 
     def products(self, fields: np.ndarray) -> np.ndarray:
-        """(owned cells, k, k) between the k fields in (cells, nodes, components, k)."""
+        """Give m between the k fields in (cells, nodes, components, k): (owned cells, k, k)."""
         fields = fields[self._mesh.owned]
-        forces = np.zeros(fields.shape)
-        self._add_forces(fields, forces)
-        return np.einsum("cias,ciat->cst", fields, forces)
+        return np.einsum("cias,ciat->cst", fields, self._forces(fields))
 
 
 def _weighted(
-    shape: ReferenceCell, degree: int, weights: np.ndarray, weight_degree: int, fields: np.ndarray
+    shape: ReferenceCell, degree: int, part: Projection, rows: slice, fields: np.ndarray
 ) -> np.ndarray:
-    """∫ φ_i W v, for (n, nodes, components²) matrices W and (n, nodes, components, k) fields v."""
-    m = fields.shape[2]
-    if weight_degree == 0:
+    """Give ∫ φ_i W v, for the n rows W of a projection and (n, nodes, components, k) fields v."""
+    weights, m = part.values[rows], fields.shape[2]
+    if part.degree == 0:
         moments = along_nodes(shape.mass(degree, degree), fields)
         return weights[..., None] * moments if m == 1 else weights.reshape(-1, 1, m, m) @ moments
-    points, rule = shape.rule(weight_degree + 2 * degree)
+    points, rule = shape.rule(part.degree + 2 * degree)
     table = shape.basis(degree, points)
-    matrices = along_nodes(shape.basis(weight_degree, points), weights)
+    matrices = along_nodes(shape.basis(part.degree, points), weights)
     forces = matrices.reshape(len(fields), -1, m, m) @ along_nodes(table, fields)
     return along_nodes(table.T * rule, forces)

@@ -7,12 +7,7 @@ import numpy as np
 
 from .._errors import InputError, UnsupportedError, refuse_anywhere
 from .._expressions.definiteness import least_eigenvalues, polynomial_below_eigenvalues
-from .._expressions.graph import (
-    ZERO,
-    Evaluator,
-    common_degree,
-    total_of,
-)
+from .._expressions.graph import ZERO, Evaluator, common_degree, total_of
 from .._expressions.identities import antisymmetric_part, obeys
 from .._expressions.points import Points, Region
 from .._kernels.small import fold, inverse_roots
@@ -27,7 +22,7 @@ _ASYMMETRY = 1e-11
 
 
 class Material:
-    """C in a(u, v) = ∫ C grad u : grad v + …, as a matrix in the strain basis.
+    """The tensor C in a(u, v) = ∫ C grad u : grad v + …, as a matrix in the strain basis.
 
     Attributes:
         varies: whether it changes inside cells.
@@ -65,7 +60,7 @@ class Material:
             refuse_anywhere(mesh.comm, kind, texts[0] if texts else None)
 
     def _inspect(self, samples: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, tuple | None]:
-        """The means of (n, q, full entries) samples, and the first fault: cell, class, message."""
+        """Average (n, q, full entries) samples, and find the first fault: cell, class, message."""
         size, slots = len(self.basis), self.basis[0].size
         broken = ~np.isfinite(samples).all(axis=(1, 2))
         samples = np.where(broken[:, None, None], 0, samples)
@@ -105,7 +100,7 @@ class Material:
         return mean, None
 
     def on_zone(self, zone: Cells) -> "Material":
-        """The same on a zone of its mesh."""
+        """Restrict the material to a zone of its mesh."""
         part = copy.copy(self)
         part.mesh, part.coercivity = zone, self.coercivity[zone.in_parent[zone.owned]]
         for name in ("mean", "compliance_root", "compliance", "anisotropy"):
@@ -113,7 +108,7 @@ class Material:
         return part
 
     def of(self, matrices: np.ndarray, cells: Selection) -> np.ndarray:
-        """Some cells' rows of `mean` or of an array derived from it. One row stands for all."""
+        """Take some cells' rows of `mean` or of an array derived from it. One may stand for all."""
         return matrices if self._is_uniform else matrices[cells]
 
     @functools.cached_property
@@ -122,33 +117,33 @@ class Material:
 
     @functools.cached_property
     def compliance_root(self) -> np.ndarray:
-        """Like `mean`: a matrix G with G Gᵀ = mean⁻¹."""
+        """Matrices G with G Gᵀ = mean⁻¹, in the shape of `mean`."""
         return inverse_roots(self.mean)
 
     @functools.cached_property
     def compliance(self) -> np.ndarray:
-        """(cells or 1,): the trace of mean⁻¹, as a measure of softness."""
+        """The trace of mean⁻¹, as a measure of softness: (cells or 1,)."""
         return np.einsum("cst,cst->c", self.compliance_root, self.compliance_root)
 
     @functools.cached_property
     def anisotropy(self) -> np.ndarray:
-        """(cells or 1,): 1 if all strains are equally stiff, and large near incompressibility."""
+        """The spread of stiffnesses, (cells or 1,): 1 if all are equal, and large as ν → 0.5."""
         return np.sqrt(self.compliance * np.einsum("css->c", self.mean)) / len(self.basis)
 
     def at(self, points: Points) -> np.ndarray:
-        """(n or 1, q or 1, strains, strains)."""
+        """Evaluate the material at some points: (n or 1, q or 1, strains, strains)."""
         if not self.varies:
             return self.of(self.mean, points.cells)[:, None]
         return self._evaluate(points).reshape(*points.shape, *self.mean.shape[1:])
 
     def as_tensor(self, matrices: np.ndarray) -> np.ndarray:
-        """(..., components, dim, components, dim) from (..., strains, strains)."""
+        """Turn (..., strains, strains) matrices into (..., components, dim, components, dim)."""
         flat = matrices.reshape(*matrices.shape[:-2], len(self._to_strains)) @ self._to_strains
         return flat.reshape(*matrices.shape[:-2], *self.basis.shape[1:] * 2)
 
     @functools.cached_property
     def coercivity(self) -> np.ndarray:
-        """(owned cells,): a proven κ with C(x) ≥ κ mean; not positive if none is found."""
+        """A proven κ with C(x) ≥ κ mean on each owned cell; not positive if none is found."""
         if not self.varies:
             return np.ones(self.mesh.num_owned)
         region = Region(self.mesh)
@@ -160,6 +155,6 @@ class Material:
         return np.where(obeys(region, self._full, relations), proven, 0)
 
     def local_coercivity(self, cells: np.ndarray) -> tuple[np.ndarray, int]:
-        """Polynomials κ(x) with C(x) ≥ κ(x) mean on some owned cells: nodal values, and degree."""
+        """Give κ(x) with C(x) ≥ κ(x) mean on some owned cells: nodal values, and their degree."""
         region = Region(self.mesh).select(np.isin(np.arange(self.mesh.num_owned), cells), False)
         return polynomial_below_eigenvalues(region, self._entries, self.compliance_root[cells])

@@ -12,7 +12,7 @@ from .._mesh.transfer import sum_over_ranks
 
 
 def _tagged(mesh: Cells, data: Any, tag: int, dim: int) -> np.ndarray:
-    """The owned entities with a tag."""
+    """List the owned entities with a tag."""
     if not _compat.are_tags_of(data, mesh.msh):
         raise InputError("A measure has the tags of another mesh than uh's. Tag the mesh of uh.")
     if data.dim != dim:
@@ -30,7 +30,7 @@ def _listed(data: list, tag: int, width: int) -> np.ndarray:
 
 
 def cell_counts(mesh: Cells, data: Any, tag: int) -> np.ndarray:
-    """(cells,): how often dx(tag) covers each."""
+    """Count how often dx(tag) covers each cell: (cells,)."""
     is_list = isinstance(data, list)
     cells = _listed(data, tag, 1)[:, 0] if is_list else _tagged(mesh, data, tag, mesh.dim)
     counts = np.bincount(cells, minlength=mesh.num_owned)[mesh.owned]
@@ -38,7 +38,7 @@ def cell_counts(mesh: Cells, data: Any, tag: int) -> np.ndarray:
 
 
 def _count_sides(mesh: Cells, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
-    """(owned cells, facets), from a list that may name DOLFINx's ghost cells."""
+    """Count how often a list, which may name DOLFINx's ghost cells, has each owned side."""
     cell_map = mesh.msh.topology.index_map(mesh.dim)
     counts = np.zeros((cell_map.size_local + cell_map.num_ghosts, mesh.reference.num_facets))
     np.add.at(counts, (cells, facets), 1)
@@ -46,7 +46,7 @@ def _count_sides(mesh: Cells, cells: np.ndarray, facets: np.ndarray) -> np.ndarr
 
 
 def side_counts(mesh: Cells, data: Any, tag: int | None, interior: bool) -> np.ndarray:
-    """(owned cells, facets): how often ds(tag) covers each side, or dS(tag) has it as "+"."""
+    """Count how often ds(tag) covers each owned side, or dS(tag) has it as "+"."""
     on_boundary = mesh.neighbour[mesh.owned] < 0
     if tag is None and not interior:
         return on_boundary.astype(np.float64)

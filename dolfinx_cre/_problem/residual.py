@@ -22,12 +22,12 @@ from .._mesh.exchange import anywhere
 from .._mesh.reference import ReferenceCell, add_along_nodes, along_nodes
 from .forms import Form
 from .integrand import VALUE, Terms
-from .problem import Problem
+from .model import CellModel
 
 
 @functools.cache
 def _normal_flux(reference: ReferenceCell, degree: int, flux_degree: int) -> np.ndarray:
-    """(facets × facet nodes, flux nodes × dim): a flux to the moments of its traction."""
+    """Give the matrix from a flux to its traction moments: (facets × facet nodes, nodes × dim)."""
     points, weights = reference.facet.rule(degree + flux_degree)
     on_cell = reference.on_facets(np.arange(reference.num_facets), points[None])
     tables = reference.facet.basis(degree, points), reference.basis(flux_degree, on_cell)
@@ -38,12 +38,12 @@ def _normal_flux(reference: ReferenceCell, degree: int, flux_degree: int) -> np.
 
 
 class Degrees(NamedTuple):
-    """Those that a residual's densities are projected on.
+    """The degrees that a residual's densities are projected on.
 
     Attributes:
         side: for the side loads and the flux of an affine cell.
-        body: for its body force.
-        bent_side, bent_body, bent_flux: the same for a bent cell.
+        body: for the body force of an affine cell.
+        bent_side, bent_body, bent_flux: for the side loads, body force and flux of a bent cell.
         flux_rule: integrate the flux with this fixed rule instead, to match a matrix that did.
     """
 
@@ -56,7 +56,7 @@ class Degrees(NamedTuple):
 
     @classmethod
     def all(cls, degree: int, flux_rule: int | None = None) -> "Degrees":
-        """The same degree for everything."""
+        """Take one degree for every density."""
         return cls(degree, degree, degree, degree, degree, flux_rule)
 
 
@@ -73,7 +73,7 @@ class Residual:
         guess: one of the fluxes, if it is no part of σ_h but a first part of σ̂ − σ_h.
     """
 
-    problem: Problem
+    model: CellModel
     degrees: Degrees
     bodies: list[Projection] = field(default_factory=list)
     fluxes: list[Projection] = field(default_factory=list)
@@ -82,7 +82,7 @@ class Residual:
 
     def __add__(self, other: "Residual") -> "Residual":
         return Residual(
-            self.problem,
+            self.model,
             self.degrees,
             self.bodies + other.bodies,
             self.fluxes + other.fluxes,
@@ -90,18 +90,18 @@ class Residual:
         )
 
     def starting_from(self, guess: Projection | None) -> "Residual":
-        """What a guess at σ̂ − σ_h leaves to be balanced."""
+        """Give the residual that a guess at σ̂ − σ_h leaves to be balanced."""
         return self if guess is None else replace(self, fluxes=[*self.fluxes, guess], guess=guess)
 
     def loads(self) -> "Residual":
-        """The part without the flux."""
-        return Residual(self.problem, self.degrees, self.bodies, [], self.sides)
+        """Give the residual's body and side loads, without its fluxes."""
+        return Residual(self.model, self.degrees, self.bodies, [], self.sides)
 
     def _fluxes_reach(self, degree: int) -> bool:
         """Tell whether `missed` bounds this rank's fluxes' error on all fields of a degree."""
-        problem, mesh = self.problem, self.problem.mesh
+        model, mesh = self.model, self.model.mesh
         is_affine = mesh.geometry.is_affine[mesh.owned]
-        tested = min(max(problem.degree + 1, self.degrees.side), self.degrees.bent_flux)
+        tested = min(max(model.degree + 1, self.degrees.side), self.degrees.bent_flux)
         is_short = np.where(
             is_affine, mesh.reference.gradient_degree(degree) > self.degrees.side, degree > tested
         )
@@ -109,7 +109,9 @@ class Residual:
 
     def fluxes_for(self, degree: int) -> list[Projection] | None:
         """Give the fluxes if they serve for fields of a degree, and else None. Collective."""
-        return None if anywhere(self.problem.comm, not self._fluxes_reach(degree)) else self.fluxes
+        # A fixed rule leaves an error that nothing bounds.
+        is_short = self.degrees.flux_rule is not None or not self._fluxes_reach(degree)
+        return None if anywhere(self.model.comm, is_short) else self.fluxes
 
     def reaches(self, degree: int) -> bool:
         """Tell whether what the projections leave out does no work on fields of a degree.
@@ -117,8 +119,10 @@ class Residual:
         Only then is `work` in that degree the true residual's, up to the errors of quadrature.
         The answer is for this rank's cells.
         """
-        is_affine, degrees = self.problem.mesh.geometry.is_affine, self.degrees
-        parts = [(self.problem.mesh.owned, x, degrees.body, degrees.bent_body) for x in self.bodies]
+        is_affine, degrees = self.model.mesh.geometry.is_affine, self.degrees
+        parts: list[tuple] = [
+            (self.model.mesh.owned, x, degrees.body, degrees.bent_body) for x in self.bodies
+        ]
         parts += [(region.cells, x, degrees.side, degrees.bent_side) for region, x in self.sides]
         return self._fluxes_reach(degree) and not any(
             _leaves_out(part, np.where(is_affine[cells], straight, bent) < degree)
@@ -126,29 +130,25 @@ class Residual:
         )
 
     def with_tractions(self, moments: np.ndarray, degree: int, sides: np.ndarray) -> "Residual":
-        """With traction moments as one more load, on some (owned cells, facets) sides."""
-        region = Region(self.problem.mesh, sides)
+        """Add traction moments as one more load, on some (owned cells, facets) sides."""
+        region = Region(self.model.mesh, sides)
         values = along_nodes(np.linalg.inv(region.shape.mass(degree, degree)), moments[sides])
         return self + Residual(
-            self.problem, self.degrees, sides=[(region, Projection(degree, values))]
+            self.model, self.degrees, sides=[(region, Projection(degree, values))]
         )
 
     def load_parts(self) -> list[tuple[np.ndarray, Projection]]:
-        """The body and side densities, each with the cell of every row."""
-        cells = np.arange(self.problem.mesh.num_owned)
+        """List the body and side densities, each with the cell of every row."""
+        cells = np.arange(self.model.mesh.num_owned)
         return [(cells, x) for x in self.bodies] + [(r.cells, x) for r, x in self.sides]
-
-    def _span(self, cells: slice | None) -> tuple[slice, int]:
-        cells = cells or self.problem.mesh.owned
-        return cells, cells.stop - cells.start
 
     def _flux_values(self, flux: Projection, cells: slice) -> np.ndarray:
         values = flux.values[cells]
-        size = values.shape[1] * self.problem.mesh.dim
-        return values.reshape(len(values), size, self.problem.components)
+        size = values.shape[1] * self.model.mesh.dim
+        return values.reshape(len(values), size, self.model.components)
 
     def side_moments(self, degree: int, cells: slice) -> list[tuple[np.ndarray, ...]]:
-        """For each side density: rows of the slice, facets, and (k, facet nodes, m) moments."""
+        """List each side density's rows in a slice, facets, and (k, facet nodes, m) moments."""
         found: list[tuple[np.ndarray, ...]] = []
         for region, side in self.sides:
             rows = slice(*np.searchsorted(region.cells, [cells.start, cells.stop]))
@@ -157,12 +157,13 @@ class Residual:
         return found
 
     def work(self, degree: int, cells: slice | None = None) -> np.ndarray:
-        """(owned cells, nodes, components): R_E on the nodal basis of a degree.
+        """Give R_E on the nodal basis of a degree: (owned cells, nodes, components).
 
         Without side loads, this is −Q_E of the paper's equations (12) and (13).
         """
-        reference, (cells, count) = self.problem.reference, self._span(cells)
-        work = np.zeros((count, reference.size(degree), self.problem.components))
+        reference, cells = self.model.reference, cells or self.model.mesh.owned
+        count = cells.stop - cells.start
+        work = np.zeros((count, reference.size(degree), self.model.components))
         for body in self.bodies:
             add_along_nodes(work, reference.mass(degree, body.degree), body.values[cells])
         for flux in self.fluxes:
@@ -173,12 +174,13 @@ class Residual:
         return work
 
     def side_tractions(self, degree: int, cells: slice | None = None) -> np.ndarray:
-        """(owned cells, facets, facet nodes, components): moments of σ_h n minus the side load.
+        """Give the moments of σ_h n less the side load: (cells, facets, facet nodes, components).
 
         This is what each side would ask of its neighbour if σ_h were in equilibrium.
         """
-        reference, (cells, count) = self.problem.reference, self._span(cells)
-        tractions = np.zeros((count, *reference.facet_nodes(degree).shape, self.problem.components))
+        reference, cells = self.model.reference, cells or self.model.mesh.owned
+        count = cells.stop - cells.start
+        tractions = np.zeros((count, *reference.facet_nodes(degree).shape, self.model.components))
         for flux in self.fluxes:
             table = _normal_flux(reference, degree, flux.degree)
             add_along_nodes(tractions, table, self._flux_values(flux, cells))
@@ -187,8 +189,8 @@ class Residual:
         return tractions
 
     def unbalanced_force(self, degree: int, cells: slice) -> np.ndarray | None:
-        """(n, nodes, components): f + div σ_h, if any, projected on a degree."""
-        reference = self.problem.reference
+        """Project f + div σ_h on a degree, as (n, nodes, components); None if it has no part."""
+        reference = self.model.reference
         parts = [
             along_nodes(reference.projection(degree, body.degree), body.values[cells])
             for body in self.bodies
@@ -205,14 +207,14 @@ class Residual:
     @functools.cached_property
     def stress_level(self) -> float:
         """The mean size of σ_h, against which round-off is judged. Collective."""
-        mesh = self.problem.mesh
+        mesh = self.model.mesh
         areas = mesh.geometry.scale[mesh.owned] ** (1 - 1 / mesh.dim)
         local = sum(float(np.abs(flux.values).max(axis=(1, 2)).sum()) for flux in self.fluxes)
         return mesh.comm.allreduce(local) / mesh.comm.allreduce(float(areas.sum()))
 
 
 def _applied(terms: Terms, test: tuple[int, int], solution: Field | None) -> Node:
-    """The factor of one test slot, with the solution in place of the trial function."""
+    """Give the factor of one test slot, with the solution in place of the trial function."""
     if solution is None:
         return ZERO
     return total_of(
@@ -222,41 +224,41 @@ def _applied(terms: Terms, test: tuple[int, int], solution: Field | None) -> Nod
     )
 
 
-def stress_nodes(problem: Problem, load: Form | None, solution: Field | None) -> list[list[Node]]:
-    """[component][axis]: C grad u, less the prestress that the load has."""
+def stress_nodes(model: CellModel, load: Form | None, solution: Field | None) -> list[list[Node]]:
+    """Give the nodes of C grad u less the load's prestress, indexed [component][axis]."""
     given = {} if load is None else load.cells
     return [
         [
-            _applied(problem.bilinear.cells, (i, j), solution) - given.get(((i, j), None), ZERO)
-            for j in range(problem.mesh.dim)
+            _applied(model.bilinear.cells, (i, j), solution) - given.get(((i, j), None), ZERO)
+            for j in range(model.mesh.dim)
         ]
-        for i in range(problem.components)
+        for i in range(model.components)
     ]
 
 
 def load_nodes(
-    problem: Problem, load: Form | None, solution: Field | None
+    model: CellModel, load: Form | None, solution: Field | None
 ) -> tuple[list[Node], list[Node]]:
-    """The components of the body force and of the side load, less the mass and Robin forces."""
+    """Give the nodes of the body force and of the side load, less the mass and Robin forces."""
     cells, sides = ({}, {}) if load is None else (load.cells, load.sides)
-    slots = [(i, VALUE) for i in range(problem.components)]
+    slots = [(i, VALUE) for i in range(model.components)]
     body, side = (
         [given.get((slot, None), ZERO) - _applied(terms, slot, solution) for slot in slots]
-        for given, terms in ((cells, problem.bilinear.cells), (sides, problem.bilinear.sides))
+        for given, terms in ((cells, model.bilinear.cells), (sides, model.bilinear.sides))
     )
     return body, side
 
 
 def _fluxes(
-    problem: Problem, load: Form | None, solution: Field | None, degrees: Degrees
+    model: CellModel, load: Form | None, solution: Field | None, degrees: Degrees
 ) -> list[Projection]:
-    cells, metric = Region(problem.mesh), problem.terminals.metric
+    cells, metric = Region(model.mesh), model.metric
     # On bent cells the stress of u has a denominator. A prestress has none, and may be rough.
-    is_apart = degrees.flux_rule is None and not problem.mesh.geometry.affine
-    found, axes = [], range(problem.mesh.dim)
+    is_apart = degrees.flux_rule is None and not model.mesh.geometry.affine
+    found, axes = [], range(model.mesh.dim)
     for sources in [(None, solution), (load, None)] if is_apart else [(load, solution)]:
-        stress = stress_nodes(problem, *sources)
-        if sources[0] is None and problem.components > 1:
+        stress = stress_nodes(model, *sources)
+        if sources[0] is None and model.components > 1:
             # The material's symmetry is proven apart. This keeps it exact in any fit to it.
             stress = [[stress[max(i, j)][min(i, j)] for j in axes] for i in axes]
         flux = [
@@ -265,9 +267,7 @@ def _fluxes(
             for row in stress
         ]
         if degrees.flux_rule is None:
-            projected = problem.project(
-                cells, flux, (degrees.side, degrees.bent_flux), is_flux=True
-            )
+            projected = model.project(cells, flux, (degrees.side, degrees.bent_flux), is_flux=True)
         else:
             projected = project_by_rule(cells, flux, degrees.side, degrees.flux_rule)
         if projected is not None:
@@ -276,7 +276,7 @@ def _fluxes(
 
 
 def project_residual(
-    problem: Problem,
+    model: CellModel,
     load: Form | None,
     solution: Field | None,
     degrees: Degrees | int,
@@ -284,42 +284,40 @@ def project_residual(
     on_supports: bool = False,
     fluxes: list[Projection] | None = None,
 ) -> Residual:
-    """L(v) - a(u, v), with its densities projected. Collective.
+    """Project the densities of the residual L(v) - a(u, v). Collective.
 
     Args:
-        problem: gives the bilinear form.
+        model: gives the bilinear form.
         load: L, or None for zero.
         solution: u, or None for zero.
-        degrees: those of the projections, or one for all.
+        degrees: the degrees to project on, or one for all.
         on_supports: keep the loads on held facets, where they do no work on the error.
-        fluxes: those of another projection of the same residual, if they serve.
+        fluxes: the fluxes of another projection of the same residual, if they serve.
     """
-    mesh, metric = problem.mesh, problem.terminals.metric
+    mesh, metric = model.mesh, model.metric
     degrees = Degrees.all(degrees) if isinstance(degrees, int) else degrees
     cells = Region(mesh)
-    fluxes = _fluxes(problem, load, solution, degrees) if fluxes is None else list(fluxes)
-    residual = Residual(problem, degrees, fluxes=fluxes)
+    fluxes = _fluxes(model, load, solution, degrees) if fluxes is None else list(fluxes)
+    residual = Residual(model, degrees, fluxes=fluxes)
 
-    body, side = load_nodes(problem, load, solution)
-    covered = problem.bilinear.covered | (False if load is None else load.covered)
+    body, side = load_nodes(model, load, solution)
+    covered = model.bilinear.covered | (False if load is None else load.covered)
     if not on_supports:
-        covered = covered & ~fold(np.logical_and, problem.dirichlet[mesh.owned], 2)
-        side = [
-            where(per_side(problem.dirichlet[..., i], mesh), ZERO, g) for i, g in enumerate(side)
-        ]
+        covered = covered & ~fold(np.logical_and, model.dirichlet[mesh.owned], 2)
+        side = [where(per_side(model.dirichlet[..., i], mesh), ZERO, g) for i, g in enumerate(side)]
     is_polynomial = all(node.degree is not None for node in body + side)
     level = 0.0 if is_polynomial else residual.stress_level
-    projected = problem.project(
+    projected = model.project(
         cells,
         times(body, metric.scale),
         (degrees.body, degrees.bent_body),
-        level and level / problem.diameter,
+        level and level / model.diameter,
     )
     if projected is not None:
         residual.bodies.append(_finite(projected, cells, "body force"))
     sides = Region(mesh, covered)
     side = times(side, metric.side_scale)
-    projected = problem.project(sides, side, (degrees.side, degrees.bent_side), level)
+    projected = model.project(sides, side, (degrees.side, degrees.bent_side), level)
     if projected is not None:
         residual.sides.append((sides, _finite(projected, sides, "facet load")))
     return residual

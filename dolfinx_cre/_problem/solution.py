@@ -13,7 +13,7 @@ _LARGEST_VIOLATION = 1e-3
 
 
 def read_solution(arguments: Arguments) -> tuple[np.ndarray, np.ndarray]:
-    """The dofs of uh, and the same with the prescribed values imposed exactly. Collective."""
+    """Give uh's dofs as they are, and with the prescribed values imposed exactly. Collective."""
     space, comm = arguments.uh.function_space, arguments.msh.comm
     refuse_space_of_a_constraint(space)
     copy = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)

@@ -21,7 +21,7 @@ _HALF_ROOT = 0.5**0.5
 
 @inlined
 def _invert(d: int, jacobians: np.ndarray, point: int, work: np.ndarray) -> None:
-    """K up to its sign, from the (dim, points × dim) entries of J."""
+    """Store K = √|det J| J⁻¹ in `work`, up to its sign, from the (dim, points × dim) J."""
     at, step = point * d, jacobians.shape[1]
     if d == 2:
         store(work, 0, load(jacobians, at + step + 1))
@@ -87,7 +87,7 @@ def _at_points(d: int, m: int, material: np.ndarray, group: int, scratch: tuple)
 
 @routine
 def _group(tables: tuple, cells: tuple, group: int, scratch: tuple, energies: np.ndarray) -> None:
-    """From the values in `scratch` to the fluxes there, and one group's energies."""
+    """Turn the values in `scratch` into fluxes there, and store one group's energies."""
     (values, jacobians, slopes, _), (x, material) = scratch, cells
     for i in range(len(jacobians)):
         contract(tables[0], x[group, i], jacobians[i])
@@ -104,7 +104,7 @@ def _group(tables: tuple, cells: tuple, group: int, scratch: tuple, energies: np
 
 
 def create_scratch(tables: tuple, dim: int, components: int) -> tuple[np.ndarray, ...]:
-    """The work space of both kernels."""
+    """Make the work space of `cell_energies` and `add_forces`."""
     shapes = (components, tables[1].shape[1]), (dim, len(tables[0])), (components, len(tables[1]))
     scratch = *(empty_lanes(*shape) for shape in shapes), empty_lanes(_STRAIN + 6)
     scratch[0][:] = 0
@@ -115,7 +115,7 @@ def create_scratch(tables: tuple, dim: int, components: int) -> tuple[np.ndarray
 def cell_energies(
     tables: tuple, cells: tuple, values: np.ndarray, scratch: tuple, energies: np.ndarray
 ) -> None:
-    """Fill (groups,) lanes for (cells, nodes, components) values."""
+    """Fill (groups,) lanes with the strain energies of (cells, nodes, components) values."""
     for group in range(len(energies)):
         for lane in range(min(WIDTH, len(values) - group * WIDTH)):
             cell = group * WIDTH + lane
@@ -130,7 +130,7 @@ def cell_energies(
 def add_forces(
     tables: tuple, cells: tuple, nodes: np.ndarray, x: np.ndarray, y: np.ndarray, scratch: tuple
 ) -> None:
-    """y[nodes] += A x[nodes]. A third table is the transpose of the second."""
+    """Add the forces A x[nodes] to y[nodes]. A third table is the transpose of the second."""
     values, slopes, count, m = scratch[0], scratch[2], nodes.shape[1], x.shape[1]
     flat, source, target, energies = values.ravel(), x.ravel(), y.ravel(), np.empty((1, WIDTH))
     for group in range(len(cells[0])):

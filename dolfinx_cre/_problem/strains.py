@@ -7,7 +7,7 @@ import numpy as np
 
 @functools.cache
 def strain_basis(dim: int, components: int) -> np.ndarray:
-    """(strains, components, dim): an orthonormal basis of the gradients that store energy."""
+    """Give an orthonormal basis of the gradients that store energy: (strains, components, dim)."""
     if components == 1:
         return np.eye(dim)[:, None, :]
     basis = np.zeros((dim * (dim + 1) // 2, dim, dim))
@@ -23,7 +23,7 @@ def _congruence_table(dim: int) -> np.ndarray:
 
 
 def strain_maps(jacobians: np.ndarray, components: int) -> np.ndarray:
-    """(n, strains, strains): takes ε to Jᵀ ε J, or a scalar's gradient to Jᵀ grad."""
+    """Give the (n, strains, strains) maps from ε to Jᵀ ε J, or from a gradient to Jᵀ grad."""
     count, dim, _ = jacobians.shape
     if components == 1:
         return jacobians.transpose(0, 2, 1)
@@ -34,7 +34,7 @@ def strain_maps(jacobians: np.ndarray, components: int) -> np.ndarray:
 
 
 def rigid_modes(x: np.ndarray, components: int) -> np.ndarray:
-    """(..., components, modes): the translations, then the rotations, at (..., dim) points."""
+    """Give translations, then rotations, at (..., dim) points: (..., components, modes)."""
     if components == 1:
         return np.ones((*x.shape[:-1], 1, 1))
     modes = np.zeros((*x.shape, components * (components + 1) // 2))

@@ -1,6 +1,6 @@
 """Stiffness matrices of hexahedra, integrated one axis at a time.
 
-That takes a tenth of the work of a plain matrix product at the degrees of the local problems.
+At degrees 3 to 5, as in the local problems, that is 2 to 5 times as fast as a plain product.
 """
 
 import functools
@@ -13,7 +13,7 @@ from .._mesh.reference import ReferenceCell, match_points, reference_simplex
 
 @functools.cache
 def _tables(reference: ReferenceCell, degree: int, rule: int) -> tuple[np.ndarray, ...]:
-    """One-dimensional products, the rule's points in grid order, and the order of the entries."""
+    """Give the products along a line, the rule's points in grid order, and the entries' order."""
     line, points = reference_simplex(1), reference.rule(rule)[0]
     axis = np.unique(points[:, 0].round(13), return_index=True)[1]
     abscissas = points[axis, :1]
@@ -29,7 +29,7 @@ def _tables(reference: ReferenceCell, degree: int, rule: int) -> tuple[np.ndarra
 def hexahedral_matrices(
     reference: ReferenceCell, degree: int, rule: int, weights: np.ndarray
 ) -> np.ndarray:
-    """(n, nodes, nodes): Σ_q weights[c, q, k, l] ∂_k φ_i ∂_l φ_j over the points of a rule."""
+    """Give Σ_q weights[c, q, k, l] ∂_k φ_i ∂_l φ_j over a rule's points: (n, nodes, nodes)."""
     products, grid, order = _tables(reference, degree, rule)
     count, (points, size) = len(weights), products.shape[2:]
     weights = weights[:, grid].transpose(2, 3, 0, 1).reshape(3, 3, -1, points)

@@ -22,8 +22,8 @@ from .held_facets import NearbyFacets
 
 _ADVICE = "Name the held facets with supports=, by component if they differ."
 _ASSUMPTION = (
-    "A gap of one cell in a support counts as held, unless it has a load of its own or "
-    "supports= names the held facets."
+    "A gap of one cell in a support counts as held unless it has a load of its own, and so may a "
+    "narrow support's inner corner. supports= names the held facets."
 )
 
 
@@ -51,7 +51,7 @@ class Supports:
 
 
 def _flag_dofs(space: dolfinx.fem.FunctionSpace, unrolled: np.ndarray) -> np.ndarray:
-    """(local dofs, components): whether any rank lists the dof."""
+    """Flag the (local dofs, components) that any rank lists."""
     nodes = space.dofmap.index_map
     flags = np.zeros((nodes.size_local + nodes.num_ghosts, space.dofmap.index_map_bs), dtype=bool)
     flags.ravel()[unrolled] = True
@@ -59,7 +59,7 @@ def _flag_dofs(space: dolfinx.fem.FunctionSpace, unrolled: np.ndarray) -> np.nda
 
 
 def dofs_on(space: dolfinx.fem.FunctionSpace, sides: np.ndarray) -> np.ndarray:
-    """(local dofs, components): those on the flagged (owned cells, facets, components)."""
+    """Flag the (local dofs, components) on the flagged (owned cells, facets, components)."""
     closure = space.ufl_element().basix_element.entity_closure_dofs[space.mesh.topology.dim - 1]
     cell, facet, component = np.nonzero(sides)
     nodes = space.dofmap.list[cell[:, None], np.array(closure)[facet]]
@@ -69,7 +69,7 @@ def dofs_on(space: dolfinx.fem.FunctionSpace, sides: np.ndarray) -> np.ndarray:
 def named_sides(
     msh: dolfinx.mesh.Mesh, supports: NamedSupports, components: int, message: str | None = None
 ) -> np.ndarray:
-    """(owned cells, facets, k): the sides that the user names, for each component if k > 1."""
+    """Flag the (owned cells, facets, k) sides that the user names, by component if k > 1."""
     dim, lists = msh.topology.dim, [supports]
     numbers = cell_entities(msh, dim - 1)[: msh.topology.index_map(dim).size_local]
     facet_map = msh.topology.index_map(dim - 1)
@@ -95,7 +95,7 @@ def named_sides(
 
 
 def _named_components(covers: list[np.ndarray], conditions: list[np.ndarray]) -> np.ndarray:
-    """(facets, components): those that a named facet holds, whichever bc it was named for.
+    """Flag the components that each named facet holds, whichever bc it was named for.
 
     `covers` has the facets that each bc covers, and last those that all cover together.
     `conditions` has the (components,) that each bc holds anywhere.
@@ -162,10 +162,16 @@ def _open_loaded_gaps(
         gaps |= np.where(facets.on_boundary, on_boundary, facets.spared(covers[-1], acts))
     # Two loads may each rely on the other's facets for the dofs.
     gaps &= ~facets.adds_dofs(covers[-1] & ~gaps)
+    # A facet without which some bc would hold a lone dof is no gap, whatever other bcs cover.
+    for by_one in covers[:-1]:
+        gaps &= ~facets.needed(by_one)
     if anywhere(facets.comm, without_spared(held) & gaps):
         # A gap was taken for the support, in place of the narrow pads beside it.
         narrower = [covered & ~gaps for covered in covers]
+        sure, was_guess = held & ~guessed, anywhere(facets.comm, guessed)
         held, guessed = _read_component(facets, narrower, nodal, np.zeros_like(held))
+        # The load may only run on over a support, so it cannot turn a guess into a certainty.
+        guessed |= held & ~sure & was_guess
     return without_spared(held), guessed
 
 

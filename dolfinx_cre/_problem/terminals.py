@@ -1,5 +1,6 @@
 """Copies of the current values of the Constants, Functions and geometry that forms refer to."""
 
+import copy
 from typing import Any
 
 import basix
@@ -16,7 +17,7 @@ from .._mesh.cells import Cells
 from .._mesh.exchange import largest
 from .._mesh.reference import along_nodes
 
-# Each is a polynomial of the geometry's nodes on every cell where DOLFINx can evaluate it.
+# Each of these is a polynomial on every cell where DOLFINx can evaluate it.
 _CELL_QUANTITIES = (
     ufl.CellDiameter,
     ufl.CellVolume,
@@ -30,12 +31,12 @@ _CELL_QUANTITIES = (
 
 
 def _parts(element: Any) -> list[Any]:
-    """The elements that a mixed or blocked one is made of."""
+    """List the elements that a mixed or blocked one is made of."""
     return [x for sub in element.sub_elements for x in _parts(sub)] or [element]
 
 
 def nodal_values(mesh: Cells, space: dolfinx.fem.FunctionSpace, array: np.ndarray) -> np.ndarray:
-    """(cells, nodes, components) at the reference cell's nodes, from a Lagrange space's dofs."""
+    """Turn a Lagrange space's dofs into (cells, nodes, components) values at our nodes."""
     element = space.ufl_element().basix_element
     dofs = space.dofmap.list[mesh.owned]
     values = array.reshape(-1, space.dofmap.bs).take(dofs, axis=0)
@@ -62,12 +63,20 @@ class Terminals:
         self.unproven: list[str] = []
         self._across: dict[Node, Node] = {}
 
-    def _field(self, values: np.ndarray, degree: int) -> Field:
-        """The field with these (cells, nodes, components) values."""
-        return Field(self.mesh, self.metric, values, degree)
+    def fork(self, keeps_values: bool) -> "Terminals":
+        """Start a reading of other forms on the same geometry, which leaves this one unchanged.
+
+        With `keeps_values`, the Functions and Constants read so far are not read again.
+        """
+        fork = copy.copy(self)
+        fields = self._fields.items()
+        fork._fields = {key: x for key, x in fields if keeps_values or not isinstance(key, int)}
+        fork._constants = dict(self._constants) if keeps_values else {}
+        fork.unproven, fork._across = [], dict(self._across) if keeps_values else {}
+        return fork
 
     def node(self, terminal: Any, component: tuple[int, ...], directions: tuple[int, ...]) -> Node:
-        """A component of a terminal, differentiated along some axes."""
+        """Give the node of a terminal's component, differentiated along some axes."""
         flat = int(np.ravel_multi_index(component, terminal.ufl_shape)) if component else 0
         geometry = self.mesh.geometry
         if isinstance(terminal, ufl.Constant):
@@ -90,7 +99,7 @@ class Terminals:
         return self._fields[key].node(flat, directions)
 
     def round_off(self, *nodes: Node) -> float:
-        """A size beyond the round-off in evaluating these on facets; 0 if none varies there."""
+        """Give a size beyond the round-off of some nodes on facets; 0 if none varies there."""
         if all(node.degree == 0 for node in nodes):
             return 0.0
         mesh = self.mesh
@@ -102,7 +111,7 @@ class Terminals:
         return 2.0 ** (np.frexp(size)[1] - 48) if size else 0.0
 
     def across(self, root: Node) -> Node:
-        """An expression's value on the other side of a facet."""
+        """Give the node of an expression's value on the other side of a facet."""
         for node in ordered([root], self._across.__contains__):
             if node not in self._across:
                 if node.kind == "leaf":
@@ -175,7 +184,7 @@ class Terminals:
             and not space.element.needs_dof_transformations
         ):
             values = nodal_values(self.mesh, space, terminal.x.array)
-            return self._field(values, element.embedded_superdegree)
+            return Field(self.mesh, self.metric, values, element.embedded_superdegree)
         if geometry.affine or all(x.map_type == basix.MapType.identity for x in parts):
             return self._sample(terminal, element.embedded_superdegree)
         # Two more degrees follow a rational function closely.
@@ -192,4 +201,4 @@ class Terminals:
         expression = _compat.create_expression(terminal, points, mesh.comm)
         values = expression.eval(mesh.msh, np.arange(mesh.num_owned, dtype=np.int32))
         values = values.reshape(mesh.num_owned, len(points), int(np.prod(terminal.ufl_shape)))
-        return self._field(mesh.halo.extend(values), degree)
+        return Field(self.mesh, self.metric, mesh.halo.extend(values), degree)

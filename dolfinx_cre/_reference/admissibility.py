@@ -19,12 +19,14 @@ from .._fields.stress import OnCones, exact_values
 from .._mesh.cells import Cells
 from .._mesh.exchange import largest, offset
 from .._problem.arguments import NamedSupports, check_arguments
-from .._problem.problem import Problem
+from .._problem.loading import Loading
+from .._problem.model import CellModel
+from .._problem.reading import read_problem
 from .._problem.residual import load_nodes
 from .._runtime import batches
 from .cone_defects import divergences, seam_jumps
 
-# For some cells: the stress at points of their facets, points inside, and the divergence there.
+# A sampler maps cells to the stress at points of their facets, points inside, and div σ at those.
 _Sampler = Callable[[np.ndarray], tuple[np.ndarray, ...]]
 
 
@@ -33,10 +35,10 @@ class Admissibility:
     """The largest pointwise defects of a stress, each relative to its largest entry.
 
     Attributes:
-        divergence: of div σ + f, times the cell's least height.
-        jump: of the traction across interior facets, less any load there.
-        boundary: of σ n - F on the boundary, in the components that are not held.
-        asymmetry: of σ - σᵀ.
+        divergence: the size of div σ + f, times the cell's least height.
+        jump: the jump of the traction across interior facets, less any load there.
+        boundary: the size of σ n - F on the boundary, in the components that are not held.
+        asymmetry: the size of σ - σᵀ.
     """
 
     divergence: float
@@ -45,9 +47,9 @@ class Admissibility:
     asymmetry: float
 
 
-def _parents(problem: Problem, pieces: Cells) -> np.ndarray:
-    """(owned cells of the stress's mesh,): the cell of the user's mesh that each lies in."""
-    mesh, count = problem.mesh, pieces.num_owned
+def _parents(model: CellModel, pieces: Cells) -> np.ndarray:
+    """Find the cell of the user's mesh that each owned cell of the stress's mesh lies in."""
+    mesh, count = model.mesh, pieces.num_owned
     if pieces.msh.ufl_domain() == mesh.msh.ufl_domain():
         return np.arange(count)
     start = offset(mesh.comm, count)
@@ -67,12 +69,13 @@ def _pull_back(mesh: Cells, cells: np.ndarray, points: np.ndarray) -> np.ndarray
     return (points - mesh.geometry.x[cells, :1]) @ mesh.geometry.inverse[cells].swapaxes(1, 2)
 
 
-def _side_loads(problem: Problem, pieces: Cells, parents: np.ndarray, local: np.ndarray) -> tuple:
-    """(pieces, facets, q, components) given loads at facet points, and which sides are held."""
-    mesh, reference, count = problem.mesh, problem.reference, len(parents)
-    loads = np.zeros((count, reference.num_facets, len(local), problem.components))
-    held = np.zeros((count, reference.num_facets, problem.components), dtype=bool)
-    evaluate = Evaluator(load_nodes(problem, problem.load, problem.solution)[1])
+def _side_loads(loading: Loading, pieces: Cells, parents: np.ndarray, local: np.ndarray) -> tuple:
+    """Give the loads at facet points, (pieces, facets, q, components), and flag the held sides."""
+    model, count = loading.model, len(parents)
+    mesh, reference = model.mesh, model.reference
+    loads = np.zeros((count, reference.num_facets, len(local), model.components))
+    held = np.zeros((count, reference.num_facets, model.components), dtype=bool)
+    evaluate = Evaluator(load_nodes(model, loading.load, loading.solution)[1])
     for facet, vertices in enumerate(reference.facet_vertices):
         rows, outer, points = np.arange(count), np.full(count, facet), local[None]
         if pieces is not mesh:
@@ -84,12 +87,12 @@ def _side_loads(problem: Problem, pieces: Cells, parents: np.ndarray, local: np.
             points = reference.facet.basis(1, local) @ on_facet @ reference.facet.vertices
         if len(rows):
             loads[rows, facet] = evaluate(Points(mesh, parents[rows], points, outer))
-            held[rows, facet] = problem.dirichlet[parents[rows], outer]
+            held[rows, facet] = model.dirichlet[parents[rows], outer]
     return loads, held
 
 
 def _sampler(stress: dolfinx.fem.Function, pieces: Cells, local: np.ndarray) -> _Sampler:
-    """For a Function, which DOLFINx evaluates. Collective."""
+    """Make the sampler of a stress Function, which DOLFINx evaluates. Collective."""
     reference, degree = pieces.reference, stress.ufl_element().embedded_superdegree
     on_sides = reference.on_facets(np.arange(reference.num_facets), local[None])
     inside = reference.rule(2 * degree + 2)[0]
@@ -107,7 +110,7 @@ def _sampler(stress: dolfinx.fem.Function, pieces: Cells, local: np.ndarray) -> 
 
 
 def _cone_sampler(stress: OnCones, mesh: Cells, local: np.ndarray) -> _Sampler:
-    """For a stress that is no polynomial."""
+    """Make the sampler of a stress that is no polynomial, by finite differences."""
     return lambda cells: (
         stress(cells, np.ones(1), local),
         *divergences(mesh.geometry, stress, cells),
@@ -137,14 +140,15 @@ def check_admissibility(
         >>> defects = cre.check_admissibility(result.stress, a, L, uh, bcs)
         >>> assert max(defects.divergence, defects.jump, defects.boundary) < 1e-9
     """
-    problem = Problem(check_arguments(a, L, uh, bcs, supports))
-    mesh, reference, m = problem.mesh, problem.reference, problem.components
+    loading = read_problem(check_arguments(a, L, uh, bcs, supports))
+    model = loading.model
+    mesh, reference, m = model.mesh, model.reference, model.components
     shape = (mesh.dim,) if m == 1 else (m, m)
     if not isinstance(stress, dolfinx.fem.Function) or stress.ufl_shape != shape:
         raise InputError(f"stress must be a Function of shape {shape}, such as result.stress.")
     msh = stress.function_space.mesh
     pieces = mesh if msh.ufl_domain() == mesh.msh.ufl_domain() else Cells(msh)
-    parents, count = _parents(problem, pieces), pieces.num_owned
+    parents, count = _parents(model, pieces), pieces.num_owned
     degree = stress.ufl_element().embedded_superdegree + 1
 
     # Facet nodes drawn inwards: symmetric, so both sides share them, and off the edges.
@@ -152,8 +156,8 @@ def check_admissibility(
     local = facet.centre + 0.9 * (facet.nodes(degree) - facet.centre)
     exact = exact_values(stress) if pieces is mesh else None
     sample = _sampler(stress, pieces, local) if exact is None else _cone_sampler(exact, mesh, local)
-    body = Evaluator(load_nodes(problem, problem.load, problem.solution)[0])
-    excess, held = _side_loads(problem, pieces, parents, local)
+    body = Evaluator(load_nodes(model, loading.load, loading.solution)[0])
+    excess, held = _side_loads(loading, pieces, parents, local)
 
     peaks = np.zeros((4, count))
     for batch in batches(count, 1024 if exact is None else 16):

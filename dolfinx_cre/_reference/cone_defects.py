@@ -18,7 +18,7 @@ _DIFFERENCE = np.array([3, -32, 168, -672, 0, 672, -168, 32, -3]) / (840 * _STEP
 
 
 def divergences(geometry: Geometry, stress: OnCones, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-    """(q, dim) reference points inside the cones, and div σ there as (n, q, components)."""
+    """Give (q, dim) reference points inside the cones, and div σ there as (n, q, components)."""
     reference, facet = geometry.reference, geometry.reference.facet
     bases = facet.centre + 0.6 * (facet.vertices - facet.centre)
     t = (np.array([0.4, 0.85])[:, None] + _OFFSETS).ravel()
@@ -32,7 +32,7 @@ def divergences(geometry: Geometry, stress: OnCones, cells: np.ndarray) -> tuple
     )
 
     def slopes(values: np.ndarray) -> np.ndarray:
-        """(n, cones, t, bases, directions, ...): along t, and along the facet's axes."""
+        """Differentiate along t and the facet's axes: (n, cones, t, bases, directions, ...)."""
         grid = values.reshape(
             *values.shape[:2], 2, len(_OFFSETS), *stencils.shape[:3], *values.shape[4:]
         )
@@ -47,7 +47,7 @@ def divergences(geometry: Geometry, stress: OnCones, cells: np.ndarray) -> tuple
 
 
 def seam_jumps(geometry: Geometry, stress: OnCones, cells: np.ndarray) -> np.ndarray:
-    """(n,): the largest jump of the traction between two cones of each cell."""
+    """Measure the largest jump of the traction between two cones of each given cell."""
     reference = geometry.reference
     t, on_facet = np.array([0.3, 0.8]), reference.facet.nodes(3)
     points, values = cone_points(reference, t, on_facet), stress(cells, t, on_facet)

@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 from mpi4py import MPI
 
@@ -15,11 +14,16 @@ from dolfinx import fem
 from .._errors import InputError
 from .._mesh.cell_data import create_cell_field, num_owned_cells, owned_cell_values
 from .._mesh.cells import Cells
+from .._mesh.exchange import largest
 from .._problem.arguments import NamedSupports, check_bcs, check_unconstrained, list_bcs
 from .._problem.constraints import refuse_space_of_a_constraint
+from .._problem.forms import read_form
+from .._problem.integrand import has_test_gradient
+from .._problem.loaded_sides import loaded_sides
 from .._problem.supports import dofs_on, read_supports
-from .._runtime import phase
-from .._runtime.progress import showing_progress
+from .._problem.terminals import Terminals
+from .._result import Result
+from .._runtime import options, phase, running
 from .forms import cell_energies, error_equation, on_space
 from .solver import solve_for_error
 from .subdivision import Subdivision
@@ -33,10 +37,10 @@ class Reference:
     """The distance from uh to a richer solution, which is a little less than the true error.
 
     Attributes:
-        error: That distance in the energy norm √a(e, e); the same on every rank.
-        indicators: Its part in each cell, as a DG0 Function on the mesh of uh. The squares add up
-            to `error` squared.
-        seconds: The wall time that it took.
+        error: The distance in the energy norm √a(e, e); the same on every rank.
+        indicators: Each cell's part of the distance, as a DG0 Function on the mesh of uh. The
+            squares add up to `error` squared.
+        seconds: The wall time that `reference_error` took.
     """
 
     error: float
@@ -46,12 +50,12 @@ class Reference:
     def __repr__(self) -> str:
         return f"Reference error {self.error:.6g} in the energy norm ({self.seconds:.3g} s)"
 
-    def effectivity(self, result: Any) -> float:
+    def effectivity(self, result: Result) -> float:
         """Divide an estimator's θ by this error; NaN if that is zero. Not collective."""
         self._check(result)
         return result.error / self.error if self.error > 0 else np.nan
 
-    def local_effectivity(self, result: Any) -> fem.Function:
+    def local_effectivity(self, result: Result) -> fem.Function:
         """Divide θ_E by each cell's error, as a DG0 Function; NaN where that is nil. Collective."""
         self._check(result)
         errors = owned_cell_values(self.indicators, "indicators")
@@ -63,13 +67,29 @@ class Reference:
         )
         return create_cell_field(self.indicators.function_space.mesh, ratios, "effectivity")
 
-    def _check(self, result: Any) -> None:
+    def _check(self, result: Result) -> None:
         if not (hasattr(result, "error") and hasattr(result, "indicators")):
             raise InputError(f"Pass what `estimate` returned, not a {type(result).__name__}.")
         if result.indicators.function_space.mesh is not self.indicators.function_space.mesh:
             raise InputError(
                 "The result and the reference are on different meshes. Compute both from one uh."
             )
+
+
+def _held_sides(
+    V: fem.FunctionSpace,
+    forms: Sequence[ufl.Form],
+    bcs: Sequence[fem.DirichletBC],
+    supports: NamedSupports | None,
+) -> np.ndarray:
+    """Find the owned cells' held sides as the estimators do, with the facet loads as hints."""
+    mesh, loaded = Cells(V.mesh), []
+    for form in forms if supports is None and V.ufl_element().degree == 1 else ():
+        on_facets = [x for x in form.integrals() if x.integral_type().endswith("_facet")]
+        if plain := [x for x in on_facets if not has_test_gradient(x.integrand())]:
+            read = read_form(Terminals(mesh), ufl.Form(plain), "a or L", 1)
+            loaded += loaded_sides(mesh, V.dofmap.index_map_bs, read)
+    return read_supports(mesh, V, bcs, supports, loaded).held[mesh.owned]
 
 
 def reference_error(
@@ -110,24 +130,26 @@ def reference_error(
         True
     """
     start = time.perf_counter()
-    options = extra_degree, refinements
-    if not all(isinstance(n, Integral) and n >= 0 for n in options) or sum(options) == 0:
-        raise InputError(
-            "extra_degree and refinements must be whole numbers, 0 or more and not both 0, "
-            f"but are {extra_degree!r} and {refinements!r}."
-        )
     bcs = list_bcs(bcs)
     if isinstance(uh, fem.Function):
         check_unconstrained(uh, [a], bcs)
         refuse_space_of_a_constraint(uh.function_space)
+    # It takes more than the estimators do, such as manifolds, so it has checks of its own.
     a, residual = error_equation(a, L, uh)
     V = uh.function_space
     msh, comm = V.mesh, V.mesh.comm
+    options.agree(comm, extra_degree=extra_degree, refinements=refinements)
+    counts = extra_degree, refinements
+    if not all(isinstance(n, Integral) and n >= 0 for n in counts) or sum(counts) == 0:
+        raise InputError(
+            "extra_degree and refinements must be whole numbers, 0 or more and not both 0, "
+            f"but are {extra_degree!r} and {refinements!r}."
+        )
+    solution_size = largest(comm, uh.x.array)
     levels: list[Subdivision] = []
-    with showing_progress(comm):
+    with running(comm):
         with phase("mesh"):
-            held = read_supports(Cells(msh), V, check_bcs(bcs, uh), supports).held
-            held = held[: num_owned_cells(msh)]
+            held = _held_sides(V, [a, residual[0]], check_bcs(bcs, V), supports)
         for _ in range(refinements):
             with phase("reference mesh"):
                 level = Subdivision(msh)
@@ -138,14 +160,13 @@ def reference_error(
         degree = V.ufl_element().degree + int(extra_degree)
         W = fem.functionspace(msh, ("Lagrange", degree, V.value_shape))
         a, *residual = (on_space(form, W, int(extra_degree)) for form in (a, *residual))
-        solution_size = comm.allreduce(np.abs(uh.x.array).max(initial=0.0), MPI.MAX)
         e = solve_for_error(a, residual, dofs_on(W, held), solution_size)
         with phase("reference energy"):
             energies = cell_energies(a, e)
     for level in reversed(levels):
         energies = level.sum_over_children(energies)
 
-    # Both forms may be negated.
+    # The user may have negated both a and L.
     energies = np.abs(energies)
     return Reference(
         float(np.sqrt(comm.allreduce(energies.sum()))),

@@ -1,25 +1,17 @@
 """Solving the equation of the error, a(e, v) = R(v) or equation (22), on bodies that may float."""
 
-from contextlib import ExitStack
-
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.fem.petsc import assemble_matrix, interpolation_matrix
 from petsc4py import PETSc
 
+from .. import _compat
 from .._errors import InputError, UnsupportedError, refuse_anywhere
 from .._runtime import phase, report, running
-from .preconditioner import (
-    Correction,
-    coarse_correction,
-    exact_inverse,
-    sliver_correction,
-    smoother,
-    times,
-)
+from .._solvers import petsc
 
 # Factorisations see the diagonal raised by this share, so rigid modes need not be known.
 _SHIFT = 1e-13
@@ -49,53 +41,53 @@ def solve_for_error(
         solution_size: The largest value of uh, which sets the round-off in the residual.
     """
     W = a.arguments()[0].ufl_function_space()
-    comm, e = W.mesh.comm, fem.Function(W)
-    held = held[: W.dofmap.index_map.size_local].ravel()
+    e, held = fem.Function(W), held[: W.dofmap.index_map.size_local].ravel()
     is_long = W.dofmap.index_map.size_global * W.dofmap.index_map_bs > _LONG
-    with phase("reference assembly", is_long):
-        vector, *others = (fem.assemble_vector(fem.form(form)) for form in residual)
-    for other in others:
-        vector.array[:] += other.array
-    vector.scatter_reverse(la.InsertMode.add)
-    b = np.where(held, 0.0, vector.array[: len(held)])
-
-    # PETSc objects are destroyed here and now, since the garbage collector is not collective.
-    with running(comm), ExitStack() as cleanup:
-        with phase("reference assembly"):
+    # In parallel, `running` frees the PETSc objects that have been dropped by its end.
+    with running(W.mesh.comm):
+        with phase("reference assembly", is_long):
+            vector, *others = (fem.assemble_vector(fem.form(form)) for form in residual)
             A = assemble_matrix(fem.form(a))
-            cleanup.callback(A.destroy)
             A.assemble()
-        cleanup.enter_context(phase("reference solve"))
-        diagonal = A.getDiagonal()
-        cleanup.callback(diagonal.destroy)
-        sign = -1 if diagonal.sum() < 0 else 1
-        _check_system(comm, A, sign * diagonal.array, b)
-        # Without MUMPS, a pivot below 2e-14 counts as zero, whatever the units.
-        unit = sign * comm.allreduce(np.abs(diagonal.array).min(initial=np.inf), MPI.MIN)
-        A.scale(1 / unit)
-        diagonal.scale(1 / unit)
-        b = b / unit
-        A.zeroRowsColumns(np.flatnonzero(held).astype(PETSc.IntType) + A.owner_range[0])
-        shift = _SHIFT * diagonal.array
-        diagonal.array[:] += shift
-        A.setDiagonal(diagonal)
+        for other in others:
+            vector.array[:] += other.array
+        vector.scatter_reverse(la.InsertMode.add)
+        b = np.where(held, 0.0, vector.array[: len(held)])
+        with phase("reference solve"):
+            e.x.array[: len(b)] = _solve(W, A, b, held, solution_size)
+        A.destroy()
+    e.x.scatter_forward()
+    return e
 
-        coarse = coarse_correction(A, W, held, cleanup)
-        b = _balanced(comm, b, coarse, shift, solution_size)
-        x = None
-        if W.mesh.topology.dim == 3 and A.size[0] > _LARGEST_DIRECT:
-            smooth, slivers = smoother(A, cleanup), sliver_correction(A, W, cleanup)
-            x = _conjugate_gradients(A, shift, b, lambda r: coarse(r) + smooth(r) + slivers(r))
-        if x is None:
-            x = _conjugate_gradients(A, shift, b, exact_inverse(A, cleanup))
+
+def _solve(
+    W: fem.FunctionSpace, A: PETSc.Mat, b: np.ndarray, held: np.ndarray, solution_size: float
+) -> np.ndarray:
+    """Solve A x = b for the owned dofs of W, with x = 0 where they are held. A is overwritten."""
+    comm, diagonal = W.mesh.comm, A.getDiagonal()
+    sign = -1 if diagonal.sum() < 0 else 1
+    _check_system(comm, A, sign * diagonal.array, b)
+    # Without MUMPS, a pivot below 2e-14 counts as zero, whatever the units.
+    unit = sign * comm.allreduce(np.abs(diagonal.array).min(initial=np.inf), MPI.MIN)
+    A.scale(1 / unit)
+    diagonal.scale(1 / unit)
+    A.zeroRowsColumns(np.flatnonzero(held).astype(PETSc.IntType) + A.owner_range[0])
+    shift = diagonal * _SHIFT
+    A.setDiagonal(diagonal + shift)
+
+    P, coarse = _coarse_level(A, W, held)
+    b = _balanced(comm, b / unit, P, coarse, shift.array, solution_size)
+    x = None
+    if W.mesh.topology.dim == 3 and A.size[0] > _LARGEST_DIRECT:
+        x = _ConjugateGradients(petsc.two_level(A, P, coarse), shift.array).solve(b)
+    if x is None:
+        x = _ConjugateGradients(_factorised(A), shift.array).solve(b)
     if x is None:
         raise UnsupportedError(
             "The richer problem is too ill-conditioned to solve. Look for degenerate cells, or "
             "lower extra_degree."
         )
-    e.x.array[: len(x)] = x
-    e.x.scatter_forward()
-    return e
+    return x
 
 
 def _check_system(comm: MPI.Comm, A: PETSc.Mat, diagonal: np.ndarray, b: np.ndarray) -> None:
@@ -103,9 +95,9 @@ def _check_system(comm: MPI.Comm, A: PETSc.Mat, diagonal: np.ndarray, b: np.ndar
     message = "The forms give NaN or infinite values. Check their coefficients, and the cells."
     refuse_anywhere(comm, InputError, None if finite else message)
     refuse_anywhere(comm, UnsupportedError, None if np.all(diagonal > 0) else _INDEFINITE)
-    probe = np.random.default_rng(comm.rank).standard_normal(len(b))
-    product = times(A, probe)
-    defect = product - times(A, probe, transpose=True)
+    probe, vectors = np.random.default_rng(comm.rank).standard_normal(len(b)), A.createVecs()
+    product = petsc.apply_to_array(A.mult, vectors, probe)
+    defect = product - petsc.apply_to_array(A.multTranspose, vectors, probe)
     if comm.allreduce(defect @ defect) > 1e-20 * comm.allreduce(product @ product):
         raise UnsupportedError(
             "The bilinear form is not symmetric, so it defines no energy norm. Only elasticity "
@@ -113,25 +105,77 @@ def _check_system(comm: MPI.Comm, A: PETSc.Mat, diagonal: np.ndarray, b: np.ndar
         )
 
 
+def _factorised(A: PETSc.Mat) -> PETSc.KSP:
+    """Make a solver whose preconditioner is the exact inverse of A."""
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    if _compat.direct_solver(A.comm.tompi4py()) is None:
+        # PETSc's own factorisation is serial, so every rank makes the whole of it.
+        ksp = PETSc.KSP().create(A.comm)
+        ksp.setOperators(A)
+        ksp.getPC().setType("redundant")
+        return ksp
+    try:
+        return petsc.cholesky(A)
+    except UnsupportedError as error:
+        raise UnsupportedError(
+            f"{A.size[0]:,} unknowns of the richer problem could not be factorised. If memory ran "
+            "out, lower extra_degree or refinements."
+        ) from error
+
+
+def _coarse_level(
+    A: PETSc.Mat, W: fem.FunctionSpace, held: np.ndarray
+) -> tuple[PETSc.Mat, PETSc.KSP]:
+    """Give the interpolation P from a coarse space to W, and an exact solver for Pᵀ A P.
+
+    The coarse space has the geometry's degree, which is the least with every rigid mode.
+    """
+    degree = min(_compat.geometry_element(W.mesh).degree, W.ufl_element().degree)
+    P = interpolation_matrix(fem.functionspace(W.mesh, ("Lagrange", degree, W.value_shape)), W)
+    P.assemble()
+    # DOLFINx stores every zero of a cell's block, which would make Pᵀ A P several times dearer.
+    pointers, columns, weights = P.getValuesCSR()
+    kept = np.flatnonzero(np.abs(weights) > 1e-12)
+    csr = np.searchsorted(kept, pointers).astype(PETSc.IntType), columns[kept], weights[kept]
+    P = PETSc.Mat().createAIJ(P.sizes, csr=csr, comm=A.comm)
+    is_free = A.createVecLeft()
+    is_free.array[:] = ~held
+    P.diagonalScale(L=is_free)  # these zeros stay stored, so that Pᵀ A P has its whole diagonal
+    coarse = A.ptap(P)
+    # Supports may leave nothing of a coarse function.
+    diagonal = coarse.getDiagonal()
+    diagonal.array[diagonal.array == 0] = 1
+    coarse.setDiagonal(diagonal)
+    return P, _factorised(coarse)
+
+
 def _balanced(
-    comm: MPI.Comm, b: np.ndarray, coarse: Correction, shift: np.ndarray, solution_size: float
+    comm: MPI.Comm,
+    b: np.ndarray,
+    P: PETSc.Mat,
+    coarse: PETSc.KSP,
+    shift: np.ndarray,
+    solution_size: float,
 ) -> np.ndarray:
     """Remove what quadrature and round-off leave of `b` on free rigid modes, and refuse more.
 
-    The shift acts as very weak springs, which carry all the load on a free mode and next to none
-    of the rest.
+    The shift of the diagonal carries all the load on a free mode, and next to none of the rest.
     """
+    (forces, fine), motion = P.createVecs(), P.createVecRight()
     balanced = b
     for _ in range(3):
-        # Loading the springs again with their own forces leaves out a slender body's soft modes.
-        on_springs = balanced
+        # Applying the shift's own forces as the load again leaves out a slender body's soft modes.
+        fine.array[:] = balanced
         for _ in range(4):
-            on_springs = shift * coarse(on_springs)
-        balanced = balanced - on_springs
-    removed, total, springs = comm.allreduce(
+            P.multTranspose(fine, forces)
+            coarse.getPC().apply(forces, motion)
+            P.mult(motion, fine)
+            fine.array[:] *= shift
+        balanced = balanced - fine.array
+    removed, total, whole_shift = comm.allreduce(
         np.array([np.abs(b - balanced).sum(), np.abs(b).sum(), shift.sum()])
     )
-    if removed > 1e-3 * total + 10 * springs * solution_size:
+    if removed > 1e-3 * total + 10 * whole_shift * solution_size:
         raise UnsupportedError(
             "The loads are not in balance on a body that is free to move. Pins and line supports "
             "cannot carry a reaction: pass all the bcs, hold whole facets, or balance the loads."
@@ -139,54 +183,43 @@ def _balanced(
     return balanced
 
 
-class _Shell:
-    """A function of the owned values, as PETSc calls a matrix or a preconditioner in Python."""
+class _ConjugateGradients:
+    """CG for a matrix without its shift, with the preconditioner of the shifted matrix's solver."""
 
-    def __init__(self, function: Correction) -> None:
-        self._function = function
+    def __init__(self, shifted: PETSc.KSP, shift: np.ndarray) -> None:
+        self._matrix, self._pc, self._shift = shifted.getOperators()[0], shifted.getPC(), shift
+        self._vectors = self._matrix.createVecs()
 
-    def mult(self, _: object, given: PETSc.Vec, found: PETSc.Vec) -> None:
-        found.array[:] = self._function(given.array_r)
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        y[:] = petsc.apply_to_array(self._matrix.mult, self._vectors, x) - self._shift * x
 
-    apply = mult
+    def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
+        y[:] = petsc.apply_to_array(self._pc.apply, self._vectors, x)
 
+    def solve(self, b: np.ndarray) -> np.ndarray | None:
+        """Iterate until the energy b · x stops growing, or give None if it does not.
 
-def _conjugate_gradients(
-    A: PETSc.Mat, shift: np.ndarray, b: np.ndarray, precondition: Correction
-) -> np.ndarray | None:
-    """Solve (A - shift) x = b until the energy b · x stops growing, or give None if it does not.
-
-    The energy is what is wanted, and on slivers the residual says little about it.
-    """
-    reasons, energies = PETSc.KSP.ConvergedReason, []
-
-    def has_converged(_: PETSc.KSP, step: int, natural_norm: float) -> int:
-        report(f"iteration {step}")
-        energies.append(energy := load.dot(x))
-        if energy < 0:
-            return reasons.DIVERGED_INDEFINITE_MAT
-        is_flat = step > 0 and energy - energies[step - 1 - step // 4] < _ENERGY_TOLERANCE * energy
-        if is_flat or natural_norm**2 <= 1e-10 * energy:
-            return reasons.CONVERGED_RTOL
-        return reasons.DIVERGED_MAX_IT if step >= _MAX_ITERATIONS else reasons.ITERATING
-
-    with ExitStack() as cleanup:
-        x, load = A.createVecs()
-        stiffness = _Shell(lambda values: times(A, values) - shift * values)
-        operator = PETSc.Mat().createPython(A.sizes, stiffness, A.comm)
-        ksp = PETSc.KSP().create(A.comm)
-        pc = ksp.getPC()
-        for each in (x, load, operator, ksp, pc):
-            cleanup.callback(each.destroy)
-        ksp.setOperators(operator)
-        ksp.setType("cg")
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setConvergenceTest(has_converged)
-        pc.setType("python")
-        pc.setPythonContext(_Shell(precondition))
+        The energy is what is wanted, and on slivers the residual says little about it.
+        """
+        reasons, energies = PETSc.KSP.ConvergedReason, []
+        x, load = self._matrix.createVecs()
         load.array[:] = b
+
+        def has_converged(_: PETSc.KSP, step: int, natural_norm: float) -> int:
+            report(f"iteration {step}")
+            energies.append(energy := load.dot(x))
+            if energy < 0:
+                return reasons.DIVERGED_INDEFINITE_MAT
+            growth = energy - energies[step - 1 - step // 4] if step else np.inf
+            if growth < _ENERGY_TOLERANCE * energy or natural_norm**2 <= 1e-10 * energy:
+                return reasons.CONVERGED_RTOL
+            return reasons.DIVERGED_MAX_IT if step >= _MAX_ITERATIONS else reasons.ITERATING
+
+        ksp = petsc.shell_solver(x.comm.tompi4py(), len(b), self.multiply, self.precondition)
+        ksp.setConvergenceTest(has_converged)
         ksp.solve(load, x)
         reason = ksp.getConvergedReason()
+        ksp.destroy()
         if reason in (reasons.DIVERGED_INDEFINITE_MAT, reasons.DIVERGED_INDEFINITE_PC):
             raise UnsupportedError(_INDEFINITE)
         return x.array.copy() if reason > 0 else None

@@ -11,18 +11,17 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
+from .. import _compat
+from .._adapt.splitting import parent_facets
 from .._errors import UnsupportedError
-from .._mesh.cell_data import (
-    create_tags,
-    inherit_facet_rows,
-    num_owned_cells,
-    tag_table,
-)
+from .._mesh.cell_data import create_tags, inherit_facet_rows, num_owned_cells, tag_table
+from .._mesh.reference import match_points, reference_cell
 from .._mesh.transfer import Route, create_balanced_mesh, ghost_mode, global_numbers
 
 _WAY_OUT = "Leave refinements at 0, and raise extra_degree instead."
 
-# The children that do not touch a corner, each vertex as the two whose midpoint it is
+
+# These children touch no corner. Each of their vertices is the midpoint of two of the parent's.
 _INNER_CHILDREN = {
     basix.CellType.triangle: [[(1, 2), (0, 2), (0, 1)]],
     basix.CellType.tetrahedron: [
@@ -42,36 +41,31 @@ class Subdivision:
     """
 
     def __init__(self, coarse: mesh.Mesh) -> None:
-        self._coarse, self._cell = coarse, coarse.basix_cell()
-        vertices = basix.geometry(self._cell)
-        inner = [vertices[np.array(c)].mean(axis=1) for c in _INNER_CHILDREN.get(self._cell, [])]
+        self._coarse, self._reference = coarse, reference_cell(coarse.basix_cell())
+        vertices, inner = self._reference.vertices, _INNER_CHILDREN.get(self._reference.kind, [])
+        at_corners = [(vertices + corner) / 2 for corner in vertices]
         # (children, vertices per cell, tdim), on the reference cell
-        self._children = np.array([*((vertices + corner) / 2 for corner in vertices), *inner])
+        self._children = np.array(at_corners + [vertices[np.array(c)].mean(axis=1) for c in inner])
 
         self.msh = create_balanced_mesh(coarse, *self._cells_and_points(), ghost_mode(coarse))
-        # Each (owned and ghost fine cells,)
+        # Each owned and ghost fine cell has a parent, and a number among that parent's children.
         parents, self._child = np.divmod(self.msh.topology.original_cell_index, len(self._children))
         self._route = Route(coarse.comm, num_owned_cells(coarse), parents)
         self._moved: dict[object, object] = {}
 
     def facet_rows(self, table: np.ndarray) -> np.ndarray:
-        """Carry (owned coarse cells, facets per cell, ...) to the owned and ghost fine cells."""
-        vertices = basix.geometry(self._cell)
-        facets = np.array(basix.topology(self._cell)[-2])
-        normals = basix.cell.facet_normals(self._cell)
-        # (children, child's facet, its vertices, parent's facet)
-        heights = self._children[:, facets] @ normals.T - (vertices[facets[:, 0]] * normals).sum(1)
-        lies_on = np.isclose(heights, 0).all(axis=2)
-        parent_facets = np.where(lies_on.any(axis=2), lies_on.argmax(axis=2), -1)
-        rows = self._route.fetch(table)
-        return inherit_facet_rows(rows, np.arange(len(rows)), parent_facets[self._child])
+        """Carry a table, (owned coarse cells, facets, ...), to the owned and ghost fine cells."""
+        reference, rows = self._reference, self._route.fetch(table)
+        nodes = match_points(self._children, reference.nodes(2))
+        lies_on = parent_facets(reference, nodes)[self._child]
+        return inherit_facet_rows(rows, np.arange(len(rows)), lies_on)
 
     def sum_over_children(self, values: np.ndarray) -> np.ndarray:
         """Add up values on the owned fine cells, for each owned coarse cell."""
         return self._route.sum_at_owners(np.pad(values, (0, len(self._child) - len(values))))
 
     def function(self, f: fem.Function) -> fem.Function:
-        """Give the same field on the fine mesh."""
+        """Carry a Lagrange or DG Function over to the fine mesh, exactly."""
         if f not in self._moved:
             V, element = f.function_space, f.ufl_element()
             if V.mesh is not self._coarse or element.is_mixed or element.family_name != "P":
@@ -92,7 +86,7 @@ class Subdivision:
         return self._moved[f]
 
     def form(self, form: ufl.Form) -> ufl.Form:
-        """Give the same form on the fine mesh."""
+        """Rewrite a form on the fine mesh, with its Functions, Constants and tags."""
         domain = self.msh.ufl_domain()
         mapping = {f: self.function(f) for f in form.coefficients()}
         mapping |= {c: fem.Constant(self.msh, c.value.copy()) for c in form.constants()}
@@ -128,23 +122,21 @@ class Subdivision:
 
     def _in_children(self, points: np.ndarray) -> np.ndarray:
         """Map reference points into each child: (children, points, tdim)."""
-        linear = basix.create_element(basix.ElementFamily.P, self._cell, 1)
-        return linear.tabulate(0, points)[0, :, :, 0] @ self._children
+        return self._reference.basis(1, points) @ self._children
 
     def _cells_and_points(self) -> tuple[np.ndarray, np.ndarray]:
         """List the fine cells, parent after parent, and the owned fine nodes."""
-        geometry = self._coarse.ufl_domain().ufl_coordinate_element().basix_element
+        geometry = _compat.geometry_element(self._coarse)
         if geometry.degree > 2:
             raise UnsupportedError(f"Cells of order 3 or more cannot be refined. {_WAY_OUT}")
         # The fine nodes are those of an evenly spaced element of twice the degree, whose dofmap
         # numbers them across cells and ranks.
         lattice = basix.ufl.element(
-            "Lagrange", self._cell, 2 * geometry.degree, basix.LagrangeVariant.equispaced
+            "Lagrange", self._reference.kind, 2 * geometry.degree, basix.LagrangeVariant.equispaced
         )
         N = fem.functionspace(self._coarse, lattice)
-        offsets = self._in_children(geometry.points)[:, :, None] - lattice.basix_element.points
         # (children, nodes per cell)
-        pattern = np.linalg.norm(offsets, axis=3).argmin(axis=2)
+        pattern = match_points(self._in_children(geometry.points), lattice.basix_element.points)
         nodes = N.dofmap.index_map
         cells = N.dofmap.list[: num_owned_cells(self._coarse)][:, pattern]
         cells = global_numbers(nodes, cells.reshape(-1, pattern.shape[1]))

@@ -11,7 +11,8 @@ from .._expressions.points import Region
 from .._mesh.boundary import Boundary
 from .._mesh.exchange import largest
 from .._problem.integrand import VALUE
-from .._problem.problem import Problem
+from .._problem.loading import Loading
+from .._problem.model import CellModel
 from .._problem.residual import Residual, project_residual, stress_nodes
 from .._runtime import batches
 from .groups import Group, Members, group, patch_labels
@@ -23,7 +24,7 @@ _EDGE = np.radians(40)
 
 
 class Table(NamedTuple):
-    """Without rows, `remark` says what that means."""
+    """One table of the description. If it has no rows, `remark` says what that means."""
 
     title: str
     heading: list[str]
@@ -31,15 +32,16 @@ class Table(NamedTuple):
     remark: str = ""
 
 
-def describe(problem: Problem) -> list[Table]:
-    """The model, the materials, the supports and the loads; the same on every rank. Collective."""
-    description = _Description(problem)
-    return [
-        description.model(),
-        description.materials(),
-        description.supports(),
-        description.loads(),
-    ]
+def describe_model(model: CellModel) -> list[Table]:
+    """Tabulate a model's mesh and materials, alike on every rank. Collective."""
+    description = _Description(model)
+    return [description.model(), description.materials()]
+
+
+def describe_loading(loading: Loading) -> list[Table]:
+    """Tabulate a loading's prescribed values and loads, alike on every rank. Collective."""
+    description = _Description(loading.model)
+    return [description.supports(loading), description.loads(loading)]
 
 
 def _span(least: float, most: float, noise: float = 0.0) -> str:
@@ -48,13 +50,13 @@ def _span(least: float, most: float, noise: float = 0.0) -> str:
 
 
 def _rounded(rows: np.ndarray) -> np.ndarray:
-    """(n, k), to about eight digits of each row's largest entry."""
+    """Round (n, k) values to about eight digits of each row's largest entry."""
     units = 2.0 ** (np.frexp(np.abs(rows).max(axis=1, keepdims=True))[1] - 26)
     return np.round(rows / units) * units + 0.0
 
 
 def _at_centres(region: Region, nodes: list[Node]) -> np.ndarray:
-    """(members, nodes), with 0 at a singularity."""
+    """Evaluate expressions in the middle of each cell or side, with 0 at a singularity."""
     values, evaluate = np.empty((region.count, len(nodes))), Evaluator(nodes)
     centre = region.shape.centre[None]
     for batch in batches(region.count, 16384, quiet=True):
@@ -63,12 +65,12 @@ def _at_centres(region: Region, nodes: list[Node]) -> np.ndarray:
 
 
 class _Description:
-    """Every method is collective."""
+    """The builder of one model's tables. Every method is collective."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._mesh, self._comm = problem, problem.mesh, problem.comm
-        self._is_solid = problem.components > 1
-        self._boundary = Boundary(problem.mesh)
+    def __init__(self, model: CellModel) -> None:
+        self._model, self._mesh, self._comm = model, model.mesh, model.comm
+        self._is_solid = model.components > 1
+        self._boundary = Boundary(model.mesh)
 
     def _cells(self, flags: np.ndarray | slice = slice(None)) -> Members:
         geometry, owned = self._mesh.geometry, self._mesh.owned
@@ -79,19 +81,19 @@ class _Description:
         mesh, (cell, facet) = self._mesh, np.nonzero(kinds)
         nodes = mesh.reference.facet_nodes(mesh.geometry.degree)[facet]
         members = Members(mesh.geometry.x[cell[:, None], nodes], self._areas[cell, facet])
-        # Faces if they are few, and else whole connected patches.
+        # The rows are faces if those are few, and else whole connected patches.
         patches = [patch_labels(self._boundary, kinds, kink) for kink in (_EDGE, np.inf)]
         labellings = [np.column_stack([kinds[cell, facet], x[cell, facet]]) for x in patches]
         return group(self._comm, members, values, [*labellings, kinds[cell, facet, None]])
 
     @functools.cached_property
     def _areas(self) -> np.ndarray:
-        """(owned cells, facets). An interior facet has two sides, and each counts half."""
+        """The areas of the (owned cells, facets) sides. An interior facet's two share its area."""
         mesh = self._mesh
         return mesh.geometry.areas[mesh.owned] / np.where(mesh.neighbour[mesh.owned] < 0, 1, 2)
 
     def _where(self, found: Group, separator: str = "\n") -> str:
-        noise = 1e-9 * self._problem.diameter
+        noise = 1e-9 * self._model.diameter
         spans = [_span(low, high, noise) for low, high in found.box.T]
         return separator.join(f"{axis} = {span}" for axis, span in zip(_AXES, spans, strict=False))
 
@@ -103,21 +105,21 @@ class _Description:
         return [what, self._where(found), self._size(found, on_sides)]
 
     def model(self) -> Table:
-        problem, mesh = self._problem, self._mesh
+        model, mesh = self._model, self._mesh
         (body,) = group(self._comm, self._cells(), np.zeros((mesh.num_owned, 1)))
         physics = "linear elasticity" if self._is_solid else "scalar diffusion"
         shape = "curved" if mesh.geometry.degree > 1 else "straight"
-        unknowns = problem.nodes(problem.degree).num_global * problem.components
+        unknowns = model.nodes(model.degree).num_global * model.components
         rows = [
             ["problem", f"{physics} in {mesh.dim}D"],
             ["body", f"{self._where(body, ', ')}; {self._size(body, False)}"],
             ["mesh", f"{body.number:,} {mesh.msh.topology.cell_name()} cells, with {shape} edges"],
-            ["elements", f"degree {problem.degree}, with {unknowns:,} unknowns"],
+            ["elements", f"degree {model.degree}, with {unknowns:,} unknowns"],
         ]
         return Table("Model", [], rows)
 
     def materials(self) -> Table:
-        problem, mesh, material = self._problem, self._mesh, self._problem.material
+        model, mesh, material = self._model, self._mesh, self._model.material
         size = len(material.basis)
         means = material.of(material.mean, mesh.owned).reshape(-1, size**2)
         labels = np.broadcast_to(_rounded(means), (mesh.num_owned, size**2))
@@ -125,7 +127,7 @@ class _Description:
         rows = []
         for found in group(self._comm, self._cells(), values, [labels]):
             mean = (found.integral / found.measure).reshape(size, size)
-            name = name_material(mean, mesh.dim, problem.components)
+            name = name_material(mean, mesh.dim, model.components)
             if len(found.label) == 1:
                 ratio = (found.most[:: size + 1] / found.least[:: size + 1]).max()
                 name = f"varies between cells, by a factor of up to {ratio:.4g}; mean:\n{name}"
@@ -134,11 +136,11 @@ class _Description:
         return Table("Materials", ["material", "where", "size"], rows + self._springs(), remark)
 
     def _springs(self) -> list[list[str]]:
-        """The mass and Robin terms, by their largest entry in the middle of each cell or side."""
-        problem, mesh, form = self._problem, self._mesh, self._problem.bilinear
-        if not problem.has_lower_order:
+        """List the mass and Robin terms, by their largest entry amid each cell or side."""
+        model, mesh, form = self._model, self._mesh, self._model.bilinear
+        if not model.has_lower_order:
             return []
-        keys = [((i, VALUE), (i, VALUE)) for i in range(problem.components)]
+        keys = [((i, VALUE), (i, VALUE)) for i in range(model.components)]
         mass = _at_centres(Region(mesh), [form.cells.get(x, ZERO) for x in keys]).max(axis=1)
         rows = [
             self._row(f"mass or foundation term {_span(*x.least, *x.most)}", x, on_sides=False)
@@ -153,12 +155,12 @@ class _Description:
             for x in self._by_face(1 * (robin > 0), robin[robin > 0, None])
         ]
 
-    def supports(self) -> Table:
-        problem, count = self._problem, self._problem.components
-        kinds = problem.dirichlet[self._mesh.owned] @ 2 ** np.arange(count)
+    def supports(self, loading: Loading) -> Table:
+        model, count = self._model, self._model.components
+        kinds = model.dirichlet[self._mesh.owned] @ 2 ** np.arange(count)
         cell, facet = np.nonzero(kinds)
-        nodes = problem.reference.facet_nodes(problem.degree)[facet]
-        values = problem.solution.values[cell[:, None], nodes]
+        nodes = model.reference.facet_nodes(model.degree)[facet]
+        values = loading.solution.values[cell[:, None], nodes]
         rows = []
         for found in self._by_face(kinds, np.hstack([values.min(axis=1), values.max(axis=1)])):
             names = [f"u{axis}" for axis in _AXES] if self._is_solid else ["u"]
@@ -173,18 +175,18 @@ class _Description:
             "Supports", ["held", "where", "size"], rows, "" if rows else "No facet is held."
         )
 
-    def loads(self) -> Table:
-        problem = self._problem
-        # The bound's own integration, which misses no narrow load.
-        residual = project_residual(problem, problem.load, None, 1, on_supports=True)
-        rows = self._body_loads(residual) + self._facet_loads(residual) + self._prestress()
+    def loads(self, loading: Loading) -> Table:
+        model = self._model
+        # The loads are integrated as for the bound, which misses no narrow one.
+        residual = project_residual(model, loading.load, None, 1, on_supports=True)
+        rows = self._body_loads(residual) + self._facet_loads(residual) + self._prestress(loading)
         heading = ["load", "where", "size", "resultant" if self._is_solid else "total"]
         remark = "Ranges are those of the means over cells and facets." if rows else "None."
         return Table("Loads", heading, rows, remark)
 
     def _load_row(self, name: str, found: Group, on_sides: bool) -> list[str]:
-        """From a group whose values start with the load's components."""
-        count = self._problem.components
+        """Make a load's row from a group whose values start with the load's components."""
+        count = self._model.components
         least, most, total = (x[:count] for x in (found.least, found.most, found.integral))
         noise = 1e-9 * np.abs([least, most]).max()
         spans = ", ".join(_span(*ends, noise) for ends in zip(least, most, strict=True))
@@ -194,7 +196,7 @@ class _Description:
         return [*self._row(f"{name} ({spans})", found, on_sides), describe_point(total)]
 
     def _body_loads(self, residual: Residual) -> list[list[str]]:
-        forces = Residual(self._problem, residual.degrees, residual.bodies).work(1).sum(axis=1)
+        forces = Residual(self._model, residual.degrees, residual.bodies).work(1).sum(axis=1)
         is_loaded = forces.any(axis=1)
         cells = self._cells(is_loaded)
         densities = forces[is_loaded] / cells.measures[:, None]
@@ -203,7 +205,7 @@ class _Description:
         return [self._load_row(name, x, on_sides=False) for x in found]
 
     def _facet_loads(self, residual: Residual) -> list[list[str]]:
-        mesh, count = self._mesh, self._problem.components
+        mesh, count = self._mesh, self._model.components
         forces = np.zeros((*self._areas.shape, count))
         for cells, facets, moments in residual.side_moments(1, mesh.owned):
             forces[cells, facets] += moments.sum(axis=1)
@@ -227,10 +229,8 @@ class _Description:
             rows.append(row)
         return rows
 
-    def _prestress(self) -> list[list[str]]:
-        nodes = [
-            node for row in stress_nodes(self._problem, self._problem.load, None) for node in row
-        ]
+    def _prestress(self, loading: Loading) -> list[list[str]]:
+        nodes = [node for row in stress_nodes(self._model, loading.load, None) for node in row]
         if all(node is ZERO for node in nodes):
             return []
         sizes = np.abs(_at_centres(Region(self._mesh), nodes)).max(axis=1)

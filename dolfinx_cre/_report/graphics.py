@@ -46,7 +46,7 @@ class _Trial(NamedTuple):
 
 
 def why_no_pictures() -> str | None:
-    """Return what keeps this process from drawing, even into a file, and the way out."""
+    """Say what keeps this process from drawing, even into a file, and the way out; or give None."""
     try:
         import pyvista  # noqa: F401
     except ImportError as error:
@@ -62,7 +62,7 @@ def why_no_pictures() -> str | None:
 
 
 def has_screen() -> bool:
-    """Return whether a window can open. A DISPLAY that is set may still be dead."""
+    """Tell whether a window can open. A DISPLAY that is set may still be dead."""
     window = _try_drawing(_settings()).window
     if window == "vtkEGLRenderWindow":
         return bool(os.environ.get("WAYLAND_DISPLAY"))

@@ -17,7 +17,7 @@ class Members(NamedTuple):
     """This rank's cells or sides.
 
     Attributes:
-        points: (n, nodes, dim).
+        points: (n, nodes, dim): the coordinates of their nodes.
         measures: (n,): their volumes, areas or lengths.
     """
 
@@ -29,9 +29,9 @@ class Group(NamedTuple):
     """The members with one label, on all ranks.
 
     Attributes:
-        number: how many they are.
+        number, measure: how many the members are, and their total volume, area or length.
         box: (2, dim): the least and the greatest coordinates.
-        least, most, integral: (k,): of the members' values.
+        least, most, integral: (k,): the extremes and the integrals of the members' values.
     """
 
     label: tuple[float, ...]
@@ -43,16 +43,18 @@ class Group(NamedTuple):
     integral: np.ndarray
 
 
+def extremes(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Find the least and the greatest of all ranks' (n, ...) rows: (2, ...). Collective."""
+    least = total(comm, rows.min(axis=0, initial=np.inf), MPI.MIN)
+    return np.array([least, total(comm, rows.max(axis=0, initial=-np.inf), MPI.MAX)])
+
+
 def group(
     comm: MPI.Comm, members: Members, values: np.ndarray, labellings: Iterable[np.ndarray] = ()
 ) -> list[Group]:
-    """Group by the first labelling that gives few enough rows, or else all together. Collective.
+    """Group n members by the first labelling that gives few rows, or else all as one. Collective.
 
-    Args:
-        comm: the communicator.
-        members: n of them.
-        values: (n, k).
-        labellings: each is (n, any).
+    The members' values are (n, k), and each labelling has one row for each member.
     """
     for labels in (*labellings, np.zeros((len(values), 1))):
         local = np.unique(labels, axis=0)[: _MOST_ROWS + 1].tolist()
@@ -63,30 +65,18 @@ def group(
     for label in sorted(known):
         has = (labels == label).all(axis=1)
         points, measures, some = members.points[has], members.measures[has], values[has]
-        low = total(comm, points.min(axis=(0, 1), initial=np.inf), MPI.MIN)
-        high = total(comm, points.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
-        groups.append(
-            Group(
-                label,
-                comm.allreduce(len(some)),
-                comm.allreduce(float(measures.sum())),
-                np.array([low, high]),
-                total(comm, some.min(axis=0, initial=np.inf), MPI.MIN),
-                total(comm, some.max(axis=0, initial=-np.inf), MPI.MAX),
-                total(comm, measures @ some),
-            )
-        )
+        number, measure = comm.allreduce(len(some)), comm.allreduce(float(measures.sum()))
+        box = extremes(comm, points.reshape(-1, points.shape[2]))
+        least, most = extremes(comm, some)
+        groups.append(Group(label, number, measure, box, least, most, total(comm, measures @ some)))
     # Labels may depend on the partition, and the order must not.
     return sorted(groups, key=lambda x: x.box.ravel().tolist())
 
 
 def patch_labels(boundary: Boundary, kinds: np.ndarray, kink: float) -> np.ndarray:
-    """(owned cells, facets): one number for each connected patch, and 0 inside. Collective.
+    """Label the (owned cells, facets) sides by connected patch, and with 0 inside. Collective.
 
-    Args:
-        boundary: the mesh's.
-        kinds: (owned cells, facets) integers. A patch has one kind.
-        kink: the angle from which two facets lie in different patches.
+    A patch's sides have the same integer in `kinds`, and meet at angles below `kink`.
     """
     sides = boundary.cell[: boundary.count], boundary.facet[: boundary.count]
     kind = boundary.extend(kinds[sides])

@@ -9,15 +9,15 @@ import numpy as np
 
 from .._adapt.history import Adaptation
 from .._mesh.cell_data import owned_cell_values
-from .._mesh.exchange import total
 from .._outputs.result import OutputBound
 from .._result import Result
+from .groups import extremes
 from .plotting import TITLES
 from .scale import Scale
 from .scene import DEFAULT_VIEW, Panel, View, scene
 from .surface import Cut, gather_surface, midpoints
 
-Bound = Result | OutputBound
+AnyResult = Result | OutputBound
 
 
 class Peak(NamedTuple):
@@ -27,8 +27,8 @@ class Peak(NamedTuple):
     share: float
 
 
-def find_peak(comm: MPI.Comm, bound: Bound) -> Peak | None:
-    """None if there is no error at all. Collective."""
+def find_peak(comm: MPI.Comm, bound: AnyResult) -> Peak | None:
+    """Find the cell with the largest indicator, or None if there is no error at all. Collective."""
     squares = owned_cell_values(bound.indicators, "indicators") ** 2
     msh, candidates = bound.indicators.function_space.mesh, []
     if len(squares):
@@ -38,14 +38,8 @@ def find_peak(comm: MPI.Comm, bound: Bound) -> Peak | None:
     return Peak(np.array(point[: msh.geometry.dim]), largest / summed) if summed else None
 
 
-def _box(comm: MPI.Comm, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest coordinates. Collective."""
-    low = total(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    return low, total(comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
-
-
 def _section(low: np.ndarray, high: np.ndarray, point: np.ndarray) -> tuple[Cut, View, str]:
-    """The cut through a box that bares the cell at `point`, a view of it, and its caption."""
+    """Pick the cut through a box that bares the cell at `point`, a view of it, and its caption."""
     # This section runs along the part and through its thickness. The smaller side goes.
     axis = int(np.argsort(high - low, kind="stable")[1])
     side = 1 if point[axis] > (low[axis] + high[axis]) / 2 else -1
@@ -64,16 +58,16 @@ class ErrorMap:
         kind: maps of one kind are comparable, and share a colour scale.
     """
 
-    def __init__(self, comm: MPI.Comm, bound: Bound, peak: Peak | None) -> None:
+    def __init__(self, comm: MPI.Comm, bound: AnyResult, peak: Peak | None) -> None:
         self.field = "density" if isinstance(bound, Result) else "indicators"
         function = getattr(bound, self.field)
         msh = function.function_space.mesh
-        low, high = _box(comm, msh.geometry.x)
+        low, high = extremes(comm, msh.geometry.x)
         # Each output has units of its own, and so have elasticity and diffusion. Meshes of one
         # part have about one size.
         self.kind: object = id(bound)
         if isinstance(bound, Result):
-            self.kind = bound._problem.components, [f"{side:.2g}" for side in high - low]
+            self.kind = bound._loading.model.components, [f"{side:.2g}" for side in high - low]
         cuts: dict[str, Cut | None] = {"": None}
         self._view: View | None = None
         if msh.topology.dim == 3 and peak is not None:
@@ -83,7 +77,7 @@ class ErrorMap:
         self._panels = [Panel(x, x, caption) for caption, x in surfaces.items() if x is not None]
 
     def draw(self, comparable: list["ErrorMap"]) -> bytes:
-        """A PNG file, on the scale that covers all the given maps. For rank 0 alone."""
+        """Draw this map as a PNG file, on the scale that covers the given maps. For rank 0 only."""
         from PIL import Image
 
         scale = Scale.covering((panel.surface for x in comparable for panel in x._panels), log=True)
@@ -95,7 +89,7 @@ class ErrorMap:
 
 
 def draw_convergence(run: Adaptation) -> bytes | None:
-    """A PNG file, or None without Matplotlib or without any error to draw. Not collective."""
+    """Draw a run's convergence as a PNG file; None without Matplotlib or error. Not collective."""
     if not any(step.error for step in run.history):
         return None
     try:

@@ -23,7 +23,7 @@ def _constants(shear: float, poisson: float) -> str:
 
 
 def name_material(matrix: np.ndarray, dim: int, components: int) -> str:
-    """From a (strains, strains) matrix in the strain basis. It may take several lines."""
+    """Describe a material, in one line or several, from its matrix in the strain basis."""
     size = np.abs(matrix).max()
     if components == 1:
         if np.abs(matrix - matrix[0, 0] * np.eye(dim)).max() <= _SAME * size:

@@ -10,9 +10,10 @@ from .._display import digits
 from .._display.markup import bullets, element, table, to_html
 from .._display.record import versions
 from .._errors import describe_point
+from .._outputs.result import PointBound
 from .._result import Result
 from .description import Table
-from .maps import Bound, Peak
+from .maps import AnyResult, Peak
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f23; background: white;
@@ -44,13 +45,14 @@ class Finding:
     """One bound, with all that the page shows of it.
 
     Attributes:
-        problem: the tables that describe it.
-        picture: a PNG file.
+        model, loading: the tables that describe its problem.
+        picture: its error map, as a PNG file.
         shares_scale: whether other pictures on the page have its colour scale.
     """
 
-    bound: Bound
-    problem: list[Table]
+    bound: AnyResult
+    model: list[Table]
+    loading: list[Table]
     peak: Peak | None
     picture: bytes | None = None
     shares_scale: bool = False
@@ -58,15 +60,15 @@ class Finding:
 
 @dataclass
 class Section:
-    """What the user has given a name.
+    """The part of the page about one named result or adaptive run.
 
     Attributes:
-        findings: one, or one for each output of an adaptive run.
-        convergence: a PNG file.
+        findings: the result's one finding, or one for each output or load case of an adaptive run.
+        convergence: an adaptive run's plot of convergence, as a PNG file.
     """
 
     name: str
-    subject: Bound | Adaptation
+    subject: AnyResult | Adaptation
     findings: list[Finding]
     convergence: bytes | None = None
 
@@ -76,7 +78,7 @@ def _figure(png: bytes, name: str, caption: str) -> Element:
     return element("figure", element("img", src=source, alt=name), element("figcaption", caption))
 
 
-def _claim(bound: Bound) -> str:
+def _claim(bound: AnyResult) -> str:
     if not bound.guaranteed:
         return "Nothing. The figures are estimates, for the reason given below."
     if isinstance(bound, Result):
@@ -86,7 +88,7 @@ def _claim(bound: Bound) -> str:
             "is a measure of the whole body: it does not bound the stress at any point."
         )
     lower, upper = digits.ends(bound.lower, bound.upper)
-    if hasattr(bound, "point"):
+    if isinstance(bound, PointBound):
         return (
             f"The fit to the exact solution lies between {lower} and {upper}. How far the point's "
             "own value lies from that fit is only estimated."
@@ -109,12 +111,11 @@ def _error_map(finding: Finding, label: str) -> list[Element]:
     return parts
 
 
-def _section(section: Section, number: int, problems: list[list[Table]]) -> Element:
+def _section(section: Section, number: int, models: list[list[Table]]) -> Element:
     summary, findings = section.subject._summary(), section.findings
-    labels = [f"Output {n + 1}. " if len(findings) > 1 else "" for n in range(len(findings))]
-    link = element(
-        "a", "as it was read", href=f"#problem-{problems.index(findings[0].problem) + 1}"
-    )
+    kind = "Case" if isinstance(findings[0].bound, Result) else "Output"
+    labels = [f"{kind} {n + 1}. " if len(findings) > 1 else "" for n in range(len(findings))]
+    link = element("a", "as it was read", href=f"#problem-{models.index(findings[0].model) + 1}")
     assumptions: list[Element | str] = [*summary.ranked_notes]
     assumptions.append(element("span", "The problem, ", link, ", is the intended one."))
     parts = [element("h2", section.name), summary.html(with_notes=False)]
@@ -130,17 +131,37 @@ def _section(section: Section, number: int, problems: list[list[Table]]) -> Elem
     return element("section", *parts, id=f"result-{number}")
 
 
-def _problem(tables: list[Table], number: int, names: list[str]) -> Element:
-    parts = [
-        element("h2", "The problem as it was read"),
-        element("p", f"For {', '.join(f'“{name}”' for name in names)}, in the units of the model."),
-    ]
+def _tables(tables: list[Table], suffix: str = "") -> list[Element]:
+    parts = []
     for title, heading, rows, remark in tables:
-        parts.append(element("h3", title))
+        parts.append(element("h3", title + suffix))
         if rows:
             parts.append(table(heading, rows))
         if remark:
             parts.append(element("small" if rows else "p", remark))
+    return parts
+
+
+def _problem(model: list[Table], number: int, sections: list[Section]) -> Element:
+    """Show a model once. Supports and loads that differ between its results follow, by name."""
+    users: dict[str, Finding] = {}
+    for section in sections:
+        findings = [x for x in section.findings if x.model == model]
+        differ = any(x.loading != findings[0].loading for x in findings)
+        for n, finding in enumerate(findings if differ else findings[:1], 1):
+            name = f"“{section.name}”" + f" ({n})" * differ
+            users[name] = finding
+    parts = [
+        element("h2", "The problem as it was read"),
+        element("p", f"For {', '.join(users)}, in the units of the model."),
+        *_tables(model),
+    ]
+    for variants in zip(*(finding.loading for finding in users.values()), strict=True):
+        for index, variant in enumerate(variants):
+            names = [name for name, x in zip(users, variants, strict=True) if x == variant]
+            if variants.index(variant) == index:
+                is_common = len(names) == len(users)
+                parts += _tables([variant], "" if is_common else f" of {', '.join(names)}")
     return element("section", *parts, id=f"problem-{number}")
 
 
@@ -155,11 +176,11 @@ def _overview(sections: list[Section]) -> Element:
 
 
 def format_page(title: str, sections: list[Section], why_no_pictures: str | None) -> str:
-    """The whole HTML file. Not collective."""
-    problems: list[list[Table]] = []
-    for section in sections:
-        if section.findings[0].problem not in problems:
-            problems.append(section.findings[0].problem)
+    """Write the text of the whole HTML file. Not collective."""
+    models: list[list[Table]] = []
+    for finding in (x for section in sections for x in section.findings):
+        if finding.model not in models:
+            models.append(finding.model)
     software = ", ".join(f"{name} {version}" for name, version in versions().items())
     body = [
         element("h1", title),
@@ -170,10 +191,8 @@ def format_page(title: str, sections: list[Section], why_no_pictures: str | None
         body.append(_overview(sections))
     if why_no_pictures:
         body.append(element("p", f"The error maps are left out. {why_no_pictures}"))
-    body += [_section(section, number, problems) for number, section in enumerate(sections, 1)]
-    for number, problem in enumerate(problems, 1):
-        names = [x.name for x in sections if x.findings[0].problem == problem]
-        body.append(_problem(problem, number, names))
+    body += [_section(section, number, models) for number, section in enumerate(sections, 1)]
+    body += [_problem(model, number, sections) for number, model in enumerate(models, 1)]
     head = [
         element("meta", charset="utf-8"),
         element("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),

@@ -1,8 +1,8 @@
 """Pictures of results."""
 
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -11,13 +11,16 @@ from dolfinx import fem
 
 from .._errors import InputError, refuse_anywhere
 from .._mesh.cell_data import owned_cell_values
+from .._outputs.result import OutputBound
 from .._reference.overkill import Reference
+from .._result import Result
 from .._runtime.progress import in_notebook
 from .graphics import has_screen, why_no_pictures
 from .scale import Scale
 from .scene import Panel, View, scene
 from .surface import Cut, gather_surface
 
+Drawable: TypeAlias = Result | OutputBound | Reference | fem.Function
 TITLES = {
     "indicators": "error indicator",
     "density": "squared error per unit volume",
@@ -28,7 +31,7 @@ TITLES = {
 
 
 def plot(
-    result: Any,
+    result: Drawable | Sequence[Drawable] | Mapping[Any, Drawable],
     field: str = "indicators",
     *,
     reference: Reference | None = None,
@@ -97,7 +100,7 @@ def plot(
 
 
 def common_comm(functions: list[fem.Function]) -> MPI.Comm:
-    """The communicator of Functions that are to be shown together."""
+    """Give the one communicator of Functions that are to be shown together, or refuse them."""
     first, *others = (function.function_space.mesh.comm for function in functions)
     if any(first.Compare(other) not in (MPI.IDENT, MPI.CONGRUENT) for other in others):
         raise InputError("The results' meshes live on different ranks. Show them one by one.")
@@ -125,7 +128,7 @@ def _captioned(results: Any) -> list[tuple[str, Any]]:
 
 
 def _choose(result: Any, field: str, reference: Reference | None) -> fem.Function:
-    """Give the Function to draw."""
+    """Pick the Function that holds a result's field, or refuse a field that it lacks."""
     if not isinstance(field, str) or field not in TITLES:
         raise InputError(f"field must be one of {', '.join(map(repr, TITLES))}, not {field!r}.")
     if isinstance(result, fem.Function):
@@ -152,7 +155,7 @@ def _show(
     view: View | None,
     filename: str | os.PathLike[str] | None,
 ) -> str | None:
-    """Give the reason if it fails, since only this rank would know."""
+    """Show or save the picture. A failure's reason is returned, since only this rank knows it."""
     import pyvista
 
     off_screen = in_notebook() or filename is not None or pyvista.OFF_SCREEN

@@ -1,7 +1,7 @@
 """One page for a design review."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +9,23 @@ from mpi4py import MPI
 
 from .._adapt.history import Adaptation
 from .._errors import InputError, refuse_anywhere
-from .._problem.problem import Problem
+from .._estimators.cases import Memo
 from .._result import Result
 from .._runtime import running
-from .description import Table, describe
+from .description import describe_loading, describe_model
 from .graphics import why_no_pictures
-from .maps import Bound, ErrorMap, draw_convergence, find_peak
+from .maps import AnyResult, ErrorMap, draw_convergence, find_peak
 from .page import Finding, Section, format_page
 from .plotting import common_comm
 
+Reportable = AnyResult | Adaptation | Sequence[AnyResult | Adaptation]
+
 
 def report(
-    results: Any, filename: str | os.PathLike[str], *, title: str = "Discretisation error"
+    results: Reportable | Mapping[Any, Reportable],
+    filename: str | os.PathLike[str],
+    *,
+    title: str = "Discretisation error",
 ) -> None:
     """Write one self-contained HTML page about some results, to hand to a reviewer.
 
@@ -47,7 +52,7 @@ def report(
         # The pictures take a while, so the commonest mistake is looked for first.
         is_lost = comm.rank == 0 and not os.path.isdir(Path(filename).parent)
         refuse_anywhere(comm, InputError, _cannot_write(filename, "no folder") if is_lost else None)
-        described: dict[Problem, list[Table]] = {}
+        described = Memo()
         sections = [
             Section(name, subject, [_finding(comm, x, described) for x in _bounds(subject)])
             for name, subject in named
@@ -76,8 +81,8 @@ def _cannot_write(filename: object, reason: object) -> str:
     return f"Cannot write {filename}: {reason}. Name an HTML file in an existing folder."
 
 
-def _named(results: Any) -> list[tuple[str, Bound | Adaptation]]:
-    """Each result with its name. Those in a list are numbered."""
+def _named(results: Any) -> list[tuple[str, AnyResult | Adaptation]]:
+    """Pair each result with its name. The results in a list are numbered."""
     named: list[tuple[str, Any]] = []
     for name, value in results.items() if isinstance(results, Mapping) else [("Result", results)]:
         if isinstance(value, list | tuple):
@@ -87,7 +92,7 @@ def _named(results: Any) -> list[tuple[str, Bound | Adaptation]]:
     if not named:
         raise InputError("There is nothing to report. Pass one result or more.")
     for name, subject in named:
-        if not isinstance(subject, Bound | Adaptation):
+        if not isinstance(subject, AnyResult | Adaptation):
             raise InputError(
                 f"{name!r} is a {type(subject).__name__}. Pass what `estimate`, `bound_output` or "
                 "`adapt` returned, or a list or a dictionary of those, and then the file's name."
@@ -95,16 +100,16 @@ def _named(results: Any) -> list[tuple[str, Bound | Adaptation]]:
     return named
 
 
-def _bounds(subject: Bound | Adaptation) -> list[Bound]:
+def _bounds(subject: AnyResult | Adaptation) -> list[AnyResult]:
     found = subject.result if isinstance(subject, Adaptation) else subject
     return list(found) if isinstance(found, list | tuple) else [found]
 
 
-def _finding(comm: MPI.Comm, bound: Bound, described: dict[Problem, list[Table]]) -> Finding:
-    """Collective. The outputs of one call share their problem, which is described once."""
+def _finding(comm: MPI.Comm, bound: AnyResult, described: Memo) -> Finding:
+    """Gather what the page shows of a bound. Each model is described once. Collective."""
     if isinstance(bound, Result):
         _ = bound.lower_bound  # its first use may need all ranks
-    problem = bound._problem
-    if problem not in described:
-        described[problem] = describe(problem)
-    return Finding(bound, described[problem], find_peak(comm, bound))
+    loading = bound._loading
+    of_model = described.recall(loading.model, lambda: describe_model(loading.model))
+    of_loading = described.recall(loading, lambda: describe_loading(loading))
+    return Finding(bound, of_model, of_loading, find_peak(comm, bound))

@@ -11,7 +11,7 @@ _FEWEST_TICKS, _MOST_TICKS = 3, 8
 
 
 class Scale(NamedTuple):
-    """Values beyond its ends get the ends' colours."""
+    """A linear or logarithmic colour scale. Values beyond its ends get the ends' colours."""
 
     low: float
     high: float
@@ -19,7 +19,7 @@ class Scale(NamedTuple):
 
     @classmethod
     def covering(cls, surfaces: Iterable[Surface], log: bool) -> "Scale":
-        """The range of what is visible on any of them."""
+        """Make the scale that covers the values on all the given surfaces."""
         values = np.concatenate([surface.values.ravel() for surface in surfaces])
         shown = values[np.isfinite(values) & (values > 0 if log else True)]
         if shown.size == 0:
@@ -35,14 +35,14 @@ class Scale(NamedTuple):
         return cls(low, high, log)
 
     def position(self, values: np.ndarray) -> np.ndarray:
-        """Where values lie on the scale, from 0 to 1."""
+        """Tell where values lie on the scale, from 0 to 1."""
         clipped, ends = np.clip(values, self.low, self.high), np.array([self.low, self.high])
         if self.log:
             clipped, ends = np.log(clipped), np.log(ends)
         return (clipped - ends[0]) / (ends[1] - ends[0])
 
     def ticks(self) -> dict[float, str]:
-        """Round values within the scale, with their labels. Needs Matplotlib."""
+        """Choose round values within the scale, and their labels. Needs Matplotlib."""
         from matplotlib.ticker import LogLocator, MaxNLocator
 
         locators = [MaxNLocator(6, steps=[1, 2, 5, 10], min_n_ticks=_FEWEST_TICKS)]

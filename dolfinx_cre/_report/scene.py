@@ -35,7 +35,7 @@ class _Grid:
 
     Attributes:
         per_pixel: the length that a pixel stands for.
-        height: the window's, in pixels.
+        height: the window's height in pixels.
     """
 
     def __init__(self, count: int, size: np.ndarray, caption: int) -> None:
@@ -51,7 +51,7 @@ class _Grid:
         self.height = rows * (_MARGIN + caption + self._body) + _BAR
 
     def places(self, index: int) -> np.ndarray:
-        """(2, 2): a panel's centre and the foot of its caption, from the window's centre."""
+        """Locate a panel's centre and the foot of its caption, from the window's centre: (2, 2)."""
         row, column = divmod(index, self._columns)
         x = (column + 0.5 - self._columns / 2) * (_WIDTH - _MARGIN) / self._columns
         top = self.height / 2 - (row + 1) * (_MARGIN + self._caption) - row * self._body
@@ -59,7 +59,7 @@ class _Grid:
 
 
 def _screen_axes(direction: np.ndarray) -> np.ndarray:
-    """(3, 3): right, up and towards the camera, as rows."""
+    """Give the unit vectors to the right, upwards and towards the camera, as three rows."""
     toward = direction / np.linalg.norm(direction)
     right = np.cross((0, 0, 1) if toward[:2].any() else (0, 1, 0), toward)
     right /= np.linalg.norm(right)
@@ -75,7 +75,7 @@ def _polygons(corners: np.ndarray) -> Any:
 
 
 def _font() -> str:
-    """VTK's own fonts have no Greek."""
+    """Find the file of a font with Greek letters, which VTK's own fonts lack."""
     from matplotlib.font_manager import findfont
 
     return str(findfont("DejaVu Sans"))
@@ -90,7 +90,7 @@ def _add_text(plotter: Any, text: str, position: tuple[float, float]) -> Any:
 
 
 def _add_bar(plotter: Any, actor: Any, scale: Scale, title: str) -> None:
-    """VTK spaces its labels evenly between the ends, so the ticks are drawn as text."""
+    """Add the colour bar. VTK would space its labels evenly, so the ticks are drawn as text."""
     height = plotter.window_size[1]
     bar = plotter.add_scalar_bar(
         "",
@@ -112,7 +112,7 @@ def _add_bar(plotter: Any, actor: Any, scale: Scale, title: str) -> None:
 
 @contextmanager
 def _plain_text() -> Iterator[None]:
-    """VTK would typeset a name that holds $ as TeX, and one that holds | as a table."""
+    """Keep VTK from typesetting a name that holds $ as TeX, or one that holds | as a table."""
     from vtkmodules.vtkRenderingCore import vtkTextRenderer
 
     renderer = vtkTextRenderer.GetInstance()
@@ -128,7 +128,7 @@ def _plain_text() -> Iterator[None]:
 def scene(
     panels: Sequence[Panel], title: str, scale: Scale, view: View | None, off_screen: bool = True
 ) -> Iterator[Any]:
-    """A PyVista plotter that is ready to show the panels, seen from the direction `view`."""
+    """Set up a PyVista plotter that is ready to show the panels, seen from the direction `view`."""
     import pyvista
 
     is_flat = all(np.ptp(panel.surface.corners[:, :, 2]) == 0 for panel in panels)
@@ -162,10 +162,10 @@ def scene(
                 # Lines at the very depth of their faces come out dashed.
                 lines.position = 1e-3 * edges.length * axes[2]
             if panel.caption:
-                # Tied to the scene, it follows its body when the user turns them in a window.
-                anchor = _add_text(plotter, panel.caption, (0, 0)).GetPositionCoordinate()
-                anchor.SetCoordinateSystemToWorld()
-                anchor.SetValue(*foot)
+                # Tied to the scene, a caption follows its body when the user turns the view.
+                position = _add_text(plotter, panel.caption, (0, 0)).GetPositionCoordinate()
+                position.SetCoordinateSystemToWorld()
+                position.SetValue(*foot)
         _add_bar(plotter, actor, scale, title)
         plotter.enable_parallel_projection()
         plotter.camera_position = [2 * np.linalg.norm(size) * axes[2], (0, 0, 0), axes[1]]

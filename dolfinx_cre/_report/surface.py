@@ -31,14 +31,14 @@ class Surface(NamedTuple):
 
 
 def midpoints(msh: mesh.Mesh) -> np.ndarray:
-    """(owned cells, 3): the means of their vertices."""
+    """Give the mean of each owned cell's vertices: (owned cells, 3)."""
     vertices = len(basix.geometry(msh.basix_cell()))
     nodes = _compat.geometry_dofmap(msh)[: num_owned_cells(msh), :vertices]
     return msh.geometry.x[nodes].mean(axis=1)
 
 
 def _kept_cells(msh: mesh.Mesh, cut: Cut) -> np.ndarray:
-    """(owned cells,): those that a cut leaves. Collective."""
+    """Flag the owned cells that a cut leaves. Collective."""
     x, message = midpoints(msh).T, None
     advice = "cut must give one bool for each of (3, n) points, as `lambda x: x[1] < 0` does"
     try:
@@ -54,7 +54,7 @@ def _kept_cells(msh: mesh.Mesh, cut: Cut) -> np.ndarray:
 
 
 def _bare_facets(msh: mesh.Mesh, kept: np.ndarray) -> np.ndarray:
-    """(owned cells, facets): those of kept cells, with no kept cell beyond. Collective."""
+    """Flag the (owned cells, facets) sides of kept cells with no kept cell beyond. Collective."""
     facets = cell_entities(msh, 2)[: len(kept)]
     index_map = msh.topology.index_map(2)
     counts = np.bincount(

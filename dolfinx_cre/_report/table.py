@@ -2,9 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -14,6 +11,8 @@ from .._display.summary import aligned
 from .._errors import InputError
 from .._mesh.cell_data import owned_cell_values
 from .._reference.overkill import Reference
+from .._result import Result
+from .groups import extremes
 
 
 @dataclass(frozen=True)
@@ -22,12 +21,12 @@ class Row:
 
     Attributes:
         method: The estimator's name.
-        error: θ.
+        error: The estimate θ.
         guaranteed: Whether θ is a proven bound.
         effectivity: θ / ‖e‖, for the reference error e. None with no reference.
         local_effectivity: The least and the greatest θ_E / ‖e‖_E. None with no reference.
         seconds: The wall time.
-        relative_time: That time over the first row's.
+        relative_time: The wall time over the first row's.
     """
 
     method: str
@@ -73,7 +72,7 @@ class Comparison:
         return list(cells), lines, "l".ljust(len(cells), "r")
 
 
-def compare(results: Iterable[Any], reference: Reference | None = None) -> Comparison:
+def compare(results: Iterable[Result], reference: Reference | None = None) -> Comparison:
     """Tabulate the results of several estimators. Collective.
 
     A first call of an estimator includes compiling, so time a second one.
@@ -114,10 +113,8 @@ def compare(results: Iterable[Any], reference: Reference | None = None) -> Compa
     )
 
 
-def _local_range(result: Any, reference: Reference) -> tuple[float, float]:
+def _local_range(result: Result, reference: Reference) -> tuple[float, float]:
     field = reference.local_effectivity(result)
     comm, ratios = field.function_space.mesh.comm, owned_cell_values(field, "effectivity")
-    ratios = ratios[~np.isnan(ratios)]
-    least = comm.allreduce(float(ratios.min(initial=np.inf)), MPI.MIN)
-    greatest = comm.allreduce(float(ratios.max(initial=-np.inf)), MPI.MAX)
+    least, greatest = extremes(comm, ratios[~np.isnan(ratios)]).tolist()
     return (least, greatest) if least <= greatest else (np.nan, np.nan)

@@ -1,5 +1,6 @@
 """The surroundings of a public call, which leave the user's process as they found it."""
 
+import ctypes
 import functools
 import signal
 import threading
@@ -11,15 +12,35 @@ from mpi4py import MPI
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the thread pools are listed)
 import threadpoolctl
+from petsc4py import PETSc
 
-from .petsc_options import without_users_options
 from .progress import showing_progress
 from .ranks import free_solvers, meet
+
+# Looking through petsc4py's module finds the very library that it is linked to.
+_petsc = ctypes.PyDLL(PETSc.__file__)
 
 
 @functools.cache
 def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
+
+
+@contextmanager
+def _without_users_options() -> Iterator[None]:
+    """Hide the PETSc options that are set now, and forget those that are set inside.
+
+    A prefix is not enough: PETSc reads unprefixed options for the matrices, products and factors
+    that it makes itself. petsc4py cannot swap the database, so this calls PETSc's C functions.
+    """
+    database = ctypes.c_void_p()
+    if _petsc.PetscOptionsCreate(ctypes.byref(database)) or _petsc.PetscOptionsPush(database):
+        raise MemoryError("PETSc could not create an options database.")
+    try:
+        yield
+    finally:
+        _petsc.PetscOptionsPop()
+        _petsc.PetscOptionsDestroy(ctypes.byref(database))
 
 
 @contextmanager
@@ -69,7 +90,7 @@ def running(comm: MPI.Comm, member: str | None = None) -> Iterator[None]:
     with (
         _keeping_interrupts(),
         showing_progress(comm),
-        without_users_options(),
+        _without_users_options(),
         _thread_pools().limit(limits=1),
     ):
         yield

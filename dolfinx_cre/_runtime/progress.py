@@ -82,7 +82,7 @@ class _Progress:
         self.quiet_until = self.next_redraw = 0.0
 
     def draw(self, detail: str = "") -> None:
-        """A new phase is drawn at once, since it may not report again; its details now and then."""
+        """Draw a new phase at once, since it may not report again, and its details now and then."""
         now = time.monotonic()
         if self.line is None or now < self.quiet_until or (detail and now < self.next_redraw):
             return
@@ -99,7 +99,7 @@ _progress = _Progress()
 
 
 def in_notebook() -> bool:
-    """Whether this process is a Jupyter kernel."""
+    """Tell whether this process is a Jupyter kernel."""
     ipython = sys.modules.get("IPython")
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
@@ -129,7 +129,7 @@ def showing_progress(comm: MPI.Comm) -> Iterator[None]:
 
 @contextmanager
 def phase(name: str, is_long: bool = False) -> Iterator[None]:
-    """A step that appears in DOLFINx's timing table and in the progress line.
+    """Name a step of the work, for DOLFINx's timing table and for the progress line.
 
     A step that `is_long` is shown from its start: a library may not return for a long while.
     """
@@ -152,7 +152,7 @@ def report(detail: str) -> None:
 
 
 def batches(count: int, size: float, quiet: bool = False) -> Iterator[slice]:
-    """Consecutive slices of `range(count)` of about the given size, a multiple of 8 if it can."""
+    """Slice `range(count)` into runs of about `size`, in eights if it can, and report progress."""
     step = int(size) // 8 * 8 or max(int(size), 1)
     for start in range(0, count, step):
         if not quiet:

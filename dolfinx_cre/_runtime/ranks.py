@@ -17,7 +17,7 @@ _private_comms: list[MPI.Intracomm] = []
 
 
 def private_comm(comm: MPI.Comm) -> MPI.Intracomm:
-    """One lasting communicator for all meshes on these ranks. Collective the first time.
+    """Give the one lasting communicator for all meshes on these ranks. Collective the first time.
 
     PETSc can free a parallel object only through its communicator, so a solver on a mesh's own
     would be lost for good if the mesh went first. No message here can match one of the user's.
@@ -32,7 +32,7 @@ def private_comm(comm: MPI.Comm) -> MPI.Intracomm:
 
 
 def free_solvers(comm: MPI.Comm) -> None:
-    """In parallel, PETSc frees no object until all ranks agree to. Collective."""
+    """Free the PETSc objects that all ranks have dropped, which in parallel wait. Collective."""
     if comm.size > 1:
         PETSc.garbage_cleanup(comm)
         PETSc.garbage_cleanup(private_comm(comm))

@@ -1,1 +1,1 @@
-"""The distributed PETSc solves in continuous spaces."""
+"""The solves in continuous spaces, by PETSc or by the package's own Cholesky."""

@@ -25,7 +25,7 @@ CellMatrices = Callable[[Selection], np.ndarray]
 def _pattern(
     offsets: np.ndarray, entries: np.ndarray, nodes: np.ndarray, global_index: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each owned node, the local nodes that share a cell with it, by global number."""
+    """List for each owned node the local nodes that share a cell with it, by global number."""
     rows, width = len(offsets) - 1, nodes.shape[1]
     starts = np.zeros(rows + 1, dtype=np.int64)
     columns = np.empty(len(entries) * width, dtype=np.int32)
@@ -86,7 +86,7 @@ def _unroll(
     pointers: np.ndarray,
     indices: np.ndarray,
 ) -> None:
-    """The scalar row pointers and columns. A held dof keeps only its diagonal entry."""
+    """Fill the scalar row pointers and columns. A held dof keeps only its diagonal entry."""
     m = held.shape[1]
     end = 0
     pointers[0] = 0
@@ -105,7 +105,7 @@ def _unroll(
 def assemble_matrix(
     mesh: Cells, dofmap: DofMap, held: np.ndarray, cell_matrices: CellMatrices
 ) -> PETSc.Mat:
-    """The matrix of a continuous space, with its (local nodes, components) held dofs cut off."""
+    """Assemble a continuous space's matrix, with (local nodes, components) `held` cut off."""
     nodes, m = dofmap.list, held.shape[1]
     starts, columns = _pattern(*dofmap.patches, nodes, dofmap.global_index)
     require_indices(mesh.comm, dofmap.num_global * m, len(columns) * m * m)
@@ -134,7 +134,7 @@ def interpolation_matrix(
     coarse: DofMap,
     held: tuple[np.ndarray, ...],
 ) -> PETSc.Mat:
-    """From a coarse space to a fine one, without their `held` dofs. The fine one comes first."""
+    """Build the map from a coarse space to a fine one, without `held` dofs. Fine comes first."""
     m = held[0].shape[1]
     offsets, entries = fine.patches
     cells, nodes = np.divmod(entries[offsets[:-1]], fine.list.shape[1])

@@ -8,7 +8,7 @@ from .._errors import InputError, describe_point
 from .._kernels.sets import add_rows
 from .._mesh.dofmap import number_bodies
 from .._mesh.exchange import total
-from .._problem.problem import Problem
+from .._problem.model import CellModel
 from .._problem.residual import Residual
 from .._problem.strains import rigid_modes
 
@@ -23,12 +23,12 @@ class FreeMotions:
         exist: whether any body can move.
     """
 
-    def __init__(self, problem: Problem, with_lower_order: bool = True) -> None:
-        self._problem = problem
-        mesh, degree = problem.mesh, problem.rigid_degree
-        self._body, self._count = number_bodies(mesh, problem.nodes(1))
-        cell, facet, component = problem.dirichlet_sides
-        nodes = problem.reference.facet_nodes(degree)[facet]
+    def __init__(self, model: CellModel, with_lower_order: bool = True) -> None:
+        self._model = model
+        mesh, degree = model.mesh, model.rigid_degree
+        self._body, self._count = number_bodies(mesh)
+        cell, facet, component = model.dirichlet_sides
+        nodes = model.reference.facet_nodes(degree)[facet]
         on_supports = np.take_along_axis(mesh.geometry.points(cell, degree), nodes[..., None], 1)
         self._centre, self._radius = self._extent(on_supports, cell)
         unsupported = self._radius == 0
@@ -38,10 +38,10 @@ class FreeMotions:
 
         rows = self._modes(on_supports, cell)[np.arange(len(cell)), :, component]
         restraint = self._normalised(self._sum(rows.swapaxes(1, 2) @ rows, cell))
-        if with_lower_order and problem.has_lower_order:
+        if with_lower_order and model.has_lower_order:
             cells = np.arange(mesh.num_owned)
             modes = self._modes(mesh.geometry.points(cells, degree), cells)
-            products = problem.lower_order(degree).products(modes)
+            products = model.lower_order(degree).products(modes)
             restraint += self._normalised(self._sum(products, cells))
         values, vectors = np.linalg.eigh(restraint)
         # (bodies, modes, modes): the free combinations as columns, and zeros for the others.
@@ -52,7 +52,7 @@ class FreeMotions:
         summed = np.zeros((self._count, int(np.prod(values.shape[1:]))))
         flat = np.ascontiguousarray(values).reshape(len(cells), summed.shape[1])
         add_rows(summed, self._body[cells], flat)
-        return total(self._problem.comm, summed).reshape(self._count, *values.shape[1:])
+        return total(self._model.comm, summed).reshape(self._count, *values.shape[1:])
 
     @staticmethod
     def _normalised(matrices: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ class FreeMotions:
         return matrices / np.where(trace > 0, trace, 1)[:, None, None]
 
     def _extent(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each body's centre and radius of gyration of (n, k, dim) points."""
+        """Give each body's centre and radius of gyration, from (n, k, dim) points."""
         count = np.maximum(self._sum(np.ones(len(cells)), cells), 1)
         centre = self._sum(points.mean(axis=1), cells) / count[:, None]
         squares = ((points - centre[self._body[cells], None]) ** 2).sum(axis=2).mean(axis=1)
@@ -69,22 +69,22 @@ class FreeMotions:
     def _modes(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         body = self._body[cells]
         scaled = (points - self._centre[body, None]) / self._radius[body, None, None]
-        return rigid_modes(scaled, self._problem.components)
+        return rigid_modes(scaled, self._model.components)
 
     def _free_modes(self, cells: np.ndarray, degree: int) -> np.ndarray:
-        """(n, nodes, components, modes)."""
-        points = self._problem.mesh.geometry.points(cells, degree)
+        """Give the free rigid motions on some cells, as (n, nodes, components, modes)."""
+        points = self._model.mesh.geometry.points(cells, degree)
         return self._modes(points, cells) @ self._free[self._body[cells], None]
 
     def anchors(self, degree: int) -> dict[int, np.ndarray]:
-        """For one owned cell of each body that can move, the projector on its free motions.
+        """Give the projector on the free motions of one owned cell in each free body.
 
-        A spring of that shape makes the matrix regular, and stays slack under a balanced load.
+        An anchor of that shape makes the matrix regular, and stays slack under a balanced load.
         The projectors are (components, components, nodes, nodes).
         """
         if not self.exist:
             return {}
-        mesh = self._problem.mesh
+        mesh = self._model.mesh
         index = mesh.global_index[mesh.owned]
         first = np.full(self._count, mesh.num_global)
         np.minimum.at(first, self._body, index)
@@ -98,35 +98,38 @@ class FreeMotions:
         return projectors
 
     def _forces(self, work: np.ndarray) -> np.ndarray:
-        """(bodies,): the largest work of (owned cells, nodes, components) on a free motion."""
+        """Give each body's largest work of (owned cells, nodes, m) forces on a free motion."""
         cells = np.arange(len(work))
-        modes = self._free_modes(cells, self._problem.rigid_degree)
+        modes = self._free_modes(cells, self._model.rigid_degree)
         return np.abs(self._sum(np.einsum("cia,ciak->ck", work, modes), cells)).max(axis=1)
 
     def largest_force(self, residual: Residual) -> float:
-        """The most work that a residual does on a free motion of unit size."""
+        """Give the most work that a residual does on a free motion of unit size."""
         if not self.exist:
             return 0.0
-        return float(self._forces(residual.work(self._problem.rigid_degree)).max())
+        return float(self._forces(residual.work(self._model.rigid_degree)).max())
 
-    def imbalance(self, residual: Residual, complaint: str) -> float:
-        """The same, refused with the complaint if it is more than round-off."""
+    def imbalance(self, residual: Residual, gross_force: float, complaint: str) -> float:
+        """Give a residual's `largest_force`, or refuse it if that is more than round-off.
+
+        The complaint has fields for the body's place and for the share that is unbalanced.
+        """
         if not self.exist:
             return 0.0
-        problem = self._problem
-        cells, degree = np.arange(problem.mesh.num_owned), problem.rigid_degree
+        model = self._model
+        cells, degree = np.arange(model.mesh.num_owned), model.rigid_degree
         loads, whole = residual.loads().work(degree), residual.work(degree)
         reach = np.abs(self._free_modes(cells, degree)).max(axis=(2, 3))
         sizes = np.einsum("cia,ci->c", np.abs(loads) + 1e-5 * np.abs(whole), reach)
         # Round-off is relative to what cancels: prestress and stress, or a load's ups and downs.
-        slack = np.full(len(cells), 1e-13 * problem.gross_sizes[0])
+        slack = np.full(len(cells), 1e-13 * gross_force)
         for members, part in residual.load_parts():
             squares = (part.values**2).sum(axis=2).max(axis=1)
             if part.remainder is not None:
                 squares += np.abs(np.einsum("cii->c", part.remainder))
             np.add.at(slack, members, 1e-13 * np.sqrt(squares))
             if part.quadrature_error is not None:
-                np.add.at(slack, members, problem.components * part.quadrature_error)
+                np.add.at(slack, members, model.components * part.quadrature_error)
         allowed = _IMBALANCE * sizes + slack * reach.max(axis=1)
         forces = self._forces(whole)
         unbalanced = forces > self._sum(allowed, cells)

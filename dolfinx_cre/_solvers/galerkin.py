@@ -12,6 +12,7 @@ import numpy as np
 from .._errors import UnsupportedError
 from .._mesh.exchange import largest
 from .._mesh.reference import along_nodes
+from .._notes import Note
 from .._problem.energy import energies
 from .._problem.residual import Residual, project_residual
 from .continuous import ContinuousSystem
@@ -24,11 +25,11 @@ class Corrected:
     """A residual after the correction.
 
     Attributes:
-        orthogonal: that of uh + w, which vanishes on the FE space.
-        shifted: that of uh, with the mass and Robin forces of uh + w. The same tractions
+        orthogonal: the residual of uh + w, which vanishes on the FE space.
+        shifted: the residual of uh, with the springs' forces of uh + w. The same tractions
             balance it, and it measures the stress from that of uh.
         correction: w as (cells, nodes, components), or None if it is zero.
-        degree: that of w.
+        degree: the degree of w.
     """
 
     orthogonal: Residual
@@ -36,19 +37,20 @@ class Corrected:
     correction: np.ndarray | None = None
     degree: int = 1
 
-    def notes(self, norm: float) -> list[str]:
-        """What to tell the user, given the energy norm of uh. Collective."""
+    def notes(self, norm: float) -> list[Note]:
+        """Tell the user how large the correction is, beside the energy norm of uh. Collective."""
         if self.correction is None:
             return []
-        problem = self.shifted.problem
-        squares = energies(problem, self.correction, self.degree)
-        size = np.sqrt(problem.comm.allreduce(float(squares.sum())))
+        model = self.shifted.model
+        squares = energies(model, self.correction, self.degree)
+        size = np.sqrt(model.comm.allreduce(float(squares.sum())))
         if size <= 1e-9 * norm:
             return []
-        return [
+        text = (
             f"uh is {size:.2g} away from the exactly integrated, fully converged FE solution. "
             "That is corrected for, and included in the error."
-        ]
+        )
+        return [Note(text)]
 
 
 def correct(
@@ -63,20 +65,20 @@ def correct(
 
     Args:
         system: a(u, v) on the space that the residual must vanish on.
-        residual: that of uh.
+        residual: the residual of uh.
         tolerance: relative to the cells' forces, each weighed by the energy that it costs.
         imbalance: a force that no correction can remove, because it moves a free body.
         start: a first correction, of the system's degree or more.
         gross_norm: the solution's norm if nothing in it cancelled. The residual of an exact
             solution is round-off of that size, which no correction removes.
     """
-    problem = system.problem
+    model = system.model
     result = start or Corrected(residual, residual, None, system.degree)
-    level = problem.local_norm(residual.work(system.degree))
+    level = model.local_norm(residual.work(system.degree))
     # Where loads and stress cancel within a cell, their round-off remains.
-    level = max(level, 0.01 * problem.local_norm(residual.loads().work(system.degree)))
-    lever = 100 * problem.mesh.num_global ** (1 / problem.mesh.dim)
-    slack = lever * imbalance * largest(problem.comm, problem.flexibility) ** 0.5
+    level = max(level, 0.01 * model.local_norm(residual.loads().work(system.degree)))
+    lever = 100 * model.mesh.num_global ** (1 / model.mesh.dim)
+    slack = lever * imbalance * largest(model.comm, model.flexibility) ** 0.5
     step = None
     for _ in range(_MOST_ROUNDS):
         forces = system.forces(result.orthogonal)
@@ -86,17 +88,17 @@ def correct(
         step = system.solve(forces, max(0.01 * tolerance * level / size, 1e-13))
         step = system.dofmap.distribute(step)
         change = project_residual(
-            problem,
+            model,
             None,
-            problem.field(step, system.degree),
+            model.field(step, system.degree),
             residual.degrees._replace(flux_rule=system.rule),
         )
         result.orthogonal += change
         result.shifted += change.loads()
         if result.degree != system.degree:
-            step = along_nodes(problem.reference.embedding(result.degree, system.degree), step)
+            step = along_nodes(model.reference.embedding(result.degree, system.degree), step)
         result.correction = step if result.correction is None else result.correction + step
-        level = max(level, problem.local_norm(change.work(system.degree)))
+        level = max(level, model.local_norm(change.work(system.degree)))
     if size <= tolerance * max(1e3 * level, gross_norm):
         return result
     raise UnsupportedError(

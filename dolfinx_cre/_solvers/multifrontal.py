@@ -8,8 +8,6 @@ analysed, and on thin or planar meshes those steps take MUMPS longer than its ar
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._kernels.jit import kernel, routine
@@ -19,21 +17,15 @@ from .._mesh.dissection import Dissection
 from .._runtime import batches
 
 _at = np.uint64  # unsigned indices spare the check for negative ones, so that loops vectorise
-_MOST_RANKS = 1
 _ROUNDED_FROM = 10**7
-
-
-def serves(comm: MPI.Comm) -> bool:
-    """Whether to factorise here. Otherwise PETSc does."""
-    return comm.size <= _MOST_RANKS
 
 
 class Fronts(NamedTuple):
     """The structure of a factorisation. Nodes are numbered in the order of their elimination.
 
     Attributes:
-        spans: those of the dissection.
-        first_child: of each front, or -1. The second comes just before its parent.
+        spans: where each front's cells start and stop, as in the dissection.
+        first_child: each front's first child, or -1. The second comes just before its parent.
         pivots: where each front's own nodes start.
         starts, members: each front's nodes, ascending, as offsets into one list.
     """
@@ -47,7 +39,7 @@ class Fronts(NamedTuple):
 
 @kernel
 def _eliminators(spans: np.ndarray, nodes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each front's first child, and the least front that has all of each node's cells."""
+    """Give each front's first child, and the least front that has all of each node's cells."""
     first_child, parent = np.full(len(spans), -1, np.int64), np.empty(len(spans), np.int64)
     latest, fronts = np.full(len(nodes), -1, np.int64), np.full(count, len(spans), np.int64)
     for front in range(len(spans)):
@@ -103,13 +95,13 @@ class Elimination:
     """The order and the fronts for the nodes of some cells, which several matrices may share.
 
     Attributes:
-        cells: in the order in which their matrices are taken.
-        nodes: in the order of their elimination.
-        place: the inverse of that, and then -1, which answers for the node -1.
+        cells: the cells, in the order in which their matrices are taken.
+        nodes: the nodes, in the order of their elimination.
+        place: each node's position in `nodes`, and then -1, which answers for the node -1.
     """
 
     def __init__(self, dissection: Dissection, nodes: np.ndarray, count: int) -> None:
-        """`nodes` are all cells' numbers of `count` nodes, and -1 for those to leave out."""
+        """Order the `count` nodes that the cells list in `nodes`, where -1 is left out."""
         self.cells, spans = dissection
         nodes = nodes[self.cells].astype(np.int32, copy=False)
         first_child, eliminators = _eliminators(spans, nodes, count)
@@ -125,7 +117,7 @@ class Elimination:
 
 @routine
 def _add_cells(front: np.ndarray, n: int, matrices: np.ndarray, rows: np.ndarray) -> None:
-    """`rows` are the front's for each (node, component): -1 if left out, and -2 - row if held."""
+    """Add cell matrices at the front's `rows`, which are -1 if left out and -2 - row if held."""
     m, nodes = matrices.shape[1], matrices.shape[3]
     for cell in range(len(matrices)):
         for a in range(m):
@@ -155,7 +147,7 @@ def _store_columns(front: np.ndarray, n: int, span: tuple, target: np.ndarray, a
 def _factorise(
     fronts: Fronts, span: tuple, cells: tuple, size: int, work: tuple, factor: np.ndarray
 ) -> bool:
-    """Go through a span of fronts, given their leaves' cells. Return whether all were definite."""
+    """Factorise a span of fronts, given their leaves' cells. Tell whether all were definite."""
     spans, first_child, pivots, starts, members = fronts
     (matrices, dofs, is_held), (front, stack, ends, position, rows, sizes) = cells, work
     first = spans[span[0], 0]
@@ -243,8 +235,9 @@ class Cholesky:
         cell_matrices: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         dofs_per_cell: int,
         may_round: bool = False,
+        quiet: bool = False,
     ) -> None:
-        """Factorise.
+        """Factorise the sum of the cell matrices.
 
         Args:
             elimination: the structure.
@@ -254,6 +247,7 @@ class Cholesky:
             dofs_per_cell: m × k.
             may_round: store large factors in single precision. A solve is then off by 1e-7 times
                 the root of the condition number, which serves a preconditioner.
+            quiet: report no progress.
         """
         self._elimination, self._size = elimination, held.shape[1]
         fronts, size = elimination.fronts, self._size
@@ -276,7 +270,7 @@ class Cholesky:
         places = elimination.place[:, None] * size + np.arange(size, dtype=np.int32)
         places[-1] = -1
         self.is_definite, start = True, 0
-        for batch in batches(len(elimination.cells), 2**18 / dofs_per_cell**2):
+        for batch in batches(len(elimination.cells), 2**18 / dofs_per_cell**2, quiet):
             stop = int(np.searchsorted(fronts.spans[:, 1], np.int32(batch.stop), side="right"))
             if stop > start and self.is_definite:
                 cells = elimination.cells[fronts.spans[start, 0] : fronts.spans[stop - 1, 1]]
@@ -288,7 +282,7 @@ class Cholesky:
                 start = stop
 
     def solve(self, forces: np.ndarray) -> np.ndarray:
-        """The displacements, in the shape of the forces: that of `held`, or flat."""
+        """Solve for the displacements, in the shape of the forces: that of `held`, or flat."""
         nodes = self._elimination.nodes
         x = forces.reshape(-1, self._size).take(nodes, axis=0)
         _substitute(self._elimination.fronts, self._size, self._factor, x.ravel(), self._work)

@@ -1,10 +1,9 @@
 """PETSc's solvers and matrices, for use inside `running`, which hides the user's options."""
 
 import itertools
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
-from typing import Any, Protocol
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,6 +13,8 @@ from petsc4py import PETSc
 from .. import _compat
 from .._errors import UnsupportedError, refuse_anywhere
 
+# Sets its second array of owned entries from its first.
+_Action = Callable[[np.ndarray, np.ndarray], None]
 _MOST_INDICES = int(np.iinfo(PETSc.IntType).max)
 _prefixes = (f"dolfinx_cre_{count}_" for count in itertools.count())
 
@@ -31,42 +32,37 @@ def require_indices(comm: MPI.Comm, unknowns: int, entries: int = 0) -> None:
 
 
 def _create(matrix: PETSc.Mat) -> PETSc.KSP:
-    """The prefix comes first, because inner solvers copy it when they are made."""
+    """Create a solver. Its prefix comes first, because inner solvers copy it when made."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(next(_prefixes))
     ksp.setOperators(matrix)
     return ksp
 
 
-@contextmanager
-def _options(ksp: PETSc.KSP, options: dict[str, Any]) -> Iterator[None]:
+def _set_up(ksp: PETSc.KSP, options: dict[str, Any]) -> PETSc.KSP:
+    """Set a solver up as CG with these options, which then leave the database again."""
+    options = {"ksp_type": "cg", "ksp_norm_type": "natural"} | options
     database = PETSc.Options(ksp.getOptionsPrefix())
     for key, value in options.items():
         database[key] = value
     try:
         ksp.setFromOptions()
-        yield
+        ksp.setUp()
+        ksp.getPC().setUpOnBlocks()
     finally:
         for key in options:
             del database[key]
-
-
-def _set_up(matrix: PETSc.Mat, options: dict[str, Any]) -> PETSc.KSP:
-    ksp = _create(matrix)
-    with _options(ksp, {"ksp_type": "cg", "ksp_norm_type": "natural"} | options):
-        ksp.setUp()
-        ksp.getPC().setUpOnBlocks()
     return ksp
 
 
 def cholesky(matrix: PETSc.Mat, for_inertia: bool = False) -> PETSc.KSP:
-    """CG on a Cholesky factorisation; rank by rank if PETSc has no parallel one."""
+    """Set up CG on a Cholesky factorisation; rank by rank if PETSc has no parallel one."""
     package = _compat.direct_solver(matrix.comm.tompi4py())
     if package is None:
-        return _set_up(matrix, {"pc_type": "bjacobi", "sub_pc_type": "cholesky"})
+        return _set_up(_create(matrix), {"pc_type": "bjacobi", "sub_pc_type": "cholesky"})
     options: dict[str, Any] = {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
     if package != "mumps":
-        return _set_up(matrix, options | {"pc_factor_mat_ordering_type": "nd"})
+        return _set_up(_create(matrix), options | {"pc_factor_mat_ordering_type": "nd"})
     # On a small planar graph, finding a nested dissection takes longer than factorising.
     rows, size = matrix.getSize()[0], matrix.getBlockSize()
     entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
@@ -75,7 +71,7 @@ def cholesky(matrix: PETSc.Mat, for_inertia: bool = False) -> PETSc.KSP:
     if for_inertia:  # no ScaLAPACK root, which would hide its pivots; and count null pivots
         options |= {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
     for spare_percent in (50, 400, 3000):  # MUMPS guesses its work space, often too little
-        ksp = _set_up(matrix, options | {"mat_mumps_icntl_14": spare_percent})
+        ksp = _set_up(_create(matrix), options | {"mat_mumps_icntl_14": spare_percent})
         if ksp.getPC().getFactorMatrix().getMumpsInfog(1) >= 0:
             return ksp
     raise UnsupportedError(
@@ -85,9 +81,9 @@ def cholesky(matrix: PETSc.Mat, for_inertia: bool = False) -> PETSc.KSP:
 
 
 def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray, is_easy: bool) -> PETSc.KSP:
-    """CG with smoothed aggregation on the (owned dofs, k) rigid modes.
+    """Set up CG with smoothed aggregation on the (owned dofs, k) rigid modes.
 
-    An easy problem gets larger aggregates, which halve the set-up for a few more iterations.
+    An easy system gets larger aggregates, which halve the set-up for a few more iterations.
     """
     vectors: list[PETSc.Vec] = []
     for mode in modes.T:
@@ -101,11 +97,11 @@ def algebraic_multigrid(matrix: PETSc.Mat, modes: np.ndarray, is_easy: bool) -> 
     options: dict[str, Any] = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000}
     if is_easy:
         options |= {"pc_gamg_aggressive_square_graph": False, "pc_gamg_aggressive_mis_k": 3}
-    return _set_up(matrix, options)
+    return _set_up(_create(matrix), options)
 
 
 def two_level(matrix: PETSc.Mat, interpolation: PETSc.Mat, coarse: PETSc.KSP) -> PETSc.KSP:
-    """CG with Gauss–Seidel smoothing around one application of a coarse preconditioner."""
+    """Set up CG with Gauss–Seidel smoothing around one step of a coarse preconditioner."""
     ksp = _create(matrix)
     pc = ksp.getPC()
     pc.setType("mg")
@@ -113,30 +109,16 @@ def two_level(matrix: PETSc.Mat, interpolation: PETSc.Mat, coarse: PETSc.KSP) ->
     pc.setMGInterpolation(1, interpolation)
     pc.getMGCoarseSolve().setPC(coarse.getPC())
     options = {
-        "ksp_type": "cg",
-        "ksp_norm_type": "natural",
         # Sweeps on separate ranks may diverge undamped. Chebyshev's damping doubles the cost.
         "mg_levels_ksp_type": "richardson" if matrix.comm.size == 1 else "chebyshev",
         "mg_levels_pc_type": "sor",
         "mg_levels_ksp_max_it": 1,
     }
-    with _options(ksp, options):
-        ksp.setUp()
-    return ksp
-
-
-class Operator(Protocol):
-    """A symmetric matrix and its preconditioner, which act on arrays of the owned entries."""
-
-    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
-        """y = A x."""
-
-    def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
-        """y ≈ A⁻¹ x."""
+    return _set_up(ksp, options)
 
 
 def _entries(vector: PETSc.Vec) -> np.ndarray:
-    """A locked vector's entries, marked writable only so that Numba needs no second signature."""
+    """Give a locked vector's entries, marked writable so that Numba needs no new signature."""
     entries = vector.array_r
     interface = entries.__array_interface__ | {"data": (entries.ctypes.data, False)}
     return (
@@ -144,29 +126,22 @@ def _entries(vector: PETSc.Vec) -> np.ndarray:
     )
 
 
-class _Shell:
-    """What PETSc calls, as a matrix and as a preconditioner."""
-
-    def __init__(self, operator: Operator) -> None:
-        self._operator = operator
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._operator.multiply(_entries(x), y.array_w)
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._operator.precondition(_entries(x), y.array_w)
-
-
-def shell_solver(comm: MPI.Comm, num_owned: int, operator: Operator) -> PETSc.KSP:
-    """CG without a matrix. The caller destroys it."""
+def shell_solver(
+    comm: MPI.Comm, num_owned: int, multiply: _Action, precondition: _Action
+) -> PETSc.KSP:
+    """Create CG from the actions of a matrix and its preconditioner. The caller destroys it."""
+    shell = SimpleNamespace(
+        mult=lambda _, x, y: multiply(_entries(x), y.array_w),
+        apply=lambda _, x, y: precondition(_entries(x), y.array_w),
+    )
     sizes = [(num_owned, comm.allreduce(num_owned))] * 2
     require_indices(comm, sizes[0][1])
     ksp = PETSc.KSP().create(comm)
-    ksp.setOperators(PETSc.Mat().createPython(sizes, _Shell(operator), comm=comm))
+    ksp.setOperators(PETSc.Mat().createPython(sizes, shell, comm=comm))
     ksp.setType("cg")
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
     ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(_Shell(operator))
+    ksp.getPC().setPythonContext(shell)
     return ksp
 
 
@@ -185,7 +160,7 @@ def symmetric_matrix(
     columns: np.ndarray,
     values: np.ndarray,
 ) -> PETSc.Mat:
-    """The sum of entries with global indices, given the local and the global number of rows."""
+    """Sum entries with global indices into a matrix of this local and global number of rows."""
     require_indices(comm, sizes[1], values.size)
     rows, columns = (x.astype(PETSc.IntType).ravel() for x in (rows, columns))
     matrix = _compat.matrix_from_entries(comm, sizes, rows, columns, values.ravel())
@@ -200,7 +175,7 @@ def block_matrix(
     most_in_row: int,
     parts: Iterable[tuple[np.ndarray, np.ndarray]],
 ) -> PETSc.Mat:
-    """A positive definite matrix of dense blocks, to be factorised.
+    """Assemble a positive definite matrix of dense blocks, to be factorised.
 
     Args:
         comm: the communicator.
@@ -229,7 +204,7 @@ def block_matrix(
 
 
 def proven_least_eigenvalue(matrix: PETSc.Mat, weights: PETSc.Mat) -> float | None:
-    """A σ > 0 for which matrix - σ weights has no negative pivot, or None if none is found."""
+    """Find a σ > 0 for which matrix - σ weights has no negative pivot, or give None."""
     if _compat.direct_solver(matrix.comm.tompi4py()) is None:
         return None
     factor, (x, y) = cholesky(matrix).getPC(), matrix.createVecs()

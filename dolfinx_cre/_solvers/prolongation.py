@@ -11,7 +11,7 @@ from .continuous import ContinuousSystem
 def _transfer(
     table: tuple, rows: tuple, dofmap: np.ndarray, fine: np.ndarray, coarse: np.ndarray, up: bool
 ) -> None:
-    """fine += P coarse, or coarse += Pᵀ fine. The arrays are flat, with unsigned indices."""
+    """Add P coarse to fine if `up`, and else Pᵀ fine to coarse. The arrays are flat."""
     (pointers, columns, weights), (cells, nodes) = table, rows
     m, one = np.uint64(len(fine) // max(len(cells), 1)), np.uint64(1)
     for row in range(np.uint64(len(cells))):
@@ -26,10 +26,10 @@ def _transfer(
 
 
 class CoarseCorrection:
-    """P A⁻¹ Pᵀ, for a fine space whose nodes each take their value from one cell."""
+    """The correction P A⁻¹ Pᵀ, for a fine space whose nodes each take their value from one cell."""
 
     def __init__(self, coarse: ContinuousSystem, table: np.ndarray, entries: np.ndarray) -> None:
-        """Describe P.
+        """Describe the prolongation P.
 
         Args:
             coarse: A.
@@ -41,7 +41,7 @@ class CoarseCorrection:
         self._rows = tuple(x.astype(np.uint32) for x in np.divmod(entries, len(table)))
 
     def add(self, x: np.ndarray, y: np.ndarray) -> None:
-        """y += P A⁻¹ Pᵀ x, for the flat owned dofs. Collective."""
+        """Add P A⁻¹ Pᵀ x to y, for the flat owned dofs. Collective."""
         coarse, dofmap = self._coarse, self._coarse.dofmap
         forces = np.zeros(coarse.held.shape)
         _transfer(self._table, self._rows, dofmap.list, x, forces.ravel(), False)

@@ -11,15 +11,15 @@ The local problems need only M⁻¹, the conductance: it says how readily a face
 import numpy as np
 
 from .._mesh.geometry import invert
-from .._problem.problem import Problem
+from .._problem.model import CellModel
 from .._runtime import batches
 
 COSTS = ("J0", "J1", "J2")
 
 
-def facet_measures(problem: Problem) -> np.ndarray:
-    """(owned cells, facets): the length or area l_Γ, exactly the same from both sides."""
-    mesh = problem.mesh
+def facet_measures(model: CellModel) -> np.ndarray:
+    """Give the (owned cells, facets) lengths or areas l_Γ, exactly equal from both sides."""
+    mesh = model.mesh
     return (mesh.geometry.areas[mesh.owned] + mesh.across(mesh.geometry.areas)) / 2
 
 
@@ -27,15 +27,15 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
     return 1 / matrices if matrices.shape[-1] == 1 else invert(matrices)[0]
 
 
-def conductances(problem: Problem, cost: str) -> np.ndarray:
-    """(owned cells, facets, b, b): M⁻¹, where b is 1 if it treats all components alike."""
-    mesh, material, components = problem.mesh, problem.material, problem.components
+def conductances(model: CellModel, cost: str) -> np.ndarray:
+    """Give M⁻¹ as (owned cells, facets, b, b), where b is 1 if all components are alike."""
+    mesh, material, components = model.mesh, model.material, model.components
     if cost == "J0":
-        return np.ones((mesh.num_owned, problem.reference.num_facets, 1, 1))
-    squares = facet_measures(problem)[..., None, None] ** 2
+        return np.ones((mesh.num_owned, model.reference.num_facets, 1, 1))
+    squares = facet_measures(model)[..., None, None] ** 2
     if cost == "J1":
         return squares
-    weights = np.empty((mesh.count, problem.reference.num_facets, components, components))
+    weights = np.empty((mesh.count, model.reference.num_facets, components, components))
     for batch in batches(mesh.count, 4096):
         normals = mesh.geometry.normals[batch]
         tensor = material.as_tensor(material.of(material.mean, batch)).transpose(0, 2, 4, 1, 3)
@@ -44,6 +44,6 @@ def conductances(problem: Problem, cost: str) -> np.ndarray:
         weights[batch] = _inverse(acoustic.reshape(weights[batch].shape))
     weights = (weights[mesh.owned] + mesh.across(weights)) / 2
     # A component that is not held has no correction on the boundary, so it couples to none.
-    held = problem.dirichlet[mesh.owned]
+    held = model.dirichlet[mesh.owned]
     weights *= held[..., None] == held[..., None, :]
     return _inverse(weights) * squares

@@ -21,16 +21,16 @@ def eespt_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
     geometry's degree, since linear ones miss their rotations. The residual must vanish on the
     continuous space of this degree.
     """
-    problem, reference = residual.problem, residual.problem.reference
-    test_degree, facet = problem.rigid_degree, reference.facet
+    model, reference = residual.model, residual.model.reference
+    test_degree, facet = model.rigid_degree, reference.facet
     moments, unmet = averaged_tractions(residual, degree)
 
     mass = facet.mass(degree, degree) / facet.volume
-    conductance = conductances(problem, cost) * facet_measures(problem)[..., None, None] ** 2
+    conductance = conductances(model, cost) * facet_measures(model)[..., None, None] ** 2
     if degree == 1 and conductance.shape[-1] > 1:
         # For p = 1, λ_i F̂ does no work on the other hats, equation (39), so one test function
         # per cell is enough. That pays where J2 couples the components and triples the size.
-        moments += solve_node_problems(problem, degree, conductance, unmet)
+        moments += solve_node_problems(model, degree, conductance, unmet)
         return Tractions(degree, moments)
 
     # The right-hand side takes the interpolant of λ_i v. For p ≥ 2 that is λ_i v itself, as
@@ -38,12 +38,12 @@ def eespt_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
     hats, tests = (reference.embedding(degree, q) for q in (1, test_degree))
     products = np.einsum("ni,nj->ijn", hats, tests)
     demand = along_nodes(products.reshape(-1, len(hats)), unmet)
-    demand = demand.reshape(len(unmet), *products.shape[:2], problem.components)
+    demand = demand.reshape(len(unmet), *products.shape[:2], model.components)
     del unmet
 
     # The matrix A of equation (53) is l_Γ times this on each facet.
     to_tests = facet.mass(degree, test_degree) / facet.volume
-    jumps = solve_star_problems(problem, test_degree, to_tests.T @ to_tests, conductance, demand)
+    jumps = solve_star_problems(model, test_degree, to_tests.T @ to_tests, conductance, demand)
     del demand  # these steps are the call's peak of memory
     moments += on_each_facet(mass @ to_tests, jumps)
     return Tractions(degree, moments)

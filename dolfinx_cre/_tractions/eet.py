@@ -16,8 +16,8 @@ def eet_tractions(residual: Residual, degree: int, cost: str) -> Tractions:
     That balances the cell, equation (11), since the φ_i span its rigid motions. The residual must
     vanish on the continuous space of this degree, which gives the conditions (16) and (17).
     """
-    problem = residual.problem
+    model = residual.model
     moments, demand = averaged_tractions(residual, degree)
-    leave_round_off_to_stiff_cells(problem, degree, demand, problem.flexibility)
-    moments += solve_node_problems(problem, degree, conductances(problem, cost), demand)
+    leave_round_off_to_stiff_cells(model, degree, demand, model.flexibility)
+    moments += solve_node_problems(model, degree, conductances(model, cost), demand)
     return Tractions(degree, moments)

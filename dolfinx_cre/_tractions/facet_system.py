@@ -2,37 +2,25 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
+from .._effort import uses_own_cholesky
 from .._kernels.jit import kernel
 from .._kernels.packed import BlockInverse
 from .._kernels.sets import add_rows
+from .._local.cell_solver import FacetStiffness
 from .._mesh.dissection import dissect
 from .._mesh.dofmap import create_facet_dofmap
 from .._mesh.exchange import anywhere, offset, root_sum_square
-from .._mesh.geometry import Selection
 from .._runtime import batches
 from .._solvers import petsc
 from .._solvers.continuous import ContinuousSystem
-from .._solvers.multifrontal import Cholesky, Elimination, serves
+from .._solvers.multifrontal import Cholesky, Elimination
 from .._solvers.prolongation import CoarseCorrection
 
 _Solve = Callable[[np.ndarray], np.ndarray]
-
-
-class CellStiffness(Protocol):
-    """S_E: takes a cell's facet displacements to the traction moments that they cause."""
-
-    degree: int
-
-    def apply(self, x: np.ndarray, read: np.ndarray, y: np.ndarray, write: np.ndarray) -> None:
-        """y[write] += S x[read], with (rows, components) values and (cells, side nodes) rows."""
-
-    def blocks(self, cells: Selection, whole: bool) -> np.ndarray:
-        """(n, 1, dofs, dofs): the whole matrices; or (n, facets, facet dofs, facet dofs)."""
 
 
 @kernel
@@ -71,18 +59,18 @@ class FacetSystem:
     facets together so tightly that no smaller block can move them.
 
     Attributes:
-        rows: (owned cells, side nodes): the local facet node of each.
+        rows: (owned cells, side nodes): the local facet node at each node of a side.
         is_direct: whether all facets are hard.
         is_rounded: whether the hard facets' factors are stored in single precision.
     """
 
-    def __init__(self, stiffness: CellStiffness, coarse: ContinuousSystem) -> None:
+    def __init__(self, stiffness: FacetStiffness, coarse: ContinuousSystem) -> None:
         self._stiffness, self._coarse = stiffness, coarse
-        problem = coarse.problem
-        self._mesh = mesh = problem.mesh
-        self._m = problem.components
+        model = coarse.model
+        self._mesh = mesh = model.mesh
+        self._m = model.components
         self._facets, leads = create_facet_dofmap(mesh)
-        node_permutations = problem.reference.node_permutations(stiffness.degree).astype(np.int32)
+        node_permutations = model.reference.node_permutations(stiffness.degree).astype(np.int32)
         self._nodes = node_permutations.shape[1]
         rows = node_permutations.take(
             np.where(leads, 1, mesh.facet_permutation[mesh.owned]), axis=0
@@ -92,11 +80,11 @@ class FacetSystem:
         self._block = self._nodes * self._m
         self.dofs = self._facets.num_global * self._block
         petsc.require_indices(mesh.comm, self.dofs)
-        self._held = np.tile(problem.dirichlet[mesh.owned][leads], self._nodes)
+        self._held = np.tile(model.dirichlet[mesh.owned][leads], self._nodes)
         self._held_dofs = np.flatnonzero(self._held)
         self._buffers = np.zeros((2, self._facets.size, self._block))
-        table = problem.reference.embedding(stiffness.degree, coarse.degree)
-        table = table[problem.reference.facet_nodes(stiffness.degree).ravel()]
+        table = model.reference.embedding(stiffness.degree, coarse.degree)
+        table = table[model.reference.facet_nodes(stiffness.degree).ravel()]
         entries = np.flatnonzero(leads)[:, None] * self._nodes + np.arange(self._nodes)
         self._correction = CoarseCorrection(coarse, table, entries.ravel())
         self.is_direct = self.is_rounded = False
@@ -104,13 +92,13 @@ class FacetSystem:
         self._hard: tuple[np.ndarray, _Solve] | None = None
 
     def _find_anchors(self) -> dict[int, np.ndarray]:
-        """Springs on one cell's side dofs in each free body, which round-off would drive away."""
+        """Give the anchor on one cell's sides in each free body, against drift by round-off."""
         degree, anchors = self._stiffness.degree, {}
         nodes = self._mesh.reference.facet_nodes(degree).ravel()
         for cell, projector in self._coarse.motions.anchors(degree).items():
-            spring = projector[:, :, nodes][..., nodes].transpose(2, 0, 3, 1)
-            size = 1 / self._coarse.problem.flexibility[cell]
-            anchors[cell] = size * spring.reshape(len(nodes) * self._m, -1)
+            anchor = projector[:, :, nodes][..., nodes].transpose(2, 0, 3, 1)
+            size = 1 / self._coarse.model.flexibility[cell]
+            anchors[cell] = size * anchor.reshape(len(nodes) * self._m, -1)
         return anchors
 
     @functools.cached_property
@@ -120,16 +108,12 @@ class FacetSystem:
         for batch in batches(self._mesh.num_owned, 2**15 / size**2):
             blocks = self._stiffness.blocks(batch, whole=False).reshape(-1, size, size)
             _add_blocks(blocks, self.rows[batch].reshape(-1, self._nodes), self._m, jacobi.blocks)
-        packed = self._facets.exchange.accumulate(jacobi.blocks)
-        row, column = np.tril_indices(size)
-        (facets,) = np.nonzero(self._held.any(axis=1))
-        held = self._held[facets]
-        packed[facets] *= ~(held[:, row] | held[:, column]) | (row == column)
-        jacobi.invert(len(packed))
+        self._facets.exchange.accumulate(jacobi.blocks)
+        jacobi.invert(self._held)
         return jacobi
 
     def count_facets(self, cells: np.ndarray) -> tuple[np.ndarray, int]:
-        """(owned facets,): those of some owned cells; and the global number of their dofs."""
+        """Flag the owned facets of some owned cells, and count their dofs on all ranks."""
         flags = np.zeros(self._facets.size, dtype=bool)
         flags[self._facets.list[cells]] = True
         chosen = self._facets.exchange.accumulate(flags)
@@ -149,12 +133,16 @@ class FacetSystem:
         numbers[facets] = np.arange(len(facets)) + offset(comm, len(facets))
         numbers = self._facets.exchange.extend(numbers)[self._facets.list]
         (cells,) = np.nonzero((numbers >= 0).any(axis=1))
-        solve = self._factorise_alone(facets, cells, numbers, may_round) if serves(comm) else None
+        solve = (
+            self._factorise_alone(facets, cells, numbers, may_round)
+            if uses_own_cholesky(comm)
+            else None
+        )
         dofs = (facets[:, None] * size + np.arange(size)).ravel()
         self._hard = dofs, solve or self._factorise_together(facets, cells, numbers)
 
     def _anchored_matrices(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(n, dofs, dofs); and (n, facets, facet dofs): each dof's place in its facet."""
+        """Give (n, dofs, dofs) anchored S_E, and each dof's place within its facet."""
         matrices = self._stiffness.blocks(cells, whole=True)[:, 0]
         for row in np.flatnonzero(np.isin(cells, list(self._anchors))):
             matrices[row] += self._anchors[cells[row]]
@@ -164,14 +152,14 @@ class FacetSystem:
     def _factorise_alone(
         self, facets: np.ndarray, cells: np.ndarray, numbers: np.ndarray, may_round: bool
     ) -> _Solve | None:
-        """On one rank, given the hard facets, their cells, and each side's number among them."""
+        """Factorise the hard facets on one rank. `numbers` gives each side's among them."""
 
         def with_dofs(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             matrices, places = self._anchored_matrices(some)
             places += numbers[some, :, None] * self._block
             return matrices[:, None, None], places.reshape(len(some), 1, -1)
 
-        dofs, vertices = numbers.shape[1] * self._block, self._coarse.problem.nodes(1).list
+        dofs, vertices = numbers.shape[1] * self._block, self._coarse.model.nodes(1).list
         elimination = Elimination(dissect(self._mesh, vertices, cells, dofs), numbers, len(facets))
         factors = Cholesky(elimination, self._held[facets], with_dofs, dofs, may_round)
         self.is_rounded = factors.is_rounded and factors.is_definite
@@ -180,7 +168,7 @@ class FacetSystem:
     def _factorise_together(
         self, facets: np.ndarray, cells: np.ndarray, numbers: np.ndarray
     ) -> _Solve:
-        """The same through PETSc, on any number of ranks. It survives a negative pivot."""
+        """Factorise the hard facets by PETSc, on any ranks. It survives a negative pivot."""
         size, sides = self._block, numbers.shape[1]
         held = self._facets.exchange.extend(self._held).reshape(-1, self._m)
 
@@ -197,17 +185,18 @@ class FacetSystem:
         return lambda forces: petsc.apply_to_array(ksp.getPC().apply, vectors, forces)
 
     def create_solver(self) -> PETSc.KSP:
-        """Conjugate gradients. The caller destroys it."""
-        return petsc.shell_solver(self._mesh.comm, self._facets.num_owned * self._block, self)
+        """Create conjugate gradients for this system. The caller destroys them."""
+        count = self._facets.num_owned * self._block
+        return petsc.shell_solver(self._mesh.comm, count, self.multiply, self.precondition)
 
     def create_vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """Zeros for the solution and the right-hand side."""
+        """Create zero vectors for the solution and the right-hand side."""
         sizes = self._facets.num_owned * self._block, self.dofs
         x = PETSc.Vec().createMPI(sizes, comm=self._mesh.comm)
         return x, x.duplicate()
 
     def with_ghosts(self, x: np.ndarray) -> np.ndarray:
-        """(local facet nodes, components) from the owned dofs."""
+        """Extend the owned dofs to (local facet nodes, components) values."""
         if self._mesh.comm.size > 1:
             self._buffers[0].ravel()[: len(x)] = x
             self._facets.exchange.update(self._buffers[0])
@@ -215,7 +204,7 @@ class FacetSystem:
         return x.reshape(-1, self._m)
 
     def assemble(self, moments: np.ndarray) -> np.ndarray:
-        """The owned dofs: the sums of the moments on each facet's sides, but for the held."""
+        """Sum the moments on each facet's sides into the owned dofs. Held dofs get zero."""
         summed = np.zeros((self._facets.size * self._nodes, self._m))
         add_rows(summed, self.rows.ravel(), moments.reshape(-1, self._m))
         owned = self._facets.exchange.accumulate(summed.reshape(-1, self._block)).ravel()
@@ -223,11 +212,8 @@ class FacetSystem:
         return owned
 
     def add_tractions(self, x: np.ndarray, moments: np.ndarray) -> None:
-        """Add those that the owned dofs x cause."""
-        own_rows = np.arange(self.rows.size, dtype=np.int32).reshape(self.rows.shape)
-        self._stiffness.apply(
-            self.with_ghosts(x), self.rows, moments.reshape(-1, self._m), own_rows
-        )
+        """Add to the moments the tractions that the owned facet displacements x cause."""
+        self._stiffness.add_tractions(moments, self.with_ghosts(x), self.rows)
 
     def refine(self, moments: np.ndarray) -> None:
         """Remove the jumps on the hard facets, which the repair could not route cheaply.
@@ -246,19 +232,19 @@ class FacetSystem:
             self.add_tractions(step, moments)
 
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
-        """y = A x."""
+        """Set y to the matrix times x."""
         target = self._buffers[1] if self._mesh.comm.size > 1 else y
         target[:] = 0
         given, found = self.with_ghosts(x), target.reshape(-1, self._m)
         self._stiffness.apply(given, self.rows, found, self.rows)
-        for cell, spring in self._anchors.items():
-            found[self.rows[cell]] += (spring @ given[self.rows[cell]].ravel()).reshape(-1, self._m)
+        for cell, anchor in self._anchors.items():
+            found[self.rows[cell]] += (anchor @ given[self.rows[cell]].ravel()).reshape(-1, self._m)
         if target is not y:
             y[:] = self._facets.exchange.accumulate(target).ravel()
         y[self._held_dofs] = 0
 
     def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
-        """y ≈ A⁻¹ x."""
+        """Set y to about the matrix's inverse times x."""
         if not self.is_direct:
             self._jacobi.apply(x.reshape(-1, self._block), y.reshape(-1, self._block))
         if self._hard is not None:

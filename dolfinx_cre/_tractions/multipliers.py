@@ -19,7 +19,7 @@ class Tables(NamedTuple):
     Attributes:
         on_facet: (nodes, facets): whether a patch's central node lies on a facet.
         tests: (facets, traces): the test functions that do not vanish on each facet.
-        node_permutations: (permutations, traces): the neighbour's order of those.
+        node_permutations: (permutations, traces): the neighbour's order of those test functions.
         coupling: (traces, traces): a facet's share of B M⁻¹ Bᵀ, for M = 1.
         outputs: (nodes, facets): the facet node at which a patch's corrections start.
     """
@@ -92,7 +92,7 @@ def _assemble(
     matrix: np.ndarray,
     groups: np.ndarray,
 ) -> None:
-    """B M⁻¹ Bᵀ for the components from `base` on.
+    """Assemble B M⁻¹ Bᵀ for the components from `base` on.
 
     `groups` joins the multipliers that facets link. Its member 0 stands for the supports.
     """
@@ -121,9 +121,9 @@ def _assemble(
 
 @routine
 def _fix_kernel(matrix: np.ndarray, groups: np.ndarray) -> None:
-    """Equations (43) and (57): a group that reaches no support has a constant in the kernel.
+    """Remove the constant from the kernel of each group without a support: (43) and (57).
 
-    A spring on one member removes it. Afterwards `groups` has each multiplier's root.
+    An anchor on one member removes it. Afterwards `groups` has each multiplier's root.
     """
     n = len(groups) - 1
     for i in range(n):
@@ -146,7 +146,7 @@ def _gather_demand(
 
 @routine
 def _make_compatible(x: np.ndarray, groups: np.ndarray, sums: np.ndarray) -> None:
-    """Equations (16) and (17): an unsupported group's d sums to round-off. Share that out."""
+    """Share out the round-off that an unsupported group's d sums to: equations (16) and (17)."""
     for i in range(len(groups)):
         sums[0, i] = sums[1, i] = 0
     for i in range(len(groups) - 1):
@@ -166,7 +166,7 @@ def _add_corrections(
     multipliers: np.ndarray,
     corrections: np.ndarray,
 ) -> None:
-    """M⁻¹ times the multipliers' jump across each facet. A support's own multiplier is zero."""
+    """Add M⁻¹ times the multipliers' jump across each facet. A support's multiplier is zero."""
     traces, block = (sides.shape[1] - _NEAR) // 2, conductance.shape[2]
     for side in range(len(sides)):
         cell, facet, output = sides[side, _CELL], sides[side, _FACET], sides[side, _OUTPUT]

@@ -1,86 +1,65 @@
 """The equilibrated tractions that minimise the constitutive relation error itself."""
 
 import functools
-from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
+from .. import _effort
 from .._fields.stress import CellStress
 from .._fields.tractions import Tractions, jumps
+from .._local.cell_solver import CellSolver
 from .._mesh.exchange import largest, root_sum_square
-from .._mesh.geometry import Selection
-from .._problem.problem import Problem
+from .._problem.model import CellModel
 from .._problem.residual import Residual
 from .._runtime import phase, report
 from .._solvers.continuous import ContinuousSystem
-from .._solvers.effort import RESCUE_DOFS
 from .._solvers.floating import FreeMotions
-from .facet_system import CellStiffness, FacetSystem
+from .facet_system import FacetSystem
 from .repair import repair
 
-# Cells beyond this distortion (1 is regular), or this much stiffer than a neighbour, are hard.
-_HARD_DISTORTION = 3.5
-_HARD_CONTRAST = 30.0
 # Beyond this distortion, the round-off of a cell's tractions needs care.
 _FLAT = 300.0
 # By dimension, how much the repair amplifies the preconditioned residual on a good mesh. A low
 # guess costs a second repair, and a high one a few iterations.
 _AMPLIFICATION = {2: 4.0, 3: 7.5}
-_ITERATIONS_BEFORE_RESCUE = 150
 _MOST_ITERATIONS = 1000
 # A factorisation that needs more than these has lost its digits.
 _DIRECT_ITERATIONS = 12
 _MOST_REPAIRS = 8
 
 
-class CellSolver(CellStiffness, Protocol):
-    """A way to find the least-energy stress in each cell."""
-
-    def fixed_end_tractions(self, residual: Residual) -> tuple[np.ndarray, float]:
-        """The moments when no facet moves, and this rank's part of their ‖σ̂ - σ_h‖²."""
-
-    def coarse_matrices(self, cells: Selection) -> np.ndarray:
-        """S_E on the traces of the continuous space that holds the rigid motions."""
-
-    def add_coarse_tractions(self, moments: np.ndarray, field: np.ndarray) -> None:
-        """Add S_E times the trace of a (cells, nodes, components) field of that space."""
-
-    def lift(self, residual: Residual, tractions: Tractions) -> CellStress:
-        """The stress with these tractions."""
-
-
 class OptimalTractions:
-    """The set-up that all loads on one problem share. Collective.
+    """The set-up of the optimal tractions, which all loads on one model share. Collective.
 
     Attributes:
         coarse: the continuous space of the preconditioner and the repair.
     """
 
-    def __init__(self, problem: Problem, cells: CellSolver, motions: FreeMotions) -> None:
-        """`motions` are those that the supports alone leave free."""
-        self._problem, self._cells = problem, cells
+    def __init__(self, model: CellModel, cells: CellSolver, motions: FreeMotions) -> None:
+        """Describe the coarse system. `motions` are those that the supports alone leave free."""
+        self._model, self._cells = model, cells
         self.coarse = ContinuousSystem(
-            problem, problem.rigid_degree, motions, cell_matrices=cells.coarse_matrices
+            model, model.rigid_degree, motions, cell_matrices=cells.coarse_matrices
         )
-        mesh = problem.mesh
-        self._compliance = np.broadcast_to(problem.material.compliance, mesh.count)
-        self._flexibility = problem.flexibility * np.minimum(mesh.geometry.distortion, 300) ** 2
+        mesh = model.mesh
+        self._compliance = np.broadcast_to(model.material.compliance, mesh.count)
+        self._flexibility = model.flexibility * np.minimum(mesh.geometry.distortion, 300) ** 2
 
     @functools.cached_property
     def _system(self) -> FacetSystem:
         self.coarse.set_up()  # now, because PETSc would hide a refusal raised inside its iteration
         with phase("facet set-up"):
-            mesh = self._problem.mesh
+            mesh = self._model.mesh
             system = FacetSystem(self._cells, self.coarse)
             neighbour = mesh.neighbour[mesh.owned]
             softest = np.where(neighbour < 0, 0, self._compliance[neighbour]).max(axis=1)
             hardness = np.maximum(
-                mesh.geometry.distortion[mesh.owned] / _HARD_DISTORTION,
-                (softest / self._compliance[mesh.owned] / _HARD_CONTRAST) ** 0.5,
+                mesh.geometry.distortion[mesh.owned] / _effort.HARD_DISTORTION,
+                (softest / self._compliance[mesh.owned] / _effort.HARD_CONTRAST) ** 0.5,
             )
             # Scattered hard cells factorise cheaply; only a solid mass of them must be limited.
-            limit, threshold = max(RESCUE_DOFS[mesh.dim], system.dofs // 10), 1.0
+            limit, threshold = max(_effort.RESCUE_DOFS[mesh.dim], system.dofs // 10), 1.0
             while (found := system.count_facets(hardness > threshold))[1] > limit:
                 threshold *= 1.3
             is_flat = largest(mesh.comm, mesh.geometry.distortion) > _FLAT
@@ -94,17 +73,17 @@ class OptimalTractions:
             The best equilibrated tractions found, their stress, and the share by which its
             distance from σ_h may still exceed the least possible.
         """
-        problem, system = self._problem, self._system
-        comm = problem.comm
+        model, system = self._model, self._system
+        comm = model.comm
         fixed_end, fixed_end_energy = self._cells.fixed_end_tractions(residual)
         fixed_end_energy = comm.allreduce(fixed_end_energy)
         x, b = system.create_vectors()
         b.array[:] = -system.assemble(fixed_end)
-        unbalanced = problem.local_norm(jumps(problem, fixed_end, self._cells.degree))
-        is_round_off = unbalanced <= 1e-13 * problem.local_norm(fixed_end)
+        unbalanced = model.local_norm(jumps(model, fixed_end, self._cells.degree))
+        is_round_off = unbalanced <= 1e-13 * model.local_norm(fixed_end)
         excess_allowed = np.sqrt((1 + tolerance) ** 2 - 1)
-        worst = largest(comm, problem.mesh.geometry.distortion) / _HARD_DISTORTION
-        amplification = _AMPLIFICATION[problem.mesh.dim] * np.clip(worst, 1, 16) ** 0.5
+        worst = largest(comm, model.mesh.geometry.distortion) / _effort.HARD_DISTORTION
+        amplification = _AMPLIFICATION[model.mesh.dim] * np.clip(worst, 1, 16) ** 0.5
         goal, iterations, idle = excess_allowed / amplification, 0, 0
         best: tuple[Tractions, CellStress, float] | None = None
 
@@ -127,7 +106,7 @@ class OptimalTractions:
                 # By duality, no equilibrated stress of this kind is nearer to σ_h than this.
                 gained = b.dot(x) - comm.allreduce(x.array @ system.assemble(moments))
                 least = np.sqrt(max(fixed_end_energy + gained, 0))
-                if attempt or worst > _FLAT / _HARD_DISTORTION:
+                if attempt or worst > _FLAT / _effort.HARD_DISTORTION:
                     system.refine(moments)
                 add_coarse = self._cells.add_coarse_tractions
                 repair(
@@ -155,10 +134,10 @@ class OptimalTractions:
 
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, done: int) -> int:
         """Continue CG to its goal. If it stalls, factorise the whole system where that fits."""
-        system, mesh = self._system, self._problem.mesh
+        system, mesh = self._system, self._model.mesh
         is_exact = system.is_direct and not system.is_rounded
-        can_rescue = not is_exact and system.dofs <= RESCUE_DOFS[mesh.dim]
-        limit = _ITERATIONS_BEFORE_RESCUE if can_rescue else _MOST_ITERATIONS
+        can_rescue = not is_exact and system.dofs <= _effort.RESCUE_DOFS[mesh.dim]
+        limit = _effort.FACET_PATIENCE if can_rescue else _MOST_ITERATIONS
         ksp.setInitialGuessNonzero(done > 0)
         ksp.setTolerances(max_it=_DIRECT_ITERATIONS if system.is_direct else max(limit - done, 1))
         ksp.solve(b, x)

@@ -21,12 +21,12 @@ Hence the name *conductance* for M⁻¹.
 
 import numpy as np
 
-from .._problem.problem import Problem
+from .._problem.model import CellModel
 from .multipliers import Tables, solve_patches
 
 
 def _solve(
-    problem: Problem,
+    model: CellModel,
     centre_degree: int,
     tables: tuple[np.ndarray, ...],
     conductance: np.ndarray,
@@ -34,14 +34,14 @@ def _solve(
     nodes: int,
 ) -> np.ndarray:
     """Solve around each owned node of a degree, and send the corrections to their cells' owners."""
-    mesh, reference = problem.mesh, problem.reference
+    mesh, reference = model.mesh, model.reference
     centres = np.arange(reference.size(centre_degree))
     on_facet = (reference.facet_nodes(centre_degree) == centres[:, None, None]).any(axis=2)
-    corrections = np.zeros((mesh.count, reference.num_facets, nodes, problem.components))
+    corrections = np.zeros((mesh.count, reference.num_facets, nodes, model.components))
     solve_patches(
-        problem.nodes(centre_degree).patches,
+        model.nodes(centre_degree).patches,
         (mesh.neighbour, mesh.opposite, mesh.facet_permutation),
-        problem.dirichlet,
+        model.dirichlet,
         Tables(*(np.ascontiguousarray(table) for table in (on_facet, *tables))),
         np.ascontiguousarray(mesh.halo.extend(conductance)),
         np.ascontiguousarray(mesh.halo.extend(demand)),
@@ -51,34 +51,34 @@ def _solve(
 
 
 def leave_round_off_to_stiff_cells(
-    problem: Problem, degree: int, demand: np.ndarray, flexibility: np.ndarray
+    model: CellModel, degree: int, demand: np.ndarray, flexibility: np.ndarray
 ) -> None:
     """Make the demands at each free node add up to zero, in place. Collective.
 
     What round-off leaves there stays with the stiffest cells, where it does the least harm.
     """
-    dofmap, owned = problem.nodes(degree), problem.mesh.owned
+    dofmap, owned = model.nodes(degree), model.mesh.owned
     stiffness = np.broadcast_to(1 / flexibility[owned, None, None], (*demand.shape[:2], 1))
     left = dofmap.assemble(demand) / dofmap.assemble(stiffness)
-    left[problem.dirichlet_dofs(degree)[: len(left)]] = 0
+    left[model.dirichlet_dofs(degree)[: len(left)]] = 0
     demand -= stiffness * dofmap.distribute(left)[owned]
 
 
 def solve_node_problems(
-    problem: Problem, degree: int, conductance: np.ndarray, demand: np.ndarray
+    model: CellModel, degree: int, conductance: np.ndarray, demand: np.ndarray
 ) -> np.ndarray:
     """Solve system (47) at every node. Collective.
 
     Args:
-        problem: gives the mesh and supports.
-        degree: that of the nodes.
+        model: gives the mesh and supports.
+        degree: the degree of the nodes.
         conductance: (owned cells, facets, b, b): M⁻¹, the same from both sides of a facet.
         demand: (owned cells, nodes, components): d, what each cell's corrections must add up to.
 
     Returns:
         (owned cells, facets, facet nodes, components): the corrections η_E (b̂ - b).
     """
-    reference = problem.reference
+    reference = model.reference
     facet_nodes = reference.facet_nodes(degree)
     centres = np.arange(reference.size(degree))
     position = (facet_nodes == centres[:, None, None]).argmax(axis=2)
@@ -86,17 +86,17 @@ def solve_node_problems(
     tests = np.zeros((reference.num_facets, 1), dtype=np.int64)
     permutations = np.zeros((len(reference.node_permutations(degree)), 1), dtype=np.int64)
     tables = tests, permutations, np.ones((1, 1)), position
-    return _solve(problem, degree, tables, conductance, demand[:, :, None], facet_nodes.shape[1])
+    return _solve(model, degree, tables, conductance, demand[:, :, None], facet_nodes.shape[1])
 
 
 def solve_star_problems(
-    problem: Problem, degree: int, coupling: np.ndarray, conductance: np.ndarray, demand: np.ndarray
+    model: CellModel, degree: int, coupling: np.ndarray, conductance: np.ndarray, demand: np.ndarray
 ) -> np.ndarray:
     """Solve system (59) on every vertex's star. Collective.
 
     Args:
-        problem: gives the mesh and supports.
-        degree: that of the discontinuous test functions.
+        model: gives the mesh and supports.
+        degree: the degree of the discontinuous test functions.
         coupling: (facet nodes, facet nodes): Aᵀ A on a facet of unit measure.
         conductance: (owned cells, facets, b, b): l_Γ² P⁻¹, the same from both sides of a facet.
         demand: (owned cells, vertices, nodes, components): d = R - Aᵀ f, on each vertex's star.
@@ -105,7 +105,7 @@ def solve_star_problems(
         (owned cells, facets, facet nodes, components): conductance times the multipliers' jump,
         summed over the stars as in equation (60).
     """
-    reference = problem.reference
+    reference = model.reference
     start = np.zeros((len(reference.vertices), reference.num_facets), dtype=np.int64)
     tables = reference.facet_nodes(degree), reference.node_permutations(degree), coupling, start
-    return _solve(problem, 1, tables, conductance, demand, len(coupling))
+    return _solve(model, 1, tables, conductance, demand, len(coupling))

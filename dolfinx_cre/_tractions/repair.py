@@ -30,24 +30,24 @@ def repair(
 
     Args:
         moments: (owned cells, facets, facet nodes, components).
-        degree: that of the moments.
+        degree: the degree of the moments.
         coarse: the continuous space that holds the rigid motions.
         flexibility: (cells,): about the energy that a unit force costs in each.
         add_coarse: adds to moments the tractions of a (cells, nodes, components) coarse field.
         error: about θ.
     """
-    problem = coarse.problem
-    mesh, reference = problem.mesh, problem.reference
+    model = coarse.model
+    mesh, reference = model.mesh, model.reference
     neighbour = mesh.neighbour[mesh.owned]
     far = np.where(neighbour < 0, 0, flexibility[neighbour])
     conductance = 1 / (flexibility[mesh.owned, None] + far)
     share = np.where(neighbour < 0, 1, far * conductance)[..., None, None]
     conductance = conductance[..., None, None]
-    level = problem.local_norm(moments)
+    level = model.local_norm(moments)
     allowed = max(min(_ROUND_OFF * level, _SHARE_OF_ERROR * error), _NOISE * level)
 
     def shared_jumps() -> tuple[np.ndarray, np.ndarray]:
-        surplus = jumps(problem, moments, degree)
+        surplus = jumps(model, moments, degree)
         surplus *= share
         return surplus, work_of(reference, surplus, degree, coarse.degree)
 
@@ -65,8 +65,8 @@ def repair(
         surplus, demand = shared_jumps()
     moments -= surplus
     del surplus
-    leave_round_off_to_stiff_cells(problem, coarse.degree, demand, flexibility)
-    flows = solve_node_problems(problem, coarse.degree, conductance, demand)
+    leave_round_off_to_stiff_cells(model, coarse.degree, demand, flexibility)
+    flows = solve_node_problems(model, coarse.degree, conductance, demand)
     if degree != coarse.degree:
         flows = on_each_facet(reference.facet.raise_moments(degree, coarse.degree), flows)
     moments += flows

@@ -9,7 +9,7 @@ from problems import cell_points, linear_problem
 
 from dolfinx_cre import adapt
 from dolfinx_cre._adapt.refinement import TaggedMesh, refine_cells
-from dolfinx_cre._errors import CREError
+from dolfinx_cre._errors import CREError, CREWarning
 from dolfinx_cre._mesh.transfer import ghost_mode
 
 COMM = MPI.COMM_WORLD
@@ -164,8 +164,10 @@ def test_named_supports_follow_the_mesh(by_component):
     assert np.array_equal(
         np.intersect1d(carried, owned), np.intersect1d(long_sides(run.msh), owned)
     )
-    with pytest.raises(CREError, match="supports names a facet"):
-        adapt(solve, msh, output_width=0, supports=mesh.locate_entities(msh, 1, lambda x: x[0] < 2))
+    # All dofs of the first mesh are held, so only a later step can tell.
+    everything = mesh.locate_entities(msh, 1, lambda x: x[0] < 2)
+    with pytest.warns(CREWarning, match="supports names a facet"):
+        assert adapt(solve, msh, output_width=0, supports=everything).stopped_by == "refusal"
 
 
 def test_budgets_stop_the_run_and_say_so(tmp_path):

@@ -13,8 +13,9 @@ from problems import box, energy_error, hold, hooke, solve
 
 import dolfinx_cre as cre
 from dolfinx_cre._adapt.refinement import TaggedMesh, refine_cells
-from dolfinx_cre._certify.faceting import faceted_curves
+from dolfinx_cre._mesh.boundary import Boundary
 from dolfinx_cre._mesh.cells import Cells
+from dolfinx_cre._mesh.curves import faceted_curves
 
 pytest.importorskip("gmsh")
 import curved_parts as parts
@@ -80,21 +81,21 @@ FLAT |= {"chamfered cube": (chamfered_cube, 3), "frustum": (frustum, 3)}
 def test_flat_faces_are_no_curve(name):
     build, dim = FLAT[name]
     msh = parts.meshed(build, 0.4, dim=dim)[0]
-    assert faceted_curves(Cells(msh)) is None
+    assert faceted_curves(Boundary(Cells(msh))) is None
     # Turned, and written to a file with seven digits
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0]
     msh.geometry.x[:, :dim] = (msh.geometry.x[:, :dim] @ turn).round(7)
-    assert faceted_curves(Cells(msh)) is None
+    assert faceted_curves(Boundary(Cells(msh))) is None
 
 
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 @pytest.mark.parametrize("curved", [False, True])
 def test_a_box_is_no_curve_whatever_its_cells(cell_type, curved):
-    assert faceted_curves(Cells(box(cell_type, 3, 0.05, curved=curved))) is None
+    assert faceted_curves(Boundary(Cells(box(cell_type, 3, 0.05, curved=curved)))) is None
 
 
 def missing_volume(msh):
-    facets = faceted_curves(Cells(msh))
+    facets = faceted_curves(Boundary(Cells(msh)))
     return COMM.allreduce(float(facets.gaps @ facets.boundary.areas[facets.sides]))
 
 

@@ -3,6 +3,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from problems import partitioner
 
 from dolfinx_cre import mark
 from dolfinx_cre._errors import InputError
@@ -13,7 +14,7 @@ COMM = MPI.COMM_WORLD
 def field(values, ghost_mode=mesh.GhostMode.shared_facet):
     """Put values[i] on the i-th cell of a strip, however it is partitioned."""
     msh = mesh.create_unit_square(
-        COMM, len(values), 1, mesh.CellType.quadrilateral, ghost_mode=ghost_mode
+        COMM, len(values), 1, mesh.CellType.quadrilateral, partitioner=partitioner(ghost_mode)
     )
     indicators = fem.Function(fem.functionspace(msh, ("DG", 0)))
     indicators.interpolate(lambda x: np.asarray(values)[(x[0] * len(values)).astype(int)])

@@ -14,7 +14,7 @@ from themes import THEMES
 from truth import Solution, find_truth
 
 import dolfinx_cre as cre
-from dolfinx_cre._estimators import optimal
+from dolfinx_cre import _effort
 
 # Those drawn by default. The others cost several times as much a case.
 DEFAULT_FAMILIES = ("triangle", "tetrahedron")
@@ -69,10 +69,8 @@ def _calls(recipe, posed, options):
     """Each call's name, and a function that gives its result and claims."""
 
     def estimate():
-        threshold = 0 if is_as_if_large(recipe.seed) else optimal._LEAN_FROM_CELLS
-        with mock.patch.object(optimal, "_LEAN_FROM_CELLS", threshold):
-            bracket = None if has_zones(recipe.seed) else np.inf
-            result = cre.estimate(*posed.case, bracket=bracket, **options)
+        bracket = None if has_zones(recipe.seed) else np.inf
+        result = cre.estimate(*posed.case, bracket=bracket, **options)
         return result, {"error at most": result.error, "error at least": result.lower_bound}
 
     def bound_output():
@@ -85,7 +83,15 @@ def _calls(recipe, posed, options):
         ).estimate()
         return result, {"error at most": result.error}
 
+    def combination():
+        a, L, uh, bcs = posed.case
+        model = cre.Model(a, bcs, **options)
+        result = (3 * model.load_case(L, uh) - 2 * model.load_case(L, uh)).estimate()
+        return result, {"error at most": result.error, "error at least": result.lower_bound}
+
     calls = {"estimate": estimate}
+    if recipe.seed % 13 == 0 and len(posed.case[0].arguments()) == 2:
+        calls["combination"] = combination
     if recipe.bounds_output:
         calls["bound_output"] = bound_output
     if recipe.strict:
@@ -100,9 +106,14 @@ def _ask_package(recipe, posed, outcome, is_noise):
     """
     claims, bracket = [], {}
     options = {"supports": posed.supports()} if recipe.needs_named_supports else {}
+    large_mesh = 0 if is_as_if_large(recipe.seed) else _effort.LARGE_MESH
     for name, call in _calls(recipe, posed, options).items():
         try:
-            with warnings.catch_warnings(), mock.patch.dict(JIT_OPTIONS, _QUICK_COMPILER):
+            with (
+                warnings.catch_warnings(),
+                mock.patch.dict(JIT_OPTIONS, _QUICK_COMPILER),
+                mock.patch.object(_effort, "LARGE_MESH", large_mesh),
+            ):
                 # Noisy solutions earn this warning, and keep their guarantee.
                 warnings.simplefilter("ignore", cre.CREWarning)
                 try:

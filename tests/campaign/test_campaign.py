@@ -13,7 +13,7 @@ from grids import FAMILIES
 from misreadings import read
 from posing import Posed, create_mesh
 from recipes import Recipe
-from themes import THEMES
+from themes import THEMES, mix
 from truth import Solution, find_truth
 
 SHARED_SEEDS, SERIAL_SEEDS = range(8), range(8, 100)
@@ -40,6 +40,13 @@ def test_claims_hold_on_any_number_of_ranks(seed):
 @pytest.mark.parametrize("seed", [*SERIAL_SEEDS, *RARE_SEEDS])
 def test_claims_hold(seed):
     assert_sound(check(seed))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [1658, 2015, 2386, 2744, 4539])
+def test_supports_on_one_cell_or_one_cell_apart(seed):
+    family, theme = mix(seed, FAMILIES)
+    assert_sound(check(seed, [family], theme=theme))
 
 
 @pytest.mark.serial

@@ -92,6 +92,7 @@ def test_other_rank_counts(ranks, mpirun):
         "-x",
         "-p",
         "no:cacheprovider",
+        "--cases=all",
         __file__,
         "-k",
         "partition and (mesh3 or mesh7)",

@@ -120,7 +120,7 @@ def test_the_plus_side_is_that_of_dolfinx():
     result = cre.EET(
         *solve(inner(stress(u), grad(v)) * ufl.dx, L, [hold(V, on_plane(0, 0))])
     ).estimate()
-    assert len(result.notes) == 2
+    assert len([note for note in result.notes if "gap of one cell" not in note]) == 2
 
 
 @each_cell

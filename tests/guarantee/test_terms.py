@@ -26,13 +26,13 @@ from problems import (
 from ufl import conditional, dot, dx, grad, inner
 
 import dolfinx_cre as cre
-from dolfinx_cre._certify import korn
+from dolfinx_cre import _effort
 from dolfinx_cre._certify.lower_bound import work_in_cells
 from dolfinx_cre._expressions import subdivision
 from dolfinx_cre._local.split import bent_energy
 from dolfinx_cre._problem.arguments import check_arguments
 from dolfinx_cre._problem.energy import energies_at_most
-from dolfinx_cre._problem.problem import Problem
+from dolfinx_cre._problem.reading import read_problem
 from dolfinx_cre._problem.residual import project_residual
 from dolfinx_cre._tractions import optimal
 
@@ -79,7 +79,7 @@ def assert_bounds(case, energy, sharpness=np.inf):
 @pytest.mark.parametrize("most_cells", [0, np.inf], ids=["one map", "all maps"])
 def test_body_oscillation_with_its_constant(most_cells, monkeypatch):
     """The worst quadratic source that no linear field feels, on the constant's own cell."""
-    monkeypatch.setattr(korn, "_MOST_CELLS_FOR_ALL_MAPS", most_cells)
+    monkeypatch.setattr(_effort, "LARGE_MESH", most_cells)
     msh = one_cell("triangle")
     _, a_rich, v_rich = diffusion(msh, 7)
     W, _, w = diffusion(msh, 2)
@@ -270,9 +270,10 @@ def test_quadrature_of_a_bent_cells_stress(monkeypatch):
 
 def test_quadrature_of_a_bent_cells_energy():
     case, _ = nearly_folded()
-    problem = Problem(check_arguments(*case, None))
+    loading = read_problem(check_arguments(*case, None))
+    model = loading.model
     energy = integrate(ufl.action(ufl.action(case.a, case.uh), case.uh))
-    assert energy <= energies_at_most(problem, problem.solution.values, 1).sum() <= 1.5 * energy
+    assert energy <= energies_at_most(model, loading.solution.values, 1).sum() <= 1.5 * energy
 
 
 def rippled():
@@ -287,19 +288,20 @@ def rippled():
 @pytest.mark.parametrize("create", [nearly_folded, rippled])
 def test_the_remainder_of_a_bent_cells_flux(create):
     case, stress = create()
-    problem = Problem(check_arguments(*case, None))
-    (flux,) = project_residual(problem, None, problem.solution, 2).fluxes
-    points, weights = problem.reference.rule(80)
+    loading = read_problem(check_arguments(*case, None))
+    model = loading.model
+    (flux,) = project_residual(model, None, loading.solution, 2).fluxes
+    points, weights = model.reference.rule(80)
     jacobian = ufl.Jacobian(case.uh.function_space.mesh)
     piola = (stress(case.uh) * ufl.cofac(jacobian) * ufl.sign(ufl.det(jacobian))).T
     exact = fem.Expression(piola, points).eval(
         case.uh.function_space.mesh, np.arange(4, dtype=np.int32)
     )
-    misfit = exact.reshape(4, len(points), -1) - problem.reference.basis(2, points) @ flux.values
+    misfit = exact.reshape(4, len(points), -1) - model.reference.basis(2, points) @ flux.values
     assert (
         np.einsum("cqi,q->ci", misfit**2, weights) <= np.einsum("cii->ci", flux.remainder)
     ).all()
-    moments = np.einsum("cqi,qn,q->cin", misfit, problem.reference.basis(1, points), weights)
+    moments = np.einsum("cqi,qn,q->cin", misfit, model.reference.basis(1, points), weights)
     assert (np.abs(moments).max(axis=(1, 2)) <= flux.quadrature_error).all()
 
 
@@ -317,8 +319,9 @@ def test_round_off_of_the_work_on_a_large_translation():
     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     uh.interpolate(lambda x: np.sin(3 * x[:2]) * x[0])
     a = ufl.inner(hooke(msh)(u), ufl.grad(v)) * ufl.dx
-    problem = Problem(check_arguments(a, v[0] * ufl.dx, uh, [hold(V, on_plane(0, 0))], None))
-    residual = project_residual(problem, None, problem.solution, 2)
-    work, doubt = work_in_cells(residual, np.full((problem.mesh.count, 6, 2), 1e9 / 3), 2)
+    loading = read_problem(check_arguments(a, v[0] * ufl.dx, uh, [hold(V, on_plane(0, 0))], None))
+    model = loading.model
+    residual = project_residual(model, None, loading.solution, 2)
+    work, doubt = work_in_cells(residual, np.full((model.mesh.count, 6, 2), 1e9 / 3), 2)
     assert msh.comm.allreduce(np.abs(work).sum()) > 0
     assert (np.abs(work) <= doubt).all() and (doubt < 1e-3).all()

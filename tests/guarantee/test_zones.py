@@ -23,10 +23,10 @@ from problems import (
 from ufl import dot, dx, grad, inner
 
 import dolfinx_cre as cre
-from dolfinx_cre._estimators import optimal, zones
+from dolfinx_cre import _effort
 from dolfinx_cre._problem.arguments import check_arguments
 from dolfinx_cre._problem.energy import energies_at_most
-from dolfinx_cre._problem.problem import Problem
+from dolfinx_cre._problem.reading import read_problem
 
 serial = pytest.mark.serial
 
@@ -73,11 +73,8 @@ def test_the_stress_and_the_tractions_are_those_of_the_bound(cell_type, n, optio
     case = sagging(msh, 2)
     result = cre.estimate(*case, bracket=bracket)
     assert result.guaranteed and result.error <= bracket * result.lower_bound
-    assert (
-        0
-        < result._zones[-1][0].problem.mesh.num_global
-        < 0.7 * result._bound.problem.mesh.num_global
-    )
+    whole, *_, zone = (layer.model.mesh.num_global for layer in result._certificate.layers)
+    assert 0 < zone < 0.7 * whole
     assert max(vars(cre.check_admissibility(result.stress, *case)).values()) < 1e-7
     own = msh.topology.index_map(msh.topology.dim).size_local
     squares = msh.comm.allreduce((result.indicators.x.array[:own] ** 2).sum())
@@ -109,7 +106,7 @@ def test_a_zone_keeps_the_lower_bound_below_the_error():
     """The reference is itself a lower bound, from a space that holds the zones' fields."""
     case = sagging(box("triangle", 10), 2)
     result = cre.estimate(*case)
-    assert result._zones
+    assert result._certificate.layers[1:]
     assert_narrow(result, cre.reference_error(*case, extra_degree=6).error, 1.1)
 
 
@@ -140,10 +137,10 @@ def test_the_energy_of_a_high_degree_in_a_rough_material():
     msh = box("triangle", 2)
     x = ufl.SpatialCoordinate(msh)
     conductivity = 1.1 + ufl.sin(25 * x[0])
-    problem = Problem(check_arguments(*bar(msh, conductivity), None))
-    points = problem.mesh.geometry.points(slice(None), 6)
+    model = read_problem(check_arguments(*bar(msh, conductivity), None)).model
+    points = model.mesh.geometry.points(slice(None), 6)
     for centre in (0.2, 0.5, 0.8):
-        found = energies_at_most(problem, (points[..., :1] - centre) ** 6, 6)
+        found = energies_at_most(model, (points[..., :1] - centre) ** 6, 6)
         density = conductivity * (6 * (x[0] - fem.Constant(msh, centre)) ** 5) ** 2
         cells = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
         exact = fem.assemble_vector(fem.form(density * cells * dx(degree=40))).array
@@ -153,7 +150,7 @@ def test_the_energy_of_a_high_degree_in_a_rough_material():
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_boundary_layer(is_large, monkeypatch):
     """A short time step: u = sinh(k x) / (k cosh k), in a tenth of a cell."""
-    monkeypatch.setattr(optimal, "_LEAN_FROM_CELLS", 0 if is_large else np.inf)
+    monkeypatch.setattr(_effort, "LARGE_MESH", 0 if is_large else np.inf)
     k = 80.0
     case = bar(box("triangle", 8, jitter=0.1), 1.0, k**2)
     error = np.sqrt(np.tanh(k) / k - integrate(case.L * case.uh))
@@ -183,14 +180,14 @@ def test_w_goes_on_alone_where_the_stress_cannot(monkeypatch):
     case = solve(dot(grad(u), grad(v)) * dx, v * dx, [hold(V, tags.indices)])
     error = np.sqrt(0.2140758027 - integrate(case.uh * dx))
     result = cre.estimate(*case, bracket=1.001)
-    monkeypatch.setattr(zones, "_HIGHEST_FIELD_DEGREE", 0)
+    monkeypatch.setattr(_effort, "HIGHEST_FIELD_DEGREE", 0)
     without = cre.estimate(*case, bracket=1.001)
     assert 1.002 * without.lower_bound < result.lower_bound <= error <= result.error
 
 
 @pytest.mark.parametrize(("cell_type", "degree"), [("triangle", 2), ("tetrahedron", 1)])
 def test_a_large_mesh_carries_a_varying_weight_in_its_own_degree(cell_type, degree, monkeypatch):
-    monkeypatch.setattr(optimal, "_LEAN_FROM_CELLS", 0)
+    monkeypatch.setattr(_effort, "LARGE_MESH", 0)
     msh = box(cell_type, 3, jitter=0.2)
     case = sagging(msh, degree, ufl.SpatialCoordinate(msh)[0] ** degree)
     result = cre.estimate(*case, bracket=np.inf)

@@ -62,6 +62,15 @@ def cell_points(msh):
     return msh.geometry.x[geometry_dofmap(msh)]
 
 
+def partitioner(mode=dolfinx.mesh.GhostMode.shared_facet):
+    """SCOTCH if it is there. ParMETIS, which conda prefers, fails if no cells share a facet."""
+    if not hasattr(dolfinx.graph, "partitioner_scotch"):
+        return cell_partitioner(mode)
+    cells_per_facet = (2,) if VERSION >= (0, 11) else ()
+    scotch = dolfinx.graph.partitioner_scotch()
+    return dolfinx.cpp.mesh.create_cell_partitioner(scotch, mode, *cells_per_facet)
+
+
 def mesh_from(points, cells, cell_type=None, comm=MPI.COMM_WORLD, ghosts="shared_facet", degree=1):
     """Every rank passes the whole arrays."""
     dim = points.shape[1]
@@ -69,8 +78,8 @@ def mesh_from(points, cells, cell_type=None, comm=MPI.COMM_WORLD, ghosts="shared
     element = basix.ufl.element("Lagrange", cell_type, degree, shape=(dim,))
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
-    partitioner = cell_partitioner(getattr(dolfinx.mesh.GhostMode, ghosts))
-    return create_mesh(comm, cells, element, points, partitioner)
+    mode = getattr(dolfinx.mesh.GhostMode, ghosts)
+    return create_mesh(comm, cells, element, points, partitioner(mode))
 
 
 def box_arrays(cell_type, n, degree=1):
@@ -176,6 +185,14 @@ def loaded(space, stress, bcs, traction, ds, options=DIRECT):
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     force = fem.Constant(space.mesh, np.array(traction, dtype=float))
     return solve(ufl.inner(stress(u), ufl.grad(v)) * ufl.dx, ufl.dot(force, v) * ds, bcs, options)
+
+
+def sagging(msh, *_, degree=1):
+    """A body under its own weight, held at x = 0. `adapt` may pass its tags too."""
+    space = vector_space(msh, degree)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    a = ufl.inner(hooke(msh)(u), ufl.grad(v)) * ufl.dx
+    return solve(a, -v[1] * ufl.dx, [hold(space, on_plane(0, 0))])
 
 
 def reference_case(name, nu=0.3, degree=1, **options):

@@ -19,7 +19,7 @@ from problems import box, tags_of
 
 import dolfinx_cre as cre
 from dolfinx_cre._problem.arguments import check_arguments
-from dolfinx_cre._problem.problem import Problem
+from dolfinx_cre._problem.reading import read_problem
 from dolfinx_cre._problem.residual import project_residual
 from dolfinx_cre._problem.terminals import nodal_values
 
@@ -302,10 +302,11 @@ def read_value(draw, term):
     a = 1e-30 * ufl.inner(strain(u), ufl.grad(v)) * draw.measure("dx")
     L = 1e-30 * ufl.inner(draw.direction, v) * draw.measure("dx")
     a, L = (a + term.integral(u, v), L) if term.is_bilinear else (a, L + term.integral(u, v))
-    problem = Problem(check_arguments(a, L, draw.u, [], None))
-    residual = project_residual(problem, problem.load, problem.solution, problem.degree)
-    test = nodal_values(problem.mesh, draw.space, draw.v.x.array)[problem.mesh.owned]
-    work = residual.work(problem.degree) * test
+    loading = read_problem(check_arguments(a, L, draw.u, [], None))
+    model = loading.model
+    residual = project_residual(model, loading.load, loading.solution, model.degree)
+    test = nodal_values(model.mesh, draw.space, draw.v.x.array)[model.mesh.owned]
+    work = residual.work(model.degree) * test
     return draw.msh.comm.allreduce(np.array([work.sum(), np.abs(work).sum()]))
 
 

@@ -72,5 +72,10 @@ def test_api_page_names_every_public_name_and_option():
     }
     for name, member in public.items():
         assert name in text
-        if name not in ("Result", "CREError", "CREWarning", "outputs"):
+        if inspect.isfunction(member) or member in (cre.EET, cre.EESPT, cre.SPET, cre.Model):
             assert all(x in text for x in inspect.signature(member).parameters)
+    for owner in (cre.Model, cre.LoadCase):
+        for name, method in vars(owner).items():
+            if not name.startswith("_"):
+                listed = re.search(rf"{owner.__name__}\.{name}\((.*?)\)", text, re.DOTALL)[1]
+                assert all(x in listed for x in [*inspect.signature(method).parameters][1:])

@@ -10,9 +10,9 @@ pytestmark = pytest.mark.serial
 
 PACKAGE = Path(__file__).parents[2] / "dolfinx_cre"
 LAYERS = """
-    __main__ __init__ outputs _report _reference _adapt _outputs _estimators _result _display
-    _certify _tractions _local _fields _solvers _problem _expressions _mesh _kernels _runtime
-    _errors _compat
+    __main__ __init__ outputs _report _reference _adapt _calls _model _outputs _estimators _result
+    _display _certify _tractions _local _fields _solvers _effort _problem _expressions _mesh
+    _kernels _runtime _notes _errors _compat
 """.split()
 MODULES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
 

@@ -15,9 +15,10 @@ from petsc4py import PETSc
 from problems import box, hold, hooke, loaded, on_plane, tagged_ds, vector_space
 
 import dolfinx_cre as cre
+from dolfinx_cre import _effort
 from dolfinx_cre._kernels.lapack import require_32_bit_integers
 from dolfinx_cre._runtime import call, ranks, running
-from dolfinx_cre._solvers import continuous, multifrontal, petsc
+from dolfinx_cre._solvers import petsc
 
 COMM = MPI.COMM_WORLD
 LAZY_MEMBERS = ["lower_bound", "stress", "fe_stress"]
@@ -40,7 +41,7 @@ def cantilever(degree=1, n=4):
 @pytest.mark.parametrize("multigrid", [False, True])
 def test_no_petsc_option_of_the_users_is_read_or_changed(multigrid, monkeypatch):
     if multigrid:
-        monkeypatch.setitem(continuous._DIRECT_DOFS, 2, 0)
+        monkeypatch.setitem(_effort.DIRECT_DOFS, 2, 0)
     case, options = cantilever(2), PETSc.Options()
 
     def figures():
@@ -167,7 +168,9 @@ def test_ranks_that_meet_in_different_calls_are_refused(member):
 def test_a_system_beyond_petscs_indices_is_refused(limit, message, monkeypatch):
     case = cantilever(n=8)
     monkeypatch.setattr(petsc, "_MOST_INDICES", limit)
-    monkeypatch.setattr(multifrontal, "_MOST_RANKS", 0)  # or one rank would assemble no matrix
+    monkeypatch.setattr(
+        _effort, "MOST_RANKS_FOR_OWN_CHOLESKY", 0
+    )  # or one rank would assemble no matrix
     with pytest.raises(cre.CREError, match=f"{message}.* --with-64-bit-indices"):
         cre.estimate(*case)
 

@@ -8,7 +8,7 @@ import panel
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import mesh_from, solve
+from problems import mesh_from, partitioner, reference_case, solve
 
 from dolfinx_cre import reference_error
 from dolfinx_cre._errors import CREError
@@ -40,6 +40,7 @@ def total(form):
 
 def unit_box(cell, n, **options):
     cell_type = getattr(mesh.CellType, cell)
+    options["partitioner"] = partitioner(options.get("ghost_mode", mesh.GhostMode.shared_facet))
     if cell in ("triangle", "quadrilateral"):
         return mesh.create_unit_square(COMM, n, n, cell_type, **options)
     return mesh.create_unit_cube(COMM, n, n, n, cell_type, **options)
@@ -59,25 +60,10 @@ def interpolated_parabola(V):
     return uh
 
 
-def solid(name):
-    data = np.load(REFERENCE / f"{name}.npz")
-    msh = mesh_from(data["points"], data["cells"].astype(np.int64))
-    V = fem.functionspace(msh, ("Lagrange", 1, (3,)))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    stress = ufl.sym(ufl.grad(u)) / 1.3 + 0.3 / (1.3 * 0.4) * ufl.div(u) * ufl.Identity(3)
-    if name == "plate":
-        bcs, end, traction = [hold(V.sub(i), i, 0) for i in range(3)], 10, [1.0, 0, 0]
-    else:
-        bcs, end, traction = [hold(V, 0, 0)], 8, [0.3, 0, -1]
-    ds = ufl.ds(subdomain_data=mesh.meshtags(msh, 2, facets_at(msh, 0, end), 1))
-    L = ufl.dot(fem.Constant(msh, np.array(traction)), v) * ds(1)
-    return solve(ufl.inner(stress, ufl.grad(v)) * ufl.dx, L, bcs)
-
-
 @pytest.mark.parametrize("name", ["plate", "lug_slivers"])
 def test_is_just_below_the_independent_quartic_solution(name):
     expected = json.loads((REFERENCE / "values.json").read_text())[name]["error_at_least"]
-    assert 0.998 * expected < reference_error(*solid(name)).error < expected
+    assert 0.998 * expected < reference_error(*reference_case(name)).error < expected
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])

@@ -18,22 +18,22 @@ from problems import (
 )
 
 import dolfinx_cre as cre
-from dolfinx_cre._local.split import cell_solver
+from dolfinx_cre import _effort
 from dolfinx_cre._runtime import progress
-from dolfinx_cre._solvers import continuous, effort
+from dolfinx_cre._solvers import continuous
 from dolfinx_cre._tractions import optimal
 
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(continuous, "_DIRECT_DOFS", {2: 0, 3: 0})
-    monkeypatch.setattr(cell_solver, "_COMPACT_FROM_CELLS", 0)
+    monkeypatch.setattr(_effort, "DIRECT_DOFS", {2: 0, 3: 0})
+    monkeypatch.setattr(_effort, "LARGE_MESH", 0)
 
 
 @pytest.fixture
 def no_rescue(monkeypatch):
-    monkeypatch.setitem(effort.RESCUE_DOFS, 2, 0)
-    monkeypatch.setitem(effort.RESCUE_DOFS, 3, 0)
+    monkeypatch.setitem(_effort.RESCUE_DOFS, 2, 0)
+    monkeypatch.setitem(_effort.RESCUE_DOFS, 3, 0)
 
 
 @pytest.mark.parametrize("name", ["sensor", "plate"])
@@ -61,8 +61,8 @@ def test_floating_body_and_correction(degree, no_rescue):
 
 
 def test_stalled_iterations_are_rescued(monkeypatch):
-    monkeypatch.setattr(continuous, "_MOST_ITERATIONS", 2)
-    monkeypatch.setattr(optimal, "_ITERATIONS_BEFORE_RESCUE", 2)
+    monkeypatch.setattr(_effort, "MULTIGRID_PATIENCE", 2)
+    monkeypatch.setattr(_effort, "FACET_PATIENCE", 2)
     result = cre.estimate(*reference_case("lug_slivers"))
     assert result.guaranteed
     assert 1 - 1e-8 <= result.error / VALUES["lug_slivers"]["best_split_stress_degree_1"] <= 1.01
@@ -85,7 +85,8 @@ def test_a_failed_coarse_solve_clears_the_guarantee(monkeypatch):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("tolerance", [0, np.inf])
-def test_extreme_tolerances(tolerance):
+def test_extreme_tolerances(tolerance, monkeypatch):
+    monkeypatch.setattr(_effort, "lean_degree", lambda _: None)  # as on any mesh of this size
     msh = box("triangle", 4)
     case, error = manufactured(vector_space(msh), hooke(msh), smooth_field(msh))
     result = cre.estimate(*case, tolerance=tolerance)

@@ -7,7 +7,6 @@ from problems import box, hold, hooke, on_plane, solve, vector_space
 from ufl import dot, ds, dx, grad, inner
 
 import dolfinx_cre as cre
-from dolfinx_cre._certify.lower_bound import lower_bound
 from dolfinx_cre._display import digits
 from dolfinx_cre._solvers.continuous import ContinuousSystem
 from dolfinx_cre._solvers.floating import FreeMotions
@@ -38,13 +37,14 @@ def test_it_finds_what_the_assembled_system_does(cell_type, n, degree, options, 
     result = cre.estimate(*case, bracket=np.inf)
     assert "lower_bound" in vars(result)
     assert digits.at_least(result.lower_bound) in str(result)
-    problem = result._bound.problem
-    assert 0.99 < result.lower_bound / lower_bound(problem, 0.0) < 1.001
+    # The paper's estimators find their lower bound with the assembled matrix.
+    assert 0.99 < result.lower_bound / cre.EET(*case).estimate().lower_bound < 1.001
 
-    motions = FreeMotions(problem)
-    fine = ContinuousSystem(problem, degree + 1, motions, rule=2 * degree + 2)
-    system = MatrixFreeSystem(fine, ContinuousSystem(problem, 1, motions))
-    shape = fine.dofmap.num_owned, problem.components
+    model = result._loading.model
+    motions = FreeMotions(model)
+    fine = ContinuousSystem(model, degree + 1, motions, rule=2 * degree + 2)
+    system = MatrixFreeSystem(fine, ContinuousSystem(model, 1, motions))
+    shape = fine.dofmap.num_owned, model.components
     forces = fine.free_part(np.random.default_rng(0).normal(size=shape))
     found = np.empty(forces.size)
     system.multiply(fine.solve(forces, 1e-12).ravel(), found)

@@ -8,6 +8,7 @@ from problems import box, box_arrays, hold, hooke, mesh_from, on_plane, solve, v
 from ufl import TestFunction, TrialFunction, dx, grad, inner
 
 import dolfinx_cre as cre
+from dolfinx_cre import _effort
 from dolfinx_cre._mesh.cells import Cells
 from dolfinx_cre._mesh.dissection import dissect
 from dolfinx_cre._mesh.dofmap import create_node_dofmap
@@ -100,7 +101,7 @@ def bracket(case):
 def test_petsc_gives_the_same_bracket_and_takes_over_at_a_negative_pivot(sheet, monkeypatch):
     own = bracket(sheet)
     with monkeypatch.context() as patch:
-        patch.setattr(multifrontal, "_MOST_RANKS", 0)
+        patch.setattr(_effort, "MOST_RANKS_FOR_OWN_CHOLESKY", 0)
         by_petsc = bracket(sheet)
     assert own == pytest.approx(by_petsc, rel=1e-3)
     monkeypatch.setattr(multifrontal, "_factorise", lambda *_: False)

@@ -21,13 +21,13 @@ from ..._kernels.lanes import to_lanes
 from ..._kernels.packed import pack, pair_tables, solve_combinations
 from ..._mesh.reference import ReferenceCell
 from ..._problem.energy import has_reference_tensors, strain_energies
-from ..._problem.problem import Problem
+from ..._problem.model import CellModel
 from ..._problem.residual import Residual
 from ..._problem.strains import rigid_modes, strain_basis, strain_maps
 from ..._runtime import batches, phase
 from ..patches import Patches
 from ..ufl.patch_solver import UFLPatchSolver
-from .frontal import FrontalSolver
+from .patch_solver import solve_patches
 
 # Larger matrices do not fit in the cache eight at a time, and LAPACK is faster.
 _MOST_DOFS_IN_LANES = 200
@@ -37,7 +37,7 @@ SLIVER = 20.0
 
 @functools.cache
 def _reference_matrices(reference: ReferenceCell, m: int, degree: int) -> tuple[np.ndarray, ...]:
-    """The dofs left after pinning the rigid motions, and their packed reference matrices."""
+    """Give the dofs left after pinning rigid motions, and their packed reference matrices."""
     modes = rigid_modes(reference.nodes(degree), m)
     order = scipy.linalg.qr(modes.reshape(-1, modes.shape[2]).T, pivoting=True)[2]
     free = np.sort(order[modes.shape[2] :])
@@ -49,13 +49,13 @@ def _reference_matrices(reference: ReferenceCell, m: int, degree: int) -> tuple[
     return free, pair_tables(pack(products[:, :, free[:, None], free]))
 
 
-def _solve_affine(problem: Problem, cells: slice, degree: int, loads: np.ndarray) -> np.ndarray:
-    """The e of affine cells, from reference matrices.
+def _solve_affine(model: CellModel, cells: slice, degree: int, loads: np.ndarray) -> np.ndarray:
+    """Solve for the displacements e of affine cells, from reference matrices.
 
     With û = Jᵀ u all cells have the same rigid motions, so the same dofs can be pinned.
     """
-    geometry, material, m = problem.mesh.geometry, problem.material, problem.components
-    free, table = _reference_matrices(problem.reference, m, degree)
+    geometry, material, m = model.mesh.geometry, model.material, model.components
+    free, table = _reference_matrices(model.reference, m, degree)
     inverse = geometry.inverse[cells]
     maps = strain_maps(inverse, m)
     stiffness = maps.swapaxes(1, 2) @ material.of(material.mean, cells) @ maps
@@ -69,15 +69,15 @@ def _solve_affine(problem: Problem, cells: slice, degree: int, loads: np.ndarray
     return pulled.reshape(loads.shape) @ inverse if m > 1 else pulled[..., None]
 
 
-def strain_rows(problem: Problem, cells: np.ndarray, degree: int) -> np.ndarray:
-    """(n, rows, nodes × components): B, such that Bᵀ B is the stiffness.
+def strain_rows(model: CellModel, cells: np.ndarray, degree: int) -> np.ndarray:
+    """Give the (n, rows, nodes × components) matrices B for which Bᵀ B is the stiffness.
 
     On a sliver, that product has lost the bending modes in round-off, so B is factorised by QR.
     """
-    local, weights = problem.reference.rule(problem.stiffness_rule(degree))
-    points, material = Points(problem.mesh, cells, local[None]), problem.material
+    local, weights = model.reference.rule(model.stiffness_rule(degree))
+    points, material = Points(model.mesh, cells, local[None]), model.material
     inverse, scale = points.metric
-    gradients = inverse.swapaxes(2, 3) @ problem.reference.gradients(degree, local)
+    gradients = inverse.swapaxes(2, 3) @ model.reference.gradients(degree, local)
     strains = np.einsum("saj,cqjn->cqsna", material.basis, gradients, optimize=True)
     roots = np.linalg.cholesky(material.at(points)).swapaxes(2, 3)
     rows = (
@@ -87,11 +87,11 @@ def strain_rows(problem: Problem, cells: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _solve_distorted(
-    problem: Problem, cells: np.ndarray, degree: int, loads: np.ndarray
+    model: CellModel, cells: np.ndarray, degree: int, loads: np.ndarray
 ) -> np.ndarray:
-    """The e of slivers, from Rᵀ R e = loads with the R of `strain_rows`' QR factorisation."""
-    rows = strain_rows(problem, cells, degree)
-    pinned = Patches.of_cells(problem, cells, degree).held.reshape(len(cells), -1)
+    """Solve Rᵀ R e = loads on slivers, with the R of `strain_rows`' QR factorisation."""
+    rows = strain_rows(model, cells, degree)
+    pinned = Patches.of_cells(model, cells, degree).held.reshape(len(cells), -1)
     free = np.nonzero(~pinned)[1].reshape(len(cells), -1)
     factors = np.linalg.qr(np.take_along_axis(rows, free[:, None], axis=2), mode="r")
     values = np.zeros(pinned.shape)
@@ -105,31 +105,30 @@ def _solve_distorted(
 def _solutions(
     residual: Residual, tractions: Tractions, degree: int, by_ufl: bool
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Batches of cells, each with its (n, nodes, components) solutions."""
-    problem = residual.problem
-    reference, cells = problem.reference, np.arange(problem.mesh.num_owned)
-    dofs = reference.size(degree) * problem.components
+    """Yield batches of cells, each with its (n, nodes, components) displacements e."""
+    model = residual.model
+    reference, cells = model.reference, np.arange(model.mesh.num_owned)
+    dofs = reference.size(degree) * model.components
     if by_ufl:
         solver = UFLPatchSolver(residual, degree, tractions)
         for batch in batches(len(cells), 2**23 / dofs**2):
-            yield batch, solver.solve(Patches.of_cells(problem, cells[batch], degree))
+            yield batch, solver.solve(Patches.of_cells(model, cells[batch], degree))
         return
 
-    in_lanes = has_reference_tensors(problem) and dofs <= _MOST_DOFS_IN_LANES
-    frontal = FrontalSolver(problem, degree, reference.size(degree))
+    in_lanes = has_reference_tensors(model) and dofs <= _MOST_DOFS_IN_LANES
     for batch in batches(len(cells), 2**16 / dofs if in_lanes else 2**20 / dofs**2):
         loads = work_of(reference, tractions.moments[batch], tractions.degree, degree)
         loads += residual.work(degree, batch)
+        some, values = cells[batch], np.empty(loads.shape)
+        is_sliver = model.mesh.geometry.distortion[batch] > SLIVER
         if in_lanes:
             with np.errstate(invalid="ignore", over="ignore"):  # slivers are solved again below
-                values = _solve_affine(problem, batch, degree, loads)
-        else:
-            values = frontal.solve(Patches.of_cells(problem, cells[batch], degree), loads)
-        (slivers,) = np.nonzero(problem.mesh.geometry.distortion[batch] > SLIVER)
-        if len(slivers):
-            values[slivers] = _solve_distorted(
-                problem, cells[batch][slivers], degree, loads[slivers]
-            )
+                values = _solve_affine(model, batch, degree, loads)
+        elif not is_sliver.all():
+            patches = Patches.of_cells(model, some[~is_sliver], degree)
+            values[~is_sliver] = solve_patches(model, patches, loads[~is_sliver])
+        if is_sliver.any():
+            values[is_sliver] = _solve_distorted(model, some[is_sliver], degree, loads[is_sliver])
         yield batch, values
 
 
@@ -143,20 +142,20 @@ class CellProblemStress(DisplacementStress):
     def __init__(
         self, residual: Residual, tractions: Tractions, degree: int, by_ufl: bool, keep: bool
     ) -> None:
-        self._problem, self._degree = residual.problem, degree
+        self._model, self._degree = residual.model, degree
         self._solutions = functools.partial(_solutions, residual, tractions, degree, by_ufl)
         if not keep:
-            self.distances = np.empty(self._problem.mesh.num_owned)
+            self.distances = np.empty(self._model.mesh.num_owned)
             with phase("cell problems"):
                 for batch, values in self._solutions():
-                    energies = strain_energies(self._problem, values, degree, batch.start)
+                    energies = strain_energies(self._model, values, degree, batch.start)
                     self.distances[batch] = np.sqrt(np.maximum(energies, 0))
 
     @functools.cached_property
     def values(self) -> np.ndarray:  # type: ignore[override]
-        problem = self._problem
+        model = self._model
         values = np.empty(
-            (problem.mesh.num_owned, problem.reference.size(self._degree), problem.components)
+            (model.mesh.num_owned, model.reference.size(self._degree), model.components)
         )
         with phase("cell problems"):
             for batch, solutions in self._solutions():

@@ -10,9 +10,10 @@ import functools
 import numpy as np
 
 from ..._kernels.lanes import WIDTH, empty_lanes, from_lanes, to_lanes
-from ..._mesh.bending import Bending, most_over_rule, reciprocal_error
-from ..._mesh.geometry import Geometry, adjugate
+from ..._mesh.bending import most_over_rule, reciprocal_error
+from ..._mesh.geometry import adjugate
 from ..._mesh.reference import reference_simplex
+from ..._problem.model import CellModel
 from .bent_kernels import BLOCK, integrate_cone
 from .cones import box_rule, box_to_facet, cone_points, cones, line_basis, line_nodes
 from .symmetry import SkewSpace
@@ -24,17 +25,16 @@ _MOST_POINTS, _MOST_SPARE = 40_000, 12
 
 
 class BentEnergy:
-    """For one mesh and one set of degrees.
+    """Bounds the energies of stresses on the bent cells of one mesh, for one set of degrees.
 
     A stress is given by three arrays for n cells, as `parts`: the (n, rows, dim, nodes) values of
     two polynomials that add up to D, one at the nodes of `skew` and one at those of `flux_degree`;
     and the (n, components, nodes of `skew`) axial vector of D Jᵀ.
     """
 
-    def __init__(
-        self, geometry: Geometry, bending: Bending, skew: SkewSpace, flux_degree: int, rows: int
-    ) -> None:
-        self._geometry, self._bending = geometry, bending
+    def __init__(self, model: CellModel, skew: SkewSpace, flux_degree: int) -> None:
+        geometry, rows = model.mesh.geometry, model.components
+        self._geometry, self._bending = geometry, model.bending
         self._reference = reference = geometry.reference
         dim, slope = reference.dim, reference.total_degree(geometry.degree) - 1
         spins, strains = (dim * (dim - 1) // 2, dim * (dim + 1) // 2) if rows > 1 else (0, dim)
@@ -61,7 +61,7 @@ class BentEnergy:
         self._rules: dict[int, tuple[tuple, list[int]]] = {}
 
     def _nodal_tables(self, skew: SkewSpace, flux_degree: int) -> list[tuple[np.ndarray, ...]]:
-        """For each cone, the kernel's `tables`."""
+        """Give the `tables` of `integrate_cone` for each cone."""
         reference, degree = self._reference, self._geometry.degree
         t, lateral = map(line_nodes, self._degrees)
         on_facet = box_to_facet(reference, lateral, lateral)
@@ -83,7 +83,7 @@ class BentEnergy:
         ]
 
     def _rule(self, spare: int) -> tuple[tuple, list[int]]:
-        """The kernel's `rule`, and the degrees in det J that it has left for a², a c and c²."""
+        """Give `integrate_cone`'s rule, and its degrees in det J left for a², a c and c²."""
         if spare not in self._rules:
             products = [2 * self._plain, self._plain + self._curl, 2 * self._curl]
             degrees = (np.max(products, axis=0) + spare * self._determinant) | 1
@@ -100,7 +100,7 @@ class BentEnergy:
 
     @functools.cached_property
     def _to_bernstein(self) -> np.ndarray:
-        """Takes the nodal values of det J to its Bernstein coefficients in each cone."""
+        """Tabulate the map from det J's nodal values to each cone's Bernstein coefficients."""
         line, reference = reference_simplex(1), self._reference
         # A higher degree than its own brings the coefficients nearer to the values.
         space = cones(reference, *(2 * self._determinant).clip(1, self._degrees).tolist())
@@ -110,14 +110,14 @@ class BentEnergy:
         return np.ascontiguousarray(table.reshape(*table.shape[:2], -1).transpose(1, 2, 0))
 
     def _ratios(self, cells: np.ndarray) -> np.ndarray:
-        """(cones, n): the most that det J varies by in each cone."""
+        """Bound the ratio of the most det J to the least in each cone, as (cones, n)."""
         nodes = self._reference.nodes(int(self._determinant[1]))
         hull = self._to_bernstein @ adjugate(self._bending.relative_jacobians(cells, nodes))[1].T
         least = np.maximum(hull.min(axis=1), self._bending.least[cells])
         return np.maximum(np.minimum(hull.max(axis=1), self._bending.most[cells]) / least, 1)
 
     def _spares(self, ratios: np.ndarray) -> np.ndarray:
-        """The rule for each of some ratios."""
+        """Choose how many degrees in det J the rule has to spare, for each ratio of det J."""
         power, allowed = (5, _RULE_ERROR) if self._sizes[2] else (1, _RULE_ERROR / 100)
         spares, is_open = np.zeros(len(ratios), dtype=int), np.ones(len(ratios), dtype=bool)
         for spare in range(_MOST_SPARE):
@@ -129,7 +129,7 @@ class BentEnergy:
         return spares
 
     def _squares(self, cone: int, spare: int, given: list, ratios: np.ndarray) -> np.ndarray:
-        """(n,): no less than the energies in one cone."""
+        """Bound n cells' energies in one cone from above."""
         (rule, left), count = self._rule(spare), len(ratios)
         groups = -(-count // WIDTH)
         lanes = tuple(
@@ -145,7 +145,7 @@ class BentEnergy:
         return most_plain + most_curl + 2 * np.minimum(mixed + error, product)
 
     def norms(self, cells: np.ndarray, parts: tuple, roots: np.ndarray) -> np.ndarray:
-        """(n,): no less than the energy norms, with (n, strains, rows × dim) `roots`."""
+        """Bound n cells' energy norms from above, with (n, strains, rows × dim) `roots`."""
         flux = np.concatenate(parts[:2], axis=3)
         given = [
             self._bending.relative_nodes(cells),

@@ -24,7 +24,7 @@ BLOCK = 7
 def _combine(
     table: np.ndarray, row: int, work: np.ndarray, source: int, stride: int, to: int, count: int
 ) -> None:
-    """work[to + e] = Σ_k table[row, k] work[source + k stride + e], for e < count."""
+    """Set work[to + e] = Σ_k table[row, k] work[source + k stride + e], for e < count."""
     for e in range(0, count, BLOCK):
         s0 = s1 = s2 = s3 = s4 = s5 = s6 = broadcast(0.0)
         at = source + e
@@ -66,7 +66,7 @@ def _dot(a: tuple, b: tuple) -> Any:
 
 @inlined
 def _spatial_curl(work: np.ndarray, at: int, first: int, step: int, inverse: Any, to: int) -> None:
-    """det J times the curl. The fields are `at`, and their slopes at `first`, `step` apart."""
+    """Store det J times the 3D curl. Fields are `at`, their slopes at `first`, `step` apart."""
     x0, x1, x2 = _vector(work, first), _vector(work, first + step), _vector(work, first + 2 * step)
     # The gradients of the box's coordinates, over `scale`
     k0, k1, k2 = _cross(x1, x2), _cross(x2, x0), _cross(x0, x1)
@@ -88,7 +88,7 @@ def _spatial_curl(work: np.ndarray, at: int, first: int, step: int, inverse: Any
 
 @inlined
 def _plane_curl(work: np.ndarray, at: int, first: int, step: int, inverse: Any, to: int) -> None:
-    """The same in 2D."""
+    """Store det J times the 2D curl. Fields are `at`, their slopes at `first`, `step` apart."""
     x0, x1 = _vector(work, first), _vector(work, first + step)
     scale = reciprocal(x0[0] * x1[1] - x0[1] * x1[0])
     for row in range(2):
@@ -101,7 +101,7 @@ def _plane_curl(work: np.ndarray, at: int, first: int, step: int, inverse: Any, 
 
 @inlined
 def _fill_nodes(sizes: tuple, nodal: tuple, roots: np.ndarray, work: np.ndarray, to: int) -> None:
-    """The fields at the box's nodes, from the values of x and J, of D, and of ŵ there."""
+    """Store the fields at the box's nodes, from the values of x and J, of D, and of ŵ there."""
     (d, m, spins, smooth, fields), (geometry, flux, bubbles) = sizes, nodal
     count = flux.shape[1]
     for node in range(count):
@@ -144,7 +144,7 @@ def _fill_nodes(sizes: tuple, nodal: tuple, roots: np.ndarray, work: np.ndarray,
 
 @inlined
 def _densities(sizes: tuple, roots: np.ndarray, work: np.ndarray, at: int, to: int) -> tuple:
-    """The energies of a, of a with c, and of c per reference volume, from a point's fields."""
+    """Give a point's energy densities of a, of a with c, and of c, per reference volume."""
     d, _, spins, smooth, fields = sizes
     inverse = reciprocal(load(work, at + d))
     if spins == 3:

@@ -18,32 +18,34 @@ from ..._fields.stress import CellStress, create_stress_function, remember_exact
 from ..._fields.tractions import Tractions
 from ..._mesh.geometry import Selection
 from ..._mesh.reference import along_nodes
-from ..._problem.problem import Problem
+from ..._problem.loading import Loading
+from ..._problem.model import CellModel
 from ..._problem.residual import Residual
 from ..._problem.strains import rigid_modes
 from ..._runtime import batches, phase
 from .bent_energy import BentEnergy
 from .bent_values import BentValues
 from .carrier import carrier_change
-from .cell_solver import SplitStress
+from .cell_solver import SplitCells, SplitStress
 from .compliance import Compliance
 from .cones import cone_points, cone_rule
 from .kernels import subtract_update, subtract_update_blocks
 from .symmetry import axial_table, skew_space
-from .traced_solver import TracedCells
 
 
-class BentCells(TracedCells):
+class BentCells(SplitCells):
     """The cell solver for any mesh whose Jacobians are provably regular."""
 
+    holds_constant_strains = False
+
     def __init__(
-        self, problem: Problem, degree: int, load_degree: int, compact: bool, rich_body: bool
+        self, model: CellModel, degree: int, load_degree: int, compact: bool, rich_body: bool
     ) -> None:
-        """`load_degree` is the one up to which bent cells carry their loads exactly."""
-        super().__init__(problem, degree, compact, rich_body)
-        reference, geometry, m = problem.reference, problem.mesh.geometry, problem.components
-        self.bent = problem.bending.cells
-        self._rows = np.full(problem.mesh.num_owned, -1)
+        """Choose the degrees. Bent cells carry their loads exactly up to `load_degree`."""
+        super().__init__(model, degree, compact, rich_body)
+        reference, geometry, m = model.reference, model.mesh.geometry, model.components
+        self.bent = model.bending.cells
+        self._rows = np.full(model.mesh.num_owned, -1)
         self._rows[self.bent] = np.arange(len(self.bent))
         # The flux must be orthogonal to the skew parts times J, or it would have a couple.
         self.skew = skew_space(reference, load_degree + (geometry.degree if m > 1 else 1))
@@ -61,52 +63,44 @@ class BentCells(TracedCells):
 
     @functools.cached_property
     def energy(self) -> BentEnergy:
-        """Measures the stresses."""
-        problem = self.problem
-        return BentEnergy(
-            problem.mesh.geometry,
-            problem.bending,
-            self.skew,
-            self.degrees.bent_flux,
-            problem.components,
-        )
+        """Set up the proven upper bound of the stresses' energy on bent cells."""
+        return BentEnergy(self.model, self.skew, self.degrees.bent_flux)
 
     def _rotations(self, degree: int) -> np.ndarray:
-        """(bent cells, nodes, components, rotations), about each cell's first vertex."""
-        x, m = self.problem.mesh.geometry.points(self.bent, degree), self.problem.components
+        """Give (bent cells, nodes, components, rotations) about each cell's first vertex."""
+        x, m = self.model.mesh.geometry.points(self.bent, degree), self.model.components
         return rigid_modes(x - x[:, :1], m)[..., m:]
 
     @functools.cached_property
     def _couples(self) -> tuple[np.ndarray, np.ndarray]:
-        """(bent cells, side dofs, rotations): the rotations, and skew tractions V dual to them."""
-        problem, count, m = self.problem, len(self.bent), self.problem.components
+        """Give (bent cells, side dofs, rotations) rotations R, and dual skew tractions V."""
+        model, count, m = self.model, len(self.bent), self.model.components
         rotations = self._rotations(self.degree)[
-            :, problem.reference.facet_nodes(self.degree).ravel()
+            :, model.reference.facet_nodes(self.degree).ravel()
         ]
         rotations = np.ascontiguousarray(rotations).reshape(count, *self.skew_moments.shape)
         if m == 1:
             return rotations, rotations
         skew = self.skew_moments.reshape(-1, m, len(self.skew_terms))
-        skew = np.tensordot(problem.mesh.geometry.jacobian[self.bent], skew, (2, 1))
+        skew = np.tensordot(model.mesh.geometry.jacobian[self.bent], skew, (2, 1))
         skew = skew.swapaxes(1, 2).reshape(rotations.shape)
         return rotations, skew @ np.linalg.inv(rotations.swapaxes(1, 2) @ skew)
 
     @functools.cached_property
     def _update(self) -> tuple[np.ndarray, np.ndarray]:
-        """Two (bent cells, side dofs, k) factors F and V of what bending does to the affine S̄.
+        """Give the (bent cells, side dofs, k) factors F and V by which bending changes S̄.
 
-        S_E = (I − V Rᵀ) S̄ (I − R Vᵀ) = S̄ − F Vᵀ − V Fᵀ does no work on the real cell's rotations R.
+        S̄ is the affine cell's facet stiffness. The bent cell's does no work on its rotations R:
+        S_E = (I − V Rᵀ) S̄ (I − R Vᵀ) = S̄ − F Vᵀ − V Fᵀ.
         """
         rotations, duals = self._couples
-        shape = self.problem.mesh.num_owned, self._dofs
-        rows = np.arange(np.prod(shape) // self.problem.components, dtype=np.int32)
-        rows = rows.reshape(shape[0], self._dofs // self.problem.components)
+        count, m = self.model.mesh.num_owned, self.model.components
+        rows = np.arange(count * self._dofs // m, dtype=np.int32).reshape(count, self._dofs // m)
         forces = np.empty_like(rotations)
         for k in range(rotations.shape[2]):
-            x, y = np.zeros((2, *shape))
+            x, y = np.zeros((2, count, self._dofs))
             x[self.bent] = rotations[..., k]
-            flat = (z.reshape(-1, self.problem.components) for z in (x, y))
-            super().apply(next(flat), rows, next(flat), rows)
+            super().apply(x.reshape(-1, m), rows, y.reshape(-1, m), rows)
             forces[..., k] = y[self.bent]
         forces -= duals @ (rotations.swapaxes(1, 2) @ forces) / 2
         return forces, duals
@@ -129,7 +123,7 @@ class BentCells(TracedCells):
         moments, energy = super().fixed_end_tractions(residual)
         rotations, duals = self._couples
         if rotations.size:
-            degree, flat = self.problem.rigid_degree, moments.reshape(len(moments), self._dofs)
+            degree, flat = self.model.rigid_degree, moments.reshape(len(moments), self._dofs)
             couples = np.einsum(
                 "cia,ciak->ck", residual.work(degree)[self.bent], self._rotations(degree)
             )
@@ -153,7 +147,7 @@ class BentCells(TracedCells):
 
     @functools.cached_property
     def element_values(self) -> np.ndarray:
-        """(coefficients, rows × dim × nodes of `skew`): the element's polynomial part."""
+        """Tabulate the element's polynomials as (coefficients, rows × dim × skew nodes)."""
         pieces, skew = self.element.pieces, self.skew
         tables = [pieces.values(k, skew.points[skew.cone == k]) for k in range(pieces.num_pieces)]
         table = np.concatenate(tables) @ self.element.coefficients
@@ -161,32 +155,36 @@ class BentCells(TracedCells):
 
 
 class BentStress(SplitStress):
-    """`values` are the element's coefficients. Bent cells add what symmetry needs."""
+    """A stress whose `values` are the element's coefficients, made symmetric on bent cells."""
 
     _cells: BentCells
+
+    @property
+    def guess(self) -> Projection | None:
+        return self._residual.guess
 
     @functools.cached_property
     def _skew_amounts(self) -> np.ndarray:
         return np.zeros((len(self.values), len(self._cells.skew_terms)))
 
     def _pulled(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """(n, rows, k) from (n, ..., components) forces, pulled back by J̄."""
-        problem = self._cells.problem
-        rows = values.reshape(len(cells), -1, problem.components).swapaxes(1, 2)
-        return problem.mesh.geometry.inverse[cells] @ rows if problem.components > 1 else rows
+        """Pull (n, ..., components) forces back by J̄, to (n, rows, k)."""
+        model = self._cells.model
+        rows = values.reshape(len(cells), -1, model.components).swapaxes(1, 2)
+        return model.mesh.geometry.inverse[cells] @ rows if model.components > 1 else rows
 
     def _flux(self, cells: np.ndarray, parts: Sequence[Projection]) -> np.ndarray:
-        """(n, rows, nodes × dim): the sum of some of the residual's fluxes."""
-        problem, degree = self._cells.problem, self._cells.degrees.bent_flux
-        reference = problem.reference
-        flux = np.zeros((len(cells), reference.size(degree), reference.dim * problem.components))
+        """Sum some of the residual's fluxes and pull them back, to (n, rows, nodes × dim)."""
+        model, degree = self._cells.model, self._cells.degrees.bent_flux
+        reference = model.reference
+        flux = np.zeros((len(cells), reference.size(degree), reference.dim * model.components))
         for part in parts:
             flux += along_nodes(reference.embedding(degree, part.degree), part.values[cells])
         return self._pulled(cells, flux)
 
     def _carried(self, cells: np.ndarray) -> np.ndarray:
-        """(n, rows, nodes × dim): the guess, and a change that carries what the element cannot."""
-        solver, reference = self._cells, self._cells.problem.reference
+        """Give the (n, rows, nodes × dim) guess, and a flux for loads the element misses."""
+        solver, reference = self._cells, self._cells.model.reference
         degree, own = solver.degrees.bent_body, (solver.element.body_degree, solver.degree)
         of_flux, of_body, of_sides = carrier_change(
             reference, own, degree, solver.degrees.bent_flux
@@ -213,12 +211,12 @@ class BentStress(SplitStress):
         return change
 
     def _parts(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The `parts` of σ̂ − σ_h that `BentEnergy` takes. This also fills `_skew_amounts`."""
-        solver, problem = self._cells, self._cells.problem
-        reference, skew, shape = problem.reference, solver.skew, solver.skew_terms.shape[1:]
+        """Give the `parts` of σ̂ − σ_h that `BentEnergy` takes, and fill `_skew_amounts`."""
+        solver, model = self._cells, self._cells.model
+        reference, skew, shape = model.reference, solver.skew, solver.skew_terms.shape[1:]
         own = (self.values[cells] @ solver.element_values).reshape(len(cells), *shape, -1)
         carried = self._carried(cells).reshape(len(cells), shape[0], -1, shape[1]).swapaxes(2, 3)
-        if problem.components == 1:
+        if model.components == 1:
             return own, carried, np.zeros((len(cells), 0, len(skew.points)))
 
         def axial(stress: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
@@ -229,17 +227,17 @@ class BentStress(SplitStress):
             return found
 
         # Of the flux's own skew part, the projection leaves only a prestress's couple.
-        degree = solver.degrees.bent_flux + reference.gradient_degree(problem.mesh.geometry.degree)
+        degree = solver.degrees.bent_flux + reference.gradient_degree(model.mesh.geometry.degree)
         raised = (
             carried.reshape(-1, carried.shape[3])
             @ reference.embedding(degree, solver.degrees.bent_flux).T
         )
         raised = raised.reshape(*carried.shape[:3], -1)
-        couple = axial(raised, problem.bending.jacobian_entries(cells, reference.nodes(degree)))
+        couple = axial(raised, model.bending.jacobian_entries(cells, reference.nodes(degree)))
         couple = np.tensordot(
             couple, skew.from_cell @ reference.projection(skew.degree, degree), (2, 1)
         )
-        jacobians = problem.bending.jacobian_entries(cells, skew.points)
+        jacobians = model.bending.jacobian_entries(cells, skew.points)
         mean = np.tensordot(jacobians, skew.weights, 1)
         effects = np.tensordot(mean, np.einsum("mai,sak->ikms", *[solver.skew_terms] * 2))
         amounts = -np.linalg.solve(
@@ -250,7 +248,7 @@ class BentStress(SplitStress):
         return own, carried, couple + axial(own, jacobians)
 
     def _norms(self, terms: list[tuple[float, "BentStress"]], straight: np.ndarray) -> np.ndarray:
-        solver, basis = self._cells, self._cells.problem.material.basis
+        solver, basis = self._cells, self._cells.model.material.basis
         with phase("bent cells"):
             for batch in batches(len(solver.bent), 2**16 / len(solver.skew.points)):
                 cells = solver.bent[batch]
@@ -258,7 +256,7 @@ class BentStress(SplitStress):
                     sum(x[1:], x[0])
                     for x in zip(*([k * y for y in s._parts(cells)] for k, s in terms), strict=True)
                 ]
-                roots = Compliance(solver.problem, cells).roots().swapaxes(1, 2)
+                roots = Compliance(solver.model, cells).roots().swapaxes(1, 2)
                 roots = roots @ basis.reshape(len(basis), -1)
                 straight[cells] = solver.energy.norms(cells, tuple(parts), roots)
         return straight
@@ -284,18 +282,18 @@ class BentStress(SplitStress):
             _ = self.distances  # which finds the amounts
             by_node = solver.skew_moments.reshape(-1, moments.shape[3], len(solver.skew_terms))
             skew = np.tensordot(self._skew_amounts[bent], by_node, (1, 2))
-            turned = skew @ solver.problem.mesh.geometry.jacobian[bent].swapaxes(1, 2)
+            turned = skew @ solver.model.mesh.geometry.jacobian[bent].swapaxes(1, 2)
             moments[bent] += turned.reshape(len(bent), *moments.shape[1:])
         if (guess := self._residual.guess) is not None:
-            moments += Residual(solver.problem, solver.degrees, fluxes=[guess]).side_tractions(
+            moments += Residual(solver.model, solver.degrees, fluxes=[guess]).side_tractions(
                 self.degree
             )
         return moments
 
     def on_cones(self, cells: np.ndarray, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
-        """(n, cones, t, facet points, rows, dim): σ̂ itself, on a grid of `cone_points`."""
-        solver, geometry, found = self._cells, self._cells.problem.mesh.geometry, []
-        values = BentValues(solver.problem, solver.skew, solver.degrees.bent_flux, t, on_facet)
+        """Evaluate σ̂ at `cone_points`, as (n, cones, t, facet points, rows, dim)."""
+        solver, geometry, found = self._cells, self._cells.model.mesh.geometry, []
+        values = BentValues(solver.model, solver.skew, solver.degrees.bent_flux, t, on_facet)
         for batch in batches(len(cells), 2**12 / len(t) / len(on_facet), quiet=True):
             some = cells[batch]
             own, carried, axial = self._parts(some)
@@ -309,19 +307,19 @@ class BentStress(SplitStress):
             found.append(jacobian @ stress if stress.shape[4] > 1 else stress)
         return np.concatenate(found)
 
-    def to_function(self, zones: Sequence[CellStress] = ()) -> dolfinx.fem.Function:
-        problem, stresses = self._cells.problem, [self, *cast(Sequence[BentStress], zones)]
-        reference, degree = problem.reference, max(x.degree for x in stresses) + 1
+    def to_function(self, loading: Loading, zones: Sequence[CellStress]) -> dolfinx.fem.Function:
+        model, stresses = self._cells.model, [self, *cast(Sequence[BentStress], zones)]
+        reference, degree = model.reference, max(x.degree for x in stresses) + 1
         function = create_stress_function(
-            problem.mesh.msh, problem.components, degree, "admissible_stress"
+            model.mesh.msh, model.components, degree, "admissible_stress"
         )
         space, (layers, rows) = function.function_space, np.zeros((2, len(self.values)), dtype=int)
         for layer, stress in enumerate(stresses):
-            members = stress._cells.problem.mesh.in_whole
+            members = stress._cells.model.mesh.in_whole
             layers[members], rows[members] = layer, np.arange(len(members))
 
         def on_cones(cells: np.ndarray, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
-            shape = reference.num_facets, len(t), len(on_facet), problem.components, reference.dim
+            shape = reference.num_facets, len(t), len(on_facet), model.components, reference.dim
             values = np.empty((len(cells), *shape))
             for layer in np.unique(layers[cells]):
                 chosen = layers[cells] == layer
@@ -339,7 +337,7 @@ class BentStress(SplitStress):
             reference.mass(degree, degree), moments.T
         )
         array = function.x.array.reshape(-1, space.dofmap.bs)
-        for batch in batches(problem.mesh.num_owned, 2**15 / len(moments)):
+        for batch in batches(model.mesh.num_owned, 2**15 / len(moments)):
             values = on_cones(np.arange(batch.start, batch.stop), t, on_facet)
             array[space.dofmap.list[batch]] = fit @ values.reshape(len(values), len(moments), -1)
         function.x.scatter_forward()

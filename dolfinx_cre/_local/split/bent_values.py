@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._mesh.geometry import invert
-from ..._problem.problem import Problem
+from ..._problem.model import CellModel
 from .cones import cone_points
 from .symmetry import SkewSpace, curl_table
 
@@ -13,28 +13,28 @@ class BentValues:
 
     def __init__(
         self,
-        problem: Problem,
+        model: CellModel,
         skew: SkewSpace,
         flux_degree: int,
         t: np.ndarray,
         on_facet: np.ndarray,
     ) -> None:
-        reference, self._bending = problem.reference, problem.bending
+        reference, self._bending = model.reference, model.bending
         grid = cone_points(reference, t, on_facet)
         self._shape, self._points = grid.shape[:-1], grid.reshape(-1, reference.dim)
         carried = reference.basis(flux_degree, self._points).T
         self._flux = np.vstack([skew.basis(grid).reshape(len(skew.points), -1), carried])
-        degree = reference.gradient_degree(problem.mesh.geometry.degree)
+        degree = reference.gradient_degree(model.mesh.geometry.degree)
         self._nodes = reference.nodes(degree)
         self._slopes = reference.gradients(degree, self._points).T
-        if problem.components > 1:
+        if model.components > 1:
             self._bubbles = [
                 skew.cones.at(x, t, on_facet).reshape(*x.shape[:-3], -1)
                 for x in (skew.right_inverse, skew.bubble_slopes)
             ]
 
     def __call__(self, cells: np.ndarray, parts: tuple) -> np.ndarray:
-        """(n, cones, t, facet points, rows, dim), for the `parts` that `BentEnergy` takes."""
+        """Evaluate `BentEnergy`'s `parts`, as (n, cones, t, facet points, rows, dim)."""
         jacobians = self._bending.jacobian_entries(cells, self._points)
         inverses, determinants = invert(np.moveaxis(jacobians, 3, 1))
         flux = np.tensordot(np.concatenate(parts[:2], axis=3), self._flux, 1)
@@ -48,7 +48,7 @@ class BentValues:
     def _curl(
         self, cells: np.ndarray, axial: np.ndarray, jacobians: np.ndarray, inverses: np.ndarray
     ) -> np.ndarray:
-        """(n, dim, dim, q): det J times the curl."""
+        """Give det J times the curl that cancels the skew part, as (n, dim, dim, points)."""
         bubbles, slopes = (np.tensordot(axial, table, 1) for table in self._bubbles)
         bends = np.tensordot(self._bending.jacobian_entries(cells, self._nodes), self._slopes, 1)
         growth = np.einsum("ckiq,ciknq->cnq", inverses, bends)  # the gradient of ln det J

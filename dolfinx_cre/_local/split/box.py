@@ -18,38 +18,38 @@ _LEAST_SYMMETRIC_SHARE = 0.41
 
 
 class BoxStresses:
-    """Like `PiecewiseStresses`, with one piece. Coefficients are indexed (field, component)."""
+    """The stresses on a box, which is one piece. Coefficients are indexed (field, component)."""
 
     num_pieces = 1
 
     def __init__(self, reference: ReferenceCell, degree: int, components: int) -> None:
         self._reference, self._components = reference, components
-        self.degree = self.body_degree = degree
+        self.degree = degree
         self._fields = flux_basis(reference, degree)
         self.size = self._fields.shape[2] * components
 
     def _rows(self, table: np.ndarray) -> np.ndarray:
-        """(points, ..., fields) to (points, components, ..., coefficients)."""
+        """Spread a (points, ..., fields) table to (points, components, ..., coefficients)."""
         rows = np.einsum("q...n,ab->qa...nb", table, np.eye(self._components))
         return rows.reshape(*rows.shape[:-2], self.size)
 
     def values(self, _: int, points: np.ndarray) -> np.ndarray:
-        """(points, components, dim, coefficients), before the skew part is removed."""
+        """Tabulate (points, components, dim, coefficients) stresses, with their skew part."""
         basis = self._reference.basis(self.degree + 1, points)
         return self._rows(np.tensordot(basis, self._fields, 1))
 
     def divergence(self, _: int) -> tuple[np.ndarray, np.ndarray]:
-        """The points that determine it, and (points, components, coefficients)."""
+        """Give points that fix the divergence, and its (points, components, k) values."""
         nodes = self._reference.nodes(self.degree)
         slopes = self._reference.gradients(self.degree + 1, nodes)
         return nodes, self._rows(np.einsum("qkn,nkf->qf", slopes, self._fields))
 
     def seams(self) -> list[np.ndarray]:
-        """There is no condition between pieces."""
+        """Give no conditions between pieces, since a box has only one."""
         return []
 
     def stresses(self, bubbles: np.ndarray, lifting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As for `PiecewiseStresses`, with fewer bubbles.
+        """Give the coefficients and (k, strains, stresses) values of some bubbles and the rest.
 
         Some bubbles are mostly skew, and little is left of them once that is removed. On a bent
         cell much would be. So they are spent here, on making the other stresses as symmetric as
@@ -76,7 +76,7 @@ class BoxStresses:
         return coefficients @ change, (symmetric @ change).reshape(*values.shape[:2], -1)
 
     def _symmetric(self, coefficients: np.ndarray) -> np.ndarray:
-        """(k, strains, stresses): the symmetric stresses in an orthonormal scalar basis."""
+        """Give the symmetric stresses in an orthonormal basis, as (k, strains, stresses)."""
         reference, m, dim = self._reference, self._components, self._reference.dim
         skew = skew_space(reference, self.degree + 1)
         nodal = self.values(0, skew.points) @ coefficients

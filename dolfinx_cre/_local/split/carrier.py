@@ -10,7 +10,7 @@ from ..._mesh.reference import ReferenceCell
 
 @functools.cache
 def flux_basis(reference: ReferenceCell, degree: int) -> np.ndarray:
-    """(nodes of one degree more, dim, fields), orthonormal on the regular cell.
+    """Give (nodes of one degree more, dim, fields) fluxes, orthonormal on the regular cell.
 
     They match any divergence and normal flux of this degree that balance.
     """
@@ -32,13 +32,13 @@ def _metric(reference: ReferenceCell) -> np.ndarray:
 
 
 def _divergence(reference: ReferenceCell, target: int, source: int) -> np.ndarray:
-    """Takes (nodes, dim) values of degree `source` to the divergence at the nodes of `target`."""
+    """Give the map from (nodes, dim) values of degree `source` to a divergence of `target`."""
     table = reference.gradients(source, reference.nodes(target)).swapaxes(1, 2)
     return table.reshape(len(table), -1)
 
 
 def _normal_flux(reference: ReferenceCell, degree: int) -> np.ndarray:
-    """(facets, facet nodes, nodes × dim)."""
+    """Give the (facets, facet nodes, nodes × dim) map from a flux to its normal part."""
     traces = np.eye(reference.size(degree))[reference.facet_nodes(degree)]
     table = np.einsum("fin,fk->fink", traces, reference.facet_normals)
     return table.reshape(*table.shape[:2], -1)
@@ -48,16 +48,16 @@ def _normal_flux(reference: ReferenceCell, degree: int) -> np.ndarray:
 def carrier_change(
     reference: ReferenceCell, element_degrees: tuple[int, int], load_degree: int, flux_degree: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The least change of σ_h that leaves only loads which the element can carry.
+    """Find the least change of σ_h that leaves only loads which the element can carry.
 
     The element carries the projections of f + div σ_h and of the tractions' difference on its own
     degrees. The changed σ_h carries the rest, and lies in `flux_basis(load_degree)`.
 
     Args:
         reference: the cell.
-        element_degrees: those of the element's body force and of its tractions.
-        load_degree: that of the body force f. On a simplex the side loads have one more.
-        flux_degree: that of σ_h, and of the change.
+        element_degrees: the degrees of the element's body force and of its tractions.
+        load_degree: the degree of the body force f. On a simplex the side loads have one more.
+        flux_degree: the degree of σ_h, and of the change.
 
     Returns:
         The matrices that give one row of the change, (nodes × dim), from that row's σ_h, from its

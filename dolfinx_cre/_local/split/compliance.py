@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._kernels.jit import kernel
 from ..._kernels.lanes import WIDTH, broadcast, empty_lanes, from_lanes, load, store
-from ..._problem.problem import Problem
+from ..._problem.model import CellModel
 
 
 @kernel
@@ -16,7 +16,7 @@ def _pull_back(
     roots: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """roots = `strain_maps` times the materials' roots, over √scale. One material may serve all."""
+    """Set `roots` to `strain_maps` times the materials' roots over √scale. One may serve all."""
     dim, size = jacobians.shape[1], materials.shape[1]
     jacobian, maps, material, factor = work[0], work[1], work[2], work[3]
     for group in range(len(roots)):
@@ -84,15 +84,15 @@ def _weigh(roots: np.ndarray, stresses: np.ndarray, energies: np.ndarray, work: 
 
 
 class Compliance:
-    """G for some cells, with |Gᵀ σ̂|² the energy density of a reference stress.
+    """The matrices G of some cells, for which |Gᵀ σ̂|² is a reference stress's energy density.
 
     It is computed anew for each batch, which costs less than reading it from memory would.
     """
 
-    def __init__(self, problem: Problem, cells: slice | np.ndarray) -> None:
-        geometry, materials = problem.mesh.geometry, problem.material.compliance_root
+    def __init__(self, model: CellModel, cells: slice | np.ndarray) -> None:
+        geometry, materials = model.mesh.geometry, model.material.compliance_root
         if isinstance(cells, slice):
-            cells = np.arange(*cells.indices(problem.mesh.count))
+            cells = np.arange(*cells.indices(model.mesh.count))
         self._count, size = len(cells), materials.shape[1]
         self._roots = empty_lanes(-(-self._count // WIDTH), size, size)
         self._work = empty_lanes(4, size**2)
@@ -100,20 +100,20 @@ class Compliance:
         _pull_back(geometry.jacobian, geometry.scale, materials, cells, self._roots, self._work)
 
     def roots(self) -> np.ndarray:
-        """(n, strains, strains): G."""
+        """Give each cell's G, as (n, strains, strains)."""
         groups, size = self._roots.shape[:2]
         flat = from_lanes(self._roots.reshape(groups, size**2, WIDTH), self._count)
         return flat.reshape(self._count, size, size)
 
     def packed(self) -> np.ndarray:
-        """Lanes of G Gᵀ, packed."""
+        """Give lanes of the packed matrices G Gᵀ."""
         groups, size = self._roots.shape[:2]
         packed = empty_lanes(groups, size * (size + 1) // 2)
         _square(self._roots, packed)
         return packed
 
     def strains(self, basis: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (rows of the basis, n) strains of (n, coefficients) stresses, and their energies."""
+        """Give the (rows of the basis, n) strains and energies of (n, coefficients) stresses."""
         found, energies = empty_lanes(len(basis), len(self._roots)), empty_lanes(len(self._roots))
         flat = found.reshape(len(basis), -1)
         flat[:, self._count :] = energies[:] = 0

@@ -15,7 +15,7 @@ from ..._mesh.reference import ReferenceCell
 
 
 def cone_points(reference: ReferenceCell, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
-    """(cones, t, facet points, dim): the cell's coordinates of a grid in every cone."""
+    """Give the cell's coordinates of a grid in every cone, as (cones, t, facet points, dim)."""
     outer = reference.on_facets(np.arange(reference.num_facets), on_facet[None])
     return reference.centre + t[:, None, None] * (outer - reference.centre)[:, None]
 
@@ -27,7 +27,7 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def cone_rule(reference: ReferenceCell, radial: int, lateral: int) -> tuple[np.ndarray, ...]:
-    """t, the facet's points and (t, facet points) weights that integrate these degrees exactly.
+    """Give t, the facet's points and (t, facet points) weights, exact for these degrees.
 
     All cones have the same volume, so they share the weights.
     """
@@ -38,7 +38,7 @@ def cone_rule(reference: ReferenceCell, radial: int, lateral: int) -> tuple[np.n
 
 
 def box_to_facet(reference: ReferenceCell, along: np.ndarray, across: np.ndarray) -> np.ndarray:
-    """(points, dim − 1): the facet's points of a grid on a square, which collapses onto a triangle.
+    """Map a grid on a square to the facet's (points, dim − 1). A triangle collapses it.
 
     In 2D the facet's own coordinate is `across`.
     """
@@ -49,7 +49,7 @@ def box_to_facet(reference: ReferenceCell, along: np.ndarray, across: np.ndarray
 
 
 def box_rule(reference: ReferenceCell, radial: int, lateral: int) -> tuple[list, np.ndarray]:
-    """Like `cone_rule`, as a grid: the points on each of three axes, and all their weights."""
+    """Give a cone's rule as a grid: the points on each of three axes, and all their weights."""
     axes = [
         scipy.special.roots_jacobi(radial // 2 + 1, 0, reference.dim - 1),
         scipy.special.roots_jacobi(
@@ -62,12 +62,12 @@ def box_rule(reference: ReferenceCell, radial: int, lateral: int) -> tuple[list,
 
 
 def line_nodes(degree: int) -> np.ndarray:
-    """The nodes of a degree along an axis. None is at an end."""
+    """Give the nodes of a degree along an axis. None of them is at an end."""
     return _gauss(degree + 1)[0]
 
 
 def line_basis(degree: int, points: np.ndarray) -> np.ndarray:
-    """(points, 2, nodes): the values and the slopes of the basis on `line_nodes`."""
+    """Tabulate the values and slopes of the basis on `line_nodes`, as (points, 2, nodes)."""
     series = np.linalg.inv(legendre.legvander(2 * line_nodes(degree) - 1, degree))
     tables = [legendre.legval(2 * points - 1, x) for x in (series, legendre.legder(series, scl=2))]
     return np.array(tables).transpose(2, 0, 1)
@@ -97,16 +97,16 @@ class Cones:
         self._lateral_slopes = np.einsum("fnik,nij->kfjn", inverses[:, :, 1:], along_facet).copy()
 
     def radial_basis(self, t: np.ndarray) -> np.ndarray:
-        """(points, nodes in t)."""
+        """Tabulate the basis in t, as (points, nodes in t)."""
         return line_basis(self.radial, t)[:, 0]
 
     def at(self, values: np.ndarray, t: np.ndarray, on_facet: np.ndarray) -> np.ndarray:
-        """(..., cones, t, facet points): fields on another grid."""
+        """Evaluate fields on another grid, as (..., cones, t, facet points)."""
         across = self.reference.facet.basis(self.lateral, on_facet).T
         return np.tensordot(self.radial_basis(t) @ values, across, 1)
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
-        """(..., dim, cones, t, nodes): ∂/∂X of fields that have one value at the apex."""
+        """Give ∂/∂X as (..., dim, cones, t, nodes), for fields with one value at the apex."""
         *leading, count, along, across = values.shape
         flat = values.reshape(-1, count, along, across)
         slopes = np.empty((len(flat), self.reference.dim, count, along, across))
@@ -120,7 +120,4 @@ class Cones:
         return slopes.reshape(*leading, *slopes.shape[1:])
 
 
-@functools.cache
-def cones(reference: ReferenceCell, radial: int, lateral: int) -> Cones:
-    """The one instance for these degrees."""
-    return Cones(reference, radial, lateral)
+cones = functools.cache(Cones)

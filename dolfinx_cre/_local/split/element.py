@@ -25,7 +25,7 @@ class SplitElement:
     others are free. Bubbles are self-equilibrated stresses with no traction.
 
     Attributes:
-        free, dependent: the numbers of those moments.
+        free, dependent: the numbers of the free moments, and of those that balance fixes.
         balance: (dependent, free + body): gives the dependent moments.
         coefficients: (coefficients of `pieces`, the element's).
         basis: (orthonormal scalar functions × strains, coefficients).
@@ -83,7 +83,7 @@ class SplitElement:
 
     @functools.cached_property
     def flexibility(self) -> np.ndarray:
-        """(packed unknowns, compliance entries): F_E, as weighted by the cell's compliance."""
+        """Tabulate F_E as (packed unknowns, entries), for a cell's compliance to weigh."""
         stresses = self._by_strain[..., : self.unknowns]
         products = pair_tables(np.einsum("psi,ptj->stij", stresses, stresses, optimize=True))
         return np.ascontiguousarray(pack(np.moveaxis(products, 2, 0)).T)
@@ -126,7 +126,7 @@ class RichBodyElement(SplitElement):
 def _rigid_work(
     reference: ReferenceCell, components: int, degree: int, body_degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The work on the rigid motions: (motions, traction moments) and (motions, body force)."""
+    """Give the work on rigid motions: (motions, traction moments) and (motions, body force)."""
     nodes = reference.facet.nodes(degree)[None]
     on_moments = rigid_modes(
         reference.on_facets(np.arange(reference.num_facets), nodes), components
@@ -136,13 +136,5 @@ def _rigid_work(
     return on_moments.reshape(-1, modes.shape[-1]).T, on_body.reshape(-1, modes.shape[-1]).T
 
 
-@functools.cache
-def split_element(reference: ReferenceCell, components: int, degree: int) -> SplitElement:
-    """The one instance for these sizes."""
-    return SplitElement(reference, components, degree)
-
-
-@functools.cache
-def rich_body_element(reference: ReferenceCell, components: int, degree: int) -> RichBodyElement:
-    """The one instance for these sizes."""
-    return RichBodyElement(reference, components, degree)
+# Each element is built once for its sizes.
+split_element, rich_body_element = functools.cache(SplitElement), functools.cache(RichBodyElement)

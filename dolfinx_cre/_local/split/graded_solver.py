@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._mesh.geometry import Selection
 from ..._mesh.reference import ReferenceCell
-from ..._problem.problem import Problem
+from ..._problem.model import CellModel
 from ..._runtime import batches
+from .cell_solver import SplitCells
 from .piecewise import barycentric_split, orthonormal_basis
-from .traced_solver import TracedCells
 
 # A cell whose least stiffness is above this share of its mean just takes the least.
 _NEARLY_UNIFORM = 0.97
@@ -25,10 +25,10 @@ _HALVINGS = {2: 3, 3: 2}
 def _tables(
     reference: ReferenceCell, weight_degree: int, stress_degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For the small simplices of each piece of the split.
+    """Tabulate the Bernstein basis B_α on the small simplices of each piece of the split.
 
     Returns:
-        (pieces, simplices, B_α, nodes): takes the cell's nodal values to Bernstein coefficients.
+        (pieces, simplices, B_α, nodes): the map from nodal values to Bernstein coefficients.
         (simplices × B_α, polynomials²): ∫ B_α ψ_i ψ_j, for the orthonormal ψ of a piece.
     """
     corners = reference.vertices[None]
@@ -46,14 +46,14 @@ def _tables(
     return change @ reference.basis(weight_degree, nodes), products
 
 
-class GradedCells(TracedCells):
-    """The cell solver that follows such a material."""
+class GradedCells(SplitCells):
+    """The cell solver that follows a material which varies inside straight simplices."""
 
-    follows_material = True
+    follows_material, holds_constant_strains = True, False
 
-    def __init__(self, problem: Problem, degree: int, rich_body: bool) -> None:
-        super().__init__(problem, degree, rich_body=rich_body)
-        proven = problem.material.coercivity
+    def __init__(self, model: CellModel, degree: int, rich_body: bool) -> None:
+        super().__init__(model, degree, rich_body=rich_body)
+        proven = model.material.coercivity
         self._least = np.where(proven > 0, proven, 1)
         (graded,) = np.nonzero(self._least < _NEARLY_UNIFORM)
         self._rows = np.full(len(proven), -1)
@@ -61,9 +61,9 @@ class GradedCells(TracedCells):
         self._roots = self._weight_roots(graded)
 
     def _weight_roots(self, cells: np.ndarray) -> np.ndarray:
-        """(n, pieces, polynomials, polynomials): R with Rᵀ R ≥ ∫ ψ_i ψ_j / κ on each piece."""
-        reference, pieces = self.problem.reference, self.element.pieces
-        values, degree = self.problem.material.local_coercivity(cells)
+        """Give (n, pieces, k, k) matrices R with Rᵀ R ≥ ∫ ψ_i ψ_j / κ on each piece."""
+        reference, pieces = self.model.reference, self.element.pieces
+        values, degree = self.model.material.local_coercivity(cells)
         to_coefficients, products = _tables(reference, degree, pieces.degree)
         size = reference.size(pieces.degree)
         roots = np.empty((len(cells), pieces.num_pieces, size, size))

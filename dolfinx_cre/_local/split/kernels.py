@@ -13,7 +13,7 @@ from ..._kernels.packed import apply_inverse
 
 @inlined
 def _reduce(element: tuple, moments: np.ndarray, reduced: np.ndarray) -> None:
-    """reduced = Zᵀ moments."""
+    """Set `reduced` to Zᵀ times the moments."""
     free, dependent, balance = element
     for i in range(len(free)):
         total = load(moments, free[i])
@@ -26,7 +26,7 @@ def _reduce(element: tuple, moments: np.ndarray, reduced: np.ndarray) -> None:
 def _turn(
     maps: np.ndarray, group: int, m: int, strides: tuple, x: np.ndarray, y: np.ndarray
 ) -> None:
-    """y = J x node by node with strides (m, 1), or Jᵀ x with (1, m)."""
+    """Set y = J x node by node with strides (m, 1), or y = Jᵀ x with (1, m)."""
     for a in range(m):
         # Written out, because a loop of length 1 to 3 costs more than its body.
         row, zero = group * m * m + a * strides[0], broadcast(0.0)
@@ -49,7 +49,7 @@ def apply_stiffness(
     write: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """y[write] += S x[read]. `work` is (4, dofs) lanes.
+    """Add S x[read] to y[write]. `work` is (4, dofs) lanes.
 
     `inverses` is U in double and in single precision, one of them empty. Taking both means that
     a large mesh needs no kernel that a small one has not compiled.
@@ -157,7 +157,7 @@ def subtract_update(
     y: np.ndarray,
     write: np.ndarray,
 ) -> None:
-    """y[write] −= (F Vᵀ + V Fᵀ) x[read] on n cells, for two (n, dofs, k) factors."""
+    """Subtract (F Vᵀ + V Fᵀ) x[read] from y[write] on n cells, for (n, dofs, k) F and V."""
     (left, right), m = factors, x.shape[1]
     for row in range(len(cells)):
         for k in range(left.shape[2]):
@@ -176,7 +176,7 @@ def subtract_update(
 
 @kernel
 def subtract_update_blocks(factors: tuple, rows: np.ndarray, blocks: np.ndarray) -> None:
-    """The same for (n, parts, size, size) diagonal blocks, given their factors' rows or -1."""
+    """Subtract F Vᵀ + V Fᵀ from (n, parts, size, size) diagonal blocks. A row of -1 has none."""
     (left, right), size = factors, blocks.shape[2]
     for cell in range(len(rows)):
         row = rows[cell]

@@ -10,7 +10,7 @@ from ..._mesh.shared import derived_mesh
 
 
 def create_split_mesh(mesh: Cells) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
-    """The barycentric split, and for each of its cells, parent × pieces + piece. Collective.
+    """Create the barycentric split, and each cell's parent × pieces + piece. Collective.
 
     Pieces stay on their parent's rank, and are ordered as in `barycentric_split`.
     """

@@ -21,7 +21,7 @@ _PENALTY, _MOST_STEPS = 1e-7, 20
 
 @functools.cache
 def axial_table(dim: int) -> np.ndarray:
-    """(components, dim, dim): takes a matrix A to its axial vector, such as A_xy − A_yx."""
+    """Give the (components, dim, dim) map from A to its axial vector, such as A_xy − A_yx."""
     pairs = [(0, 1)] if dim == 2 else [(1, 2), (2, 0), (0, 1)]
     table = np.zeros((len(pairs), dim, dim))
     for component, (i, j) in enumerate(pairs):
@@ -31,7 +31,7 @@ def axial_table(dim: int) -> np.ndarray:
 
 @functools.cache
 def curl_table(dim: int) -> np.ndarray:
-    """(dim, dim, components, dim, dim): takes ∂W_mi/∂x_k to the correction of the stress."""
+    """Give the (dim, dim, components, dim, dim) map from ∂W_mi/∂x_k to the stress's change."""
     axial, identity = axial_table(dim), np.eye(dim)
     if dim == 2:
         return np.einsum("ai,mbk->abmik", identity, axial)
@@ -41,7 +41,7 @@ def curl_table(dim: int) -> np.ndarray:
 
 
 class SkewSpace:
-    """The polynomials of a degree that s may be: piecewise on a simplex, and whole on a box.
+    """The polynomials of a degree for skew parts: piecewise on a simplex, and whole on a box.
 
     Attributes:
         points: (nodes, dim).
@@ -62,7 +62,7 @@ class SkewSpace:
         self.cones = cones(reference, reference.total_degree(degree) + 1, degree + 1)
 
     def basis(self, points: np.ndarray) -> np.ndarray:
-        """(nodes, cones, t, facet points): the basis at such a grid of `cone_points`."""
+        """Tabulate the basis at `cone_points`, as (nodes, cones, t, facet points)."""
         reference = self.reference
         if not reference.is_simplex:
             return np.moveaxis(reference.basis(self.degree, points), -1, 0)
@@ -74,13 +74,15 @@ class SkewSpace:
 
     @functools.cached_property
     def bubble_slopes(self) -> np.ndarray:
-        """(nodes, dim, dim, cones, t, facet nodes): the gradient of `right_inverse`."""
+        """Give the (nodes, dim, dim, cones, t, facet nodes) gradient of `right_inverse`."""
         return self.cones.gradient(self.right_inverse)
 
     @functools.cached_property
     def right_inverse(self) -> np.ndarray:
-        """(nodes, dim, cones, t, facet nodes) on `cones`: for each basis function, less its mean,
-        the ŵ with the least gradient on the regular cell."""
+        """Give each basis function's ŵ, as (nodes, dim, cones, t, facet nodes) on `cones`.
+
+        Its divergence is the function less its mean, with the least gradient on the regular cell.
+        """
         reference, space = self.reference, self.cones
         t, on_facet, weights = cone_rule(reference, 2 * space.radial - 2, 2 * space.lateral)
         points, regular = cone_points(reference, t, on_facet), reference.to_regular
@@ -99,7 +101,7 @@ class SkewSpace:
 
         @functools.cache
         def of_parity(signs: tuple | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            """The bubbles, and their weighted slopes on this cell and on the regular one."""
+            """Give the bubbles, and their weighted slopes on this cell and the regular one."""
             bubbles = _bubbles(space, None if signs is None else np.array(signs))
             slopes = space.gradient(bubbles)
             on_cones = [
@@ -139,7 +141,7 @@ class SkewSpace:
 def _least_with(
     divergences: np.ndarray, energy: np.ndarray, wanted: np.ndarray, noise: float
 ) -> np.ndarray:
-    """The amounts of least energy with amounts @ divergences = wanted, by an iterated penalty."""
+    """Find the least-energy amounts with amounts @ divergences = wanted, by iterated penalty."""
     factor = scipy.linalg.cho_factor(divergences @ divergences.T + _PENALTY * energy)
     amounts, left = np.zeros((len(wanted), len(energy))), wanted
     for _ in range(_MOST_STEPS):
@@ -151,7 +153,7 @@ def _least_with(
 
 
 def _bubbles(space: Cones, signs: np.ndarray | None) -> np.ndarray:
-    """(k, cones, t, facet nodes): continuous fields that vanish on the cell's boundary.
+    """Give (k, cones, t, facet nodes) continuous fields that vanish on the cell's boundary.
 
     With `signs`, only those that are even (1) or odd (-1) under the mirror along each axis.
     """
@@ -173,7 +175,4 @@ def _bubbles(space: Cones, signs: np.ndarray | None) -> np.ndarray:
     return fields
 
 
-@functools.cache
-def skew_space(reference: ReferenceCell, degree: int) -> SkewSpace:
-    """The one instance for this degree."""
-    return SkewSpace(reference, degree)
+skew_space = functools.cache(SkewSpace)

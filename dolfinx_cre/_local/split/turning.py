@@ -11,7 +11,7 @@ import numpy as np
 from ..._expressions.points import Points
 from ..._expressions.projection import Projection, fit_matrices
 from ..._problem.energy import strains_at, stresses_from
-from ..._problem.problem import Problem
+from ..._problem.model import CellModel
 from ..._problem.strains import rigid_modes
 from ..._runtime import batches
 from .symmetry import axial_table
@@ -20,14 +20,19 @@ from .symmetry import axial_table
 _THIN = 2.0
 
 
+def thin_cells(model: CellModel) -> np.ndarray:
+    """List the owned bent cells that gain from the guess. Scalar fields have none."""
+    cells = model.bending.cells
+    return cells[(model.mesh.geometry.distortion[cells] > _THIN) & (model.components > 1)]
+
+
 def turning_flux(
-    problem: Problem, error: np.ndarray, error_degree: int, degree: int
+    model: CellModel, error: np.ndarray, error_degree: int, degree: int
 ) -> Projection | None:
-    """(I − J̄ J⁻¹) Π on this rank's thin bent cells, if any, for the nodal values of w."""
-    mesh, reference, dim = problem.mesh, problem.reference, problem.mesh.dim
-    geometry, cells = mesh.geometry, problem.bending.cells
-    cells = cells[geometry.distortion[cells] > _THIN]
-    if problem.components == 1 or len(cells) == 0:
+    """Give (I − J̄ J⁻¹) Π on this rank's thin bent cells, if any, from the nodal values of w."""
+    mesh, reference, dim = model.mesh, model.reference, model.mesh.dim
+    geometry, cells = mesh.geometry, thin_cells(model)
+    if len(cells) == 0:
         return None
     rule = degree + error_degree + geometry.degree
     local, fit = reference.rule(rule)[0], fit_matrices(reference, degree, rule)[0]
@@ -36,11 +41,9 @@ def turning_flux(
     for batch in batches(len(cells), 8192 / len(local), quiet=True):
         some = cells[batch]
         points = Points(mesh, some, local[None])
-        stress = stresses_from(
-            problem, points, strains_at(problem, points, error[some], error_degree)
-        )
+        stress = stresses_from(model, points, strains_at(model, points, error[some], error_degree))
         (inverse, scale), mean = points.metric, geometry.jacobian[some]
-        flux = inverse @ np.tensordot(stress * scale[..., None], problem.material.basis, 1)
+        flux = inverse @ np.tensordot(stress * scale[..., None], model.material.basis, 1)
         flux -= flux @ (mean[:, None] @ inverse).swapaxes(2, 3)
         flux = (fit @ flux.reshape(len(some), len(local), -1)).reshape(len(some), -1, dim, dim)
 

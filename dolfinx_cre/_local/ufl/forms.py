@@ -25,12 +25,12 @@ import ufl
 
 from ... import _compat
 from ..._errors import UnsupportedError, refuse_anywhere
-from ..._problem.problem import Problem
+from ..._problem.model import CellModel
 from ..hierarchical import hierarchical_element
 
 
 def _compiler_flags(comm: MPI.Comm) -> list[str]:
-    """DOLFINx's flags for the C compiler, and some that speed up the stiffness. Collective."""
+    """Give DOLFINx's flags for the C compiler, and some that speed it up. Collective."""
     flags = list(dolfinx.jit.get_options()["cffi_extra_compile_args"])
     # These take common factors out of FFCx's sums. NaN and infinity keep their meaning.
     flags += ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
@@ -54,35 +54,35 @@ class PatchForms:
 
     def __init__(
         self,
-        problem: Problem,
+        model: CellModel,
         degree: int,
         on_stars: bool,
         side_degree: int,
         body_degrees: Sequence[int],
         flux_degrees: Sequence[int],
     ) -> None:
-        self._problem, reference = problem, problem.reference
-        geometry = basix.ufl.wrap_element(reference.element(problem.mesh.geometry.degree))
+        self._model, reference = model, model.reference
+        geometry = basix.ufl.wrap_element(reference.element(model.mesh.geometry.degree))
         self.coordinate_element = basix.ufl.blocked_element(geometry, shape=(reference.dim,))
         self.element = hierarchical_element(reference, degree)
         self._domain = ufl.Mesh(self.coordinate_element)
         self._space = ufl.FunctionSpace(self._domain, self.element)
 
-        self.material_points, weights = reference.rule(problem.stiffness_rule(degree))
+        self.material_points, weights = reference.rule(model.stiffness_rule(degree))
         rule: dict[str, Any] = {
             "quadrature_rule": "custom",
             "quadrature_points": self.material_points,
             "quadrature_weights": weights,
         }
         shape = reference.dim, reference.dim
-        if problem.material.varies:
+        if model.material.varies:
             element = basix.ufl.quadrature_element(
                 reference.kind, shape, points=self.material_points, weights=weights
             )
             self.material = ufl.Coefficient(ufl.FunctionSpace(self._domain, element))
         else:
             self.material = self._polynomial(0, shape)
-            if problem.mesh.geometry.affine:
+            if model.mesh.geometry.affine:
                 rule = {"quadrature_degree": 2 * reference.gradient_degree(degree)}
         self.hat = self._polynomial(1) if on_stars else None
         self.traction = self._polynomial(side_degree, (reference.num_facets,))
@@ -92,7 +92,7 @@ class PatchForms:
         self.L = self._compile(self._load(degree + on_stars))
 
     def _polynomial(self, degree: int, shape: tuple[int, ...] | None = None) -> ufl.Coefficient:
-        element = basix.ufl.element("DG", self._problem.reference.kind, degree, shape=shape)
+        element = basix.ufl.element("DG", self._model.reference.kind, degree, shape=shape)
         return ufl.Coefficient(ufl.FunctionSpace(self._domain, element))
 
     def _stiffness(self, rule: dict[str, Any]) -> ufl.Form:
@@ -100,7 +100,7 @@ class PatchForms:
         return ufl.dot(self.material * ufl.grad(e), ufl.grad(v)) * ufl.dx(metadata=rule)
 
     def _load(self, degree: int) -> ufl.Form:
-        """`degree` is that of w. The Jacobians cancel, so every integral is exact."""
+        """Write L(v) for a w of this degree. The Jacobians cancel, so it is exact."""
         v = ufl.TestFunction(self._space)
         w = v if self.hat is None else self.hat * v
         volume = abs(ufl.JacobianDeterminant(self._domain))
@@ -121,8 +121,8 @@ class PatchForms:
         return form
 
     def _compile(self, form: ufl.Form) -> Any:
-        """Rank 0 compiles while the others wait, so none of them runs into FFCx's timeout."""
-        comm, compiled, message = self._problem.comm, None, None
+        """Compile a form on rank 0 while the others wait, so none meets FFCx's timeout."""
+        comm, compiled, message = self._model.comm, None, None
         flags = _compiler_flags(comm)
         options = {**_compat.EXACT_TABLES, "scalar_type": np.float64}
         try:

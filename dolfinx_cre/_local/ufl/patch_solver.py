@@ -23,11 +23,11 @@ from .submesh import Submesh
 
 
 def _side_loads(residual: Residual, tractions: Tractions | None) -> tuple[int, np.ndarray]:
-    """The degree of t, and its (owned cells, facets, facet nodes, components) values."""
-    problem, facet = residual.problem, residual.problem.reference.facet
+    """Give the traction's degree, and its (owned cells, facets, nodes, components) values."""
+    model, facet = residual.model, residual.model.reference.facet
     degree = max([tractions.degree if tractions else 1, *(x.degree for _, x in residual.sides)])
-    shape = problem.reference.facet_nodes(degree).shape
-    sides = np.zeros((problem.mesh.num_owned, *shape, problem.components))
+    shape = model.reference.facet_nodes(degree).shape
+    sides = np.zeros((model.mesh.num_owned, *shape, model.components))
     for region, side in residual.sides:
         raised = along_nodes(facet.embedding(degree, side.degree), side.values)
         sides[region.cells, region.facets] += raised
@@ -45,15 +45,15 @@ class UFLPatchSolver:
     """
 
     def __init__(self, residual: Residual, degree: int, tractions: Tractions | None = None) -> None:
-        self._problem = problem = residual.problem
-        halo, reference = problem.mesh.halo, problem.reference
-        problem.nodes(problem.mesh.geometry.degree)  # collective, and every submesh needs them
+        self._model = model = residual.model
+        halo, reference = model.mesh.halo, model.reference
+        model.nodes(model.mesh.geometry.degree)  # collective, and every submesh needs them
         self._bodies = [halo.extend(x.values) for x in residual.bodies]
         self._fluxes = [halo.extend(x.values) for x in residual.fluxes]
         self._side_degree, sides = _side_loads(residual, tractions)
         self._sides = halo.extend(sides)
         self._forms = PatchForms(
-            problem,
+            model,
             degree,
             tractions is None,
             self._side_degree,
@@ -66,10 +66,10 @@ class UFLPatchSolver:
     def _matrix(
         self, submesh: Submesh, patches: Patches, space: dolfinx.fem.FunctionSpace
     ) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        """The scalar space's sparsity, and the (components, components, entries) stiffness."""
-        problem, forms, m = self._problem, self._forms, self._problem.components
-        basis, cells = problem.material.basis, patches.cells
-        tensor = problem.material.at(Points(problem.mesh, cells, forms.material_points[None]))
+        """Assemble the scalar sparsity, and the (components, components, entries) stiffness."""
+        model, forms, m = self._model, self._forms, self._model.components
+        basis, cells = model.material.basis, patches.cells
+        tensor = model.material.at(Points(model.mesh, cells, forms.material_points[None]))
         tensor = np.broadcast_to(tensor, (len(cells), *tensor.shape[1:]))
         form = submesh.form(forms.a, space, space)
         matrix = dolfinx.fem.create_matrix(form)
@@ -88,8 +88,8 @@ class UFLPatchSolver:
     def _load(
         self, submesh: Submesh, patches: Patches, space: dolfinx.fem.FunctionSpace, component: int
     ) -> np.ndarray:
-        """(dofs,): L(v) for the test functions of one component."""
-        reference, forms, cells = self._problem.reference, self._forms, patches.cells
+        """Assemble the (dofs,) vector L(v) for the test functions of one component."""
+        reference, forms, cells = self._model.reference, self._forms, patches.cells
         if patches.centres is not None:
             submesh.assign(forms.hat, np.eye(len(reference.vertices))[patches.centres])
         sides = np.zeros((len(cells), reference.size(self._side_degree), reference.num_facets))
@@ -99,13 +99,13 @@ class UFLPatchSolver:
         for body, values in zip(forms.bodies, self._bodies, strict=True):
             submesh.assign(body, values[cells, :, component])
         for flux, values in zip(forms.fluxes, self._fluxes, strict=True):
-            submesh.assign(flux, values[cells, :, component :: self._problem.components])
+            submesh.assign(flux, values[cells, :, component :: self._model.components])
         return dolfinx.fem.assemble_vector(submesh.form(forms.L, space)).array.copy()
 
     def _at_nodes(
         self, submesh: Submesh, space: dolfinx.fem.FunctionSpace, solution: np.ndarray
     ) -> np.ndarray:
-        """From (dofs, components) in the hierarchical basis to (entries, nodes, components)."""
+        """Turn (dofs, components) hierarchical values into (entries, nodes, components)."""
         given, found = (
             dolfinx.fem.Function(each, dtype=np.float64)
             for each in (space, dolfinx.fem.functionspace(submesh.msh, self._nodal))
@@ -119,19 +119,19 @@ class UFLPatchSolver:
         return values
 
     def solve(self, patches: Patches, projected: int = 0) -> np.ndarray:
-        """Each patch's e, as (entries, nodes, components) values.
+        """Solve for each patch's e, as (entries, nodes, components) values.
 
         Π keeps the degrees up to `projected`; 0 drops it.
         """
-        problem = self._problem
-        submesh = Submesh(problem, patches, self._forms.coordinate_element)
+        model = self._model
+        submesh = Submesh(model, patches, self._forms.coordinate_element)
         space = dolfinx.fem.functionspace(submesh.msh, self._forms.element)
         dofs = space.dofmap.list
         load = np.column_stack(
-            [self._load(submesh, patches, space, a) for a in range(problem.components)]
+            [self._load(submesh, patches, space, a) for a in range(model.components)]
         )
         # v - Πv is zero for the low functions of the hierarchy, and v itself for the others.
-        load[dofs[:, hierarchical_basis(problem.reference, patches.degree)[1] <= projected]] = 0
+        load[dofs[:, hierarchical_basis(model.reference, patches.degree)[1] <= projected]] = 0
         held = np.zeros(load.shape, dtype=bool)
         cell, node, component = np.nonzero(patches.held[submesh.entries])
         held[dofs[cell, node], component] = True

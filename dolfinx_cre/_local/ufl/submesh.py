@@ -10,7 +10,7 @@ import ufl
 
 from ... import _compat
 from ..._mesh.reference import along_nodes
-from ..._problem.problem import Problem
+from ..._problem.model import CellModel
 from ..patches import Patches
 
 
@@ -21,9 +21,9 @@ class Submesh:
         entries: (cells,): the entry of `Patches` that each cell copies.
     """
 
-    def __init__(self, problem: Problem, patches: Patches, coordinate_element: Any) -> None:
-        self._reference, geometry = problem.reference, problem.mesh.geometry
-        nodes = problem.nodes(geometry.degree)
+    def __init__(self, model: CellModel, patches: Patches, coordinate_element: Any) -> None:
+        self._reference, geometry = model.reference, model.mesh.geometry
+        nodes = model.nodes(geometry.degree)
         patch = np.repeat(np.arange(len(patches.offsets) - 1), np.diff(patches.offsets))
         keys = patch[:, None] * nodes.size + nodes.list[patches.cells]
         _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
@@ -51,7 +51,7 @@ class Submesh:
         function.x.array.reshape(-1, ordered.shape[2])[dofs] = ordered
 
     def form(self, compiled: Any, *spaces: dolfinx.fem.FunctionSpace) -> dolfinx.fem.Form:
-        """A compiled form on this mesh. Its `ds(k)` is facet k of every cell, inner or outer."""
+        """Put a compiled form on this mesh. Its `ds(k)` is facet k of every cell."""
         subdomains = {}
         if compiled.ufl_form.integrals_by_type("exterior_facet"):
             cells = np.arange(len(self.entries), dtype=np.int32)
