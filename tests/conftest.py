@@ -22,8 +22,8 @@ def pytest_addoption(parser):
         "--cases",
         choices=["brief", "long", "all"],
         default="brief",
-        help="brief leaves out slow tests, the notebooks in serial, and under mpirun all but the "
-        "first and last case of each test; long runs only those",
+        help="brief takes four cases of each test, or two under mpirun, and leaves out slow tests "
+        "and the notebooks in serial; long runs only the rest",
     )
 
 
@@ -37,8 +37,10 @@ def pytest_collection_modifyitems(config, items):
     kept = [x for x in items if not marks & {mark.name for mark in x.iter_markers()}]
     for item in kept:
         cases.setdefault((item.path, item.originalname), []).append(item)
-    ends = {item for same in cases.values() for item in (same[0], same[-1])}
-    brief, wants_brief = set(kept) if is_serial else ends, config.getoption("--cases") == "brief"
+    most, brief = 4 if is_serial else 2, set()
+    for same in cases.values():  # evenly from the first case to the last
+        brief |= {same[(len(same) - 1) * k // (most - 1)] for k in range(most)}
+    wants_brief = config.getoption("--cases") == "brief"
     items[:] = [item for item in items if (item in brief) == wants_brief]
 
 

@@ -95,6 +95,7 @@ def test_real_part_with_bad_cells():
 
 @pytest.mark.serial
 @pytest.mark.skipif(not SHARED_MESHES.exists(), reason="the outside meshes are absent")
+@pytest.mark.slow
 def test_real_part_with_two_materials():
     case = shared_part("gridap_solid")
     sharp, *others = (run(*case) for run in ESTIMATORS.values())
