@@ -253,7 +253,7 @@ def hexahedra():
     model = model_of(cases.hexahedra_q1(3))
     reference, rule = model.reference, model.stiffness_rule(4)
     points, weights = reference.rule(rule)
-    pulled = energy.pulled_back_tensors(model, slice(0, 16), points, weights)[:, :, 0, 0]
+    pulled = energy._pulled_back_tensors(model, slice(0, 16), points, weights)[:, :, 0, 0]
     slopes = reference.gradients(4, points)
     flat = slopes.reshape(-1, slopes.shape[2])
     yield (
