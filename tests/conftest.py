@@ -9,6 +9,8 @@ import pytest
 
 pytest.register_assert_rewrite("problems")
 
+TIERS = {"brief": {0}, "more": {1}, "long": {1, 2}, "all": {0, 1, 2}}
+
 
 def world():
     """Starts MPI late, since workers would try to join that of the process that spawned them."""
@@ -20,28 +22,37 @@ def world():
 def pytest_addoption(parser):
     parser.addoption(
         "--cases",
-        choices=["brief", "long", "all"],
+        choices=TIERS,
         default="brief",
-        help="brief takes four cases of each test, or two under mpirun, and leaves out slow tests "
-        "and the notebooks in serial; long runs only the rest",
+        help="brief is for a newcomer, more is what CI adds, and long is all but brief",
     )
+
+
+def tier_of(item, same, number, is_serial):
+    """0, 1 or 2, for one of the `same` test's cases. The tests are numbered in their order."""
+    marks = {mark.name for mark in item.iter_markers()}
+    if is_serial:  # the site's build runs the notebooks
+        return 2 if marks & {"slow", "notebook"} else 0 if item in (same[0], same[-1]) else 1
+    if "slow" in marks or item is not same[-1]:
+        return 2
+    return 1 if number % 3 or "notebook" in marks else 0
 
 
 def pytest_collection_modifyitems(config, items):
     # A test that is named by itself always runs.
-    if config.getoption("--cases") == "all" or any("::" in name for name in config.args):
+    if any("::" in name for name in config.args):
         return
     # The process that spawns the workers collects nothing, so this starts no MPI in it.
-    is_serial, cases = world().size == 1, {}
-    marks = {"slow", "notebook" if is_serial else "serial"}
-    kept = [x for x in items if not marks & {mark.name for mark in x.iter_markers()}]
-    for item in kept:
-        cases.setdefault((item.path, item.originalname), []).append(item)
-    most, brief = 4 if is_serial else 2, set()
-    for same in cases.values():  # evenly from the first case to the last
-        brief |= {same[(len(same) - 1) * k // (most - 1)] for k in range(most)}
-    wants_brief = config.getoption("--cases") == "brief"
-    items[:] = [item for item in items if (item in brief) == wants_brief]
+    is_serial, tests, wanted = world().size == 1, {}, TIERS[config.getoption("--cases")]
+    for item in items:
+        if is_serial or not item.get_closest_marker("serial"):
+            tests.setdefault((item.path, item.originalname), []).append(item)
+    items[:] = [
+        item
+        for number, same in enumerate(tests.values())
+        for item in same
+        if tier_of(item, same, number, is_serial) in wanted
+    ]
 
 
 @pytest.hookimpl(trylast=True)
