@@ -43,7 +43,8 @@ MUTATIONS = {
     "quadrature of R(z_h)": ("_outputs/duality.py", "adjoint.values, model.degree))", "adjoint.values, model.degree)._replace(error=0.0))", TERMS),
     "drift of an output": ("_outputs/duality.py", "known.error + drift", "known.error", PROOFS),
     "a kernel's remainder": ("_outputs/point.py", "error * remainder", "0 * remainder", POINTS),
-    "a(w, w) in an output's lower bounds": ("_certify/lower_bound.py", "2 * work - model", "2 * work - 0.9 * model", POINTS),
+    "a(w, w) in an output's lower bounds": ("_certify/lower_bound.py", "2 * work - model", "2 * work - 0.9 * model", "tests/outputs/test_reactions.py"),
+    "a(w, w) in θ⁺": ("_certify/lower_bound.py", "2 * work - energy", "2 * work - 0.9 * energy", POINTS),
     "θ⁺ θ̃ in a rough interval": ("_outputs/duality.py", "improved.error * bound.size()", "0.0", f"{POINTS}::test_a_rough_interval_holds_the_error_from_afar"),
     "missed bcs in θ": ("_certify/certificate.py", "if self.loading.mismatch is not None:", "if False:", TERMS),
     "missed bcs in the lower bound": ("_certify/certificate.py", "lower - self._mismatch", "lower", TERMS),
@@ -68,7 +69,7 @@ MUTATIONS = {
     "a residual that reaches z_h": ("_estimators/pipeline.py", "not self.residual.reaches(model.degree)", "False", "tests/guarantee/test_partly_curved.py"),
     "a negative factor swaps the ends": ("_outputs/interval.py", "products.min(axis=-1).sum(axis=-1), products.max(axis=-1).sum", "products[..., 0].sum(axis=-1), products[..., 1].sum", COMBINATIONS),
     "a combination's prescribed values": ("_problem/loading.py", "factor * loading.solution.values", "abs(factor) * loading.solution.values", COMBINATIONS),
-    "one kernel for a combination": ("_outputs/study.py", "if x.loading.has_prestress or x.spread]", "if x.spread]", COMBINATIONS),
+    "one kernel for a combination": ("_outputs/study.py", "x for x in case.terms if x.loading", "x for x in [*case.terms][:1] if x.loading", COMBINATIONS),
     "what borrowed rows leave": ("_outputs/point.py", "ends[k] += unsolved", "unsolved", "tests/cases/test_load_cases.py"),
     "a changed model": ("_model.py", "fingerprint != self._fingerprints[name]", "False", "tests/cases/test_load_cases.py"),
 }  # fmt: skip

@@ -185,7 +185,7 @@ def test_a_thermal_case_stops_the_whole_combinations_fit_at_its_jump():
     heat.interpolate(lambda x: 1.0 * (x[1] > 0.5))
     thermal, weight = solve(a, heat * ufl.div(v) * ufl.dx, bcs), solve(a, x[0] * v[1] * ufl.dx, bcs)
     model = cre.Model(a, bcs)
-    case = model.load_case(*thermal[1:3]) + model.load_case(*weight[1:3])
+    case = model.load_case(*weight[1:3]) + model.load_case(*thermal[1:3])
     output = cre.outputs.stress((0.6, 0.45), component=(0, 0), radius=0.3)
     found = case.bound_output(output)
     expected = cre.bound_output(output, *solve(a, thermal.L + weight.L, bcs))
