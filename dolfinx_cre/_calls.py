@@ -1,12 +1,13 @@
 """The one-line calls. Each reads a model with one load case, and keeps neither."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import overload
 
 import dolfinx
 import ufl
+from numpy.typing import ArrayLike
 
 from ._effort import DEFAULT_TOLERANCE
 from ._estimators.cases import read_case
@@ -122,9 +123,9 @@ def bound_output(
     The other arguments are those of `estimate`.
 
     Args:
-        Q: a stress, a value or a reaction from `cre.outputs`; or a form that is linear in the test
-            function or in uh, up to a constant. A list gives a list of results, which share their
-            set-up.
+        Q: a stress, a peak, a value or a reaction from `cre.outputs`; or a form that is linear in
+            the test function or in uh, up to a constant. A list gives a list of results, which
+            share their set-up.
         spread: instead of refusing point loads, pins and line supports, spread their forces over
             the nearest facets, or over those within this distance. The bound is then for that
             problem, and a note says so.
@@ -149,6 +150,8 @@ def hot_spots(
     bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
     *,
     count: int = 3,
+    within: ArrayLike | Callable | None = None,
+    skip_singular: bool = False,
     radius: float | None = None,
     component: tuple[int, int] | int | str | None = None,
     out_of_plane: float | None = None,
@@ -164,6 +167,8 @@ def hot_spots(
     Args:
         a, L, uh, bcs, tolerance, supports, spread: as for `bound_output`.
         count: the most peaks to return.
+        within: the facets to search, as for `cre.outputs.peak`; by default the whole body.
+        skip_singular: leave out the peaks that seem to have no finite value.
         radius, component, out_of_plane: as for `cre.outputs.stress`. A component counts by its
             size, whatever its sign.
 
@@ -181,6 +186,8 @@ def hot_spots(
     with only_case(check_arguments(a, L, uh, bcs, supports), True, spread) as case:
         return case.hot_spots(
             count=count,
+            within=within,
+            skip_singular=skip_singular,
             radius=radius,
             component=component,
             out_of_plane=out_of_plane,

@@ -5,13 +5,14 @@ import dataclasses
 import math
 import numbers
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal, overload
 
 import dolfinx
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from ._certify.nodal_forces import NodalForces
 from ._effort import DEFAULT_TOLERANCE
@@ -272,6 +273,8 @@ class LoadCase:
         self,
         *,
         count: int = 3,
+        within: ArrayLike | Callable | None = None,
+        skip_singular: bool = False,
         radius: float | None = None,
         component: tuple[int, int] | int | str | None = None,
         out_of_plane: float | None = None,
@@ -280,10 +283,13 @@ class LoadCase:
     ) -> list[PointBound]:
         """Bound this case's stress at its highest separate peaks, as `cre.hot_spots` does."""
         stress = {"radius": radius, "component": component, "out_of_plane": out_of_plane}
-        with self._running(count=count, tolerance=tolerance, spread=spread, **stress):
+        where = {"within": within is None, "skip_singular": skip_singular}
+        with self._running(count=count, **where, tolerance=tolerance, spread=spread, **stress):
             count = options.whole_number("count", count, 1, 1000)
             radius = requests.check_length("radius", radius)
             request = PointRequest(
                 True, (), radius, *requests.check_stress(component, out_of_plane)
             )
-            return self._study(tolerance, spread).hot_spots(request, count)
+            facets = None if within is None else requests.check_facets("within", within)
+            study = self._study(tolerance, spread)
+            return study.hot_spots(request, count, facets, bool(skip_singular))

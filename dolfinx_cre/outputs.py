@@ -3,14 +3,14 @@
 Each function only describes an output. It is not collective, and computes nothing.
 """
 
-import numpy as np
+from collections.abc import Callable
+
 from numpy.typing import ArrayLike
 
-from ._errors import InputError
 from ._outputs import requests
-from ._outputs.requests import PointRequest, ReactionRequest
+from ._outputs.requests import PeakRequest, PointRequest, ReactionRequest
 
-__all__ = ["PointRequest", "ReactionRequest", "reaction", "stress", "value"]
+__all__ = ["PointRequest", "ReactionRequest", "peak", "reaction", "stress", "value"]
 
 
 def stress(
@@ -19,6 +19,9 @@ def stress(
     radius: float | None = None,
     component: tuple[int, int] | int | str | None = None,
     out_of_plane: float | None = None,
+    name: str | None = None,
+    unit: str | None = None,
+    allowable: float | None = None,
 ) -> PointRequest:
     """The stress at a point, inside the body or on its boundary; for heat, the flux.
 
@@ -38,34 +41,85 @@ def stress(
             an axis of k grad(u); by default its length.
         out_of_plane: σ_zz / (σ_xx + σ_yy), which the invariants need in 2D: 0 for plane stress,
             and ν for plane strain.
+        name, unit: what summaries and reports call the output, and its unit. Nothing is converted.
+        allowable: the most that the output's size may be. The bound then has a `verdict`.
 
     Example:
         >>> peak = cre.bound_output(cre.outputs.stress((2, 0), component=(1, 1)), a, L, uh, bcs)
-        >>> print(peak.lower, peak.upper, peak.radius, peak.fit_error)
+        >>> print(peak.likely, peak.lower, peak.upper, peak.radius)
     """
     point, radius = requests.check_point("at", at), requests.check_length("radius", radius)
-    return PointRequest(True, point, radius, *requests.check_stress(component, out_of_plane))
+    chosen = requests.check_stress(component, out_of_plane)
+    label = requests.check_label(name, unit, allowable)
+    return PointRequest(True, point, radius, *chosen, label=label)
+
+
+def peak(
+    facets: ArrayLike | Callable,
+    *,
+    radius: float | None = None,
+    component: tuple[int, int] | int | str | None = None,
+    out_of_plane: float | None = None,
+    name: str | None = None,
+    unit: str | None = None,
+    allowable: float | None = None,
+) -> PointRequest:
+    """The highest stress on a face, such as a fillet; for heat, the highest flux.
+
+    The place is sought in the computed stress of each mesh and load case, and is then bounded as
+    by `stress`. A component counts by its size, whatever its sign.
+
+    Args:
+        facets: this rank's indices of the face's facets, such as `facet_tags.find(1)`, on the
+            boundary or between materials. Or a function that flags (3, n) points on the boundary,
+            which suits any mesh.
+        radius, component, out_of_plane, name, unit, allowable: as for `stress`.
+
+    Example:
+        >>> fillet = cre.outputs.peak(tags.find(4), name="fillet", unit="MPa", allowable=160)
+        >>> print(cre.bound_output(fillet, a, L, uh, bcs).verdict)
+    """
+    facets, radius = (
+        requests.check_facets("facets", facets),
+        requests.check_length("radius", radius),
+    )
+    chosen = requests.check_stress(component, out_of_plane)
+    label = requests.check_label(name, unit, allowable)
+    return PeakRequest(True, (), radius, *chosen, label=label, facets=facets)
 
 
 def value(
-    at: ArrayLike, *, radius: float | None = None, component: int | None = None
+    at: ArrayLike,
+    *,
+    radius: float | None = None,
+    component: int | None = None,
+    name: str | None = None,
+    unit: str | None = None,
+    allowable: float | None = None,
 ) -> PointRequest:
     """The displacement or the temperature at a point, by the same fit as `stress`.
 
     Args:
         at: the point's coordinates.
-        radius: as for `stress`.
+        radius, name, unit, allowable: as for `stress`.
         component: an axis. By default a scalar's value, or the displacement's length.
 
     Example:
         >>> tip = cre.bound_output(cre.outputs.value((4, 0.5), component=1), a, L, uh, bcs)
     """
     point, radius = requests.check_point("at", at), requests.check_length("radius", radius)
-    return PointRequest(False, point, radius, requests.check_axis(component))
+    label = requests.check_label(name, unit, allowable)
+    return PointRequest(False, point, radius, requests.check_axis(component), label=label)
 
 
 def reaction(
-    facets: ArrayLike, *, component: int | None = None, about: ArrayLike | None = None
+    facets: ArrayLike | Callable,
+    *,
+    component: int | None = None,
+    about: ArrayLike | None = None,
+    name: str | None = None,
+    unit: str | None = None,
+    allowable: float | None = None,
 ) -> ReactionRequest:
     """The force or moment that a support exerts on the body; for heat, the flow into the body.
 
@@ -73,18 +127,17 @@ def reaction(
     on the others.
 
     Args:
-        facets: this rank's indices of the support's facets, such as `facet_tags.find(1)`.
+        facets: those of the support, as for `peak`.
         component: the axis of the force, or of a moment in 3D. A scalar problem needs none.
         about: a point, to get the moment about it. In 2D that is anticlockwise.
+        name, unit, allowable: as for `stress`.
 
     Example:
         >>> force = cre.outputs.reaction(wall, component=1)
         >>> moment = cre.outputs.reaction(wall, about=(0, 0.5))
         >>> shear, bending = cre.bound_output([force, moment], a, L, uh, bcs)
     """
-    try:
-        indices = np.array(facets)
-    except (TypeError, ValueError):
-        raise InputError("facets must be an array of indices, such as tags.find(1).") from None
+    facets = requests.check_facets("facets", facets)
     point = None if about is None else requests.check_point("about", about)
-    return ReactionRequest(indices, requests.check_axis(component), point)
+    label = requests.check_label(name, unit, allowable)
+    return ReactionRequest(facets, requests.check_axis(component), point, label)

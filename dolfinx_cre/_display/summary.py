@@ -4,12 +4,17 @@ import abc
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 from xml.etree.ElementTree import Element
 
 from .._notes import CAVEATS, VOIDING, Note, as_texts
 from .markup import bullets, element, table, to_html
 
 _WIDTH = 100
+# These suit light and dark backgrounds alike.
+_GREEN, _AMBER, _RED, _BLUE = "#2e8b57", "#d98b00", "#d1453b", "#4a7fb5"
+
+Outcome = Literal["pass", "fail", "undecided"]
 
 
 def aligned(heading: Sequence[str], rows: Sequence[Sequence[str]], sides: str) -> list[str]:
@@ -33,6 +38,8 @@ class Summary:
         figures: pairs of a label and a figure.
         caveats: what undermines the verdict, apart from what the notes tell.
         steps: the heading and the rows of an adaptive run's history.
+        outcome: how an output compares with its allowable, if it has one.
+        scope: words before "guaranteed", if that holds for only some figures.
     """
 
     subject: str
@@ -42,22 +49,31 @@ class Summary:
     notes: Sequence[Note]
     caveats: list[str] = field(default_factory=list)
     steps: list[list[str]] = field(default_factory=list)
+    outcome: Outcome | None = None
+    scope: str = ""
+
+    @property
+    def _all_caveats(self) -> list[str]:
+        noted = [CAVEATS[note.kind] for note in self.notes if note.kind in CAVEATS]
+        return list(dict.fromkeys([*self.caveats, *noted]))
 
     @property
     def verdict(self) -> str:
-        """Whether the figures are proven, and all that a reader must not miss beside that."""
-        noted = [CAVEATS[note.kind] for note in self.notes if note.kind in CAVEATS]
-        caveats = dict.fromkeys([*self.caveats, *noted])
-        if self.guaranteed:
-            return "guaranteed" + (f", but {', and '.join(caveats)}" if caveats else "")
-        return ", and ".join(["not guaranteed", *caveats])
+        """The outcome, whether the figures are proven, and all that a reader must not miss."""
+        caveats, outcome = self._all_caveats, f"{self.outcome}; " if self.outcome else ""
+        if not self.guaranteed:
+            return outcome + ", and ".join(["not guaranteed", *caveats])
+        rest = f", but {', and '.join(caveats)}" if caveats else ""
+        return f"{outcome}{self.scope}guaranteed{rest}"
 
     @property
     def colour(self) -> str:
-        """The verdict's colour: green, amber or red, for light and dark backgrounds alike."""
-        if self.verdict == "guaranteed":
-            return "#2e8b57"
-        return "#d98b00" if self.guaranteed else "#d1453b"
+        """The verdict's colour. Only a pass is green, since a proven error may be a large one."""
+        if self.outcome is not None:
+            return {"pass": _GREEN, "undecided": _AMBER, "fail": _RED}[self.outcome]
+        if not self.guaranteed:
+            return _RED
+        return _AMBER if self._all_caveats else _BLUE
 
     @property
     def ranked_notes(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The fit that stands for the value at a point, as the user gets to know it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._notes import Note
 from .._problem.loading import Loading
 from .interval import Interval
 from .measures import Entry
-from .requests import PointRequest, Target
+from .requests import PeakRequest, PointRequest, Target
 from .result import PointBound, create_bound
 from .trend import Trend
 
@@ -36,6 +37,7 @@ class Fitting:
                 "components in the plane, and add σ_zz yourself."
             )
         self._trend, self._radius, self._has_prestress = trend, radius, has_prestress
+        self._request = request
         self._cause = trend.singularity()
         self._fit_error = np.inf if self._cause else trend.fit_error(radius)
         self.is_near_enough = bool(
@@ -44,8 +46,14 @@ class Fitting:
 
     def result(self, loading: Loading, interval: Interval, **for_adapt: Any) -> PointBound:
         """Turn the fit's interval under a loading into what the user gets. Collective."""
+        measure = self._trend.measure
+        notes = [*map(Note, self._notes())]
+        title = "peak " * isinstance(self._request, PeakRequest) + measure.title
+        bound = create_bound(loading, interval, notes, title, self._request.label)
+        low, high = bound.likely
+        likely = max(low - self._fit_error, measure.least), high + self._fit_error
         return PointBound(
-            **vars(create_bound(loading, interval, [*map(Note, self._notes())])),
+            **vars(replace(bound, likely=likely)),
             point=tuple(self._trend.site.point.tolist()),
             radius=float(self._radius),
             fit_error=float(self._fit_error),

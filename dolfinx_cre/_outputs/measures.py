@@ -24,9 +24,13 @@ class Measure(abc.ABC):
 
     Attributes:
         name: what notes call it, with {} for the field that it is taken of.
+        title: what a summary calls it.
+        least: the least value that it can have.
     """
 
     name: str
+    title: str
+    least = -np.inf
 
     @abc.abstractmethod
     def __call__(self, s: np.ndarray) -> np.ndarray:
@@ -44,8 +48,8 @@ class Measure(abc.ABC):
 class Entry(Measure):
     """f = row · s."""
 
-    def __init__(self, row: np.ndarray, name: str) -> None:
-        self._row, self.name = row, name
+    def __init__(self, row: np.ndarray, name: str = "", title: str = "") -> None:
+        self._row, self.name, self.title = row, name, title
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
         return s @ self._row
@@ -60,7 +64,10 @@ class Entry(Measure):
 class Length(Measure):
     """f = |A s|."""
 
-    def __init__(self, matrix: np.ndarray, name: str) -> None:
+    least = 0.0
+
+    def __init__(self, matrix: np.ndarray, name: str, title: str) -> None:
+        self.title = title
         _, sizes, axes = np.linalg.svd(matrix, full_matrices=False)
         self._matrix, self.name = (sizes[:, None] * axes)[sizes > 1e-15 * sizes[0]], name
 
@@ -83,7 +90,7 @@ class LargestEigenvalue(Measure):
     _ROWS, _COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
 
     def __init__(self, tensors: np.ndarray, name: str) -> None:
-        self._tensors, self.name = tensors, name
+        self._tensors, self.name, self.title = tensors, name, "largest principal stress"
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(np.tensordot(s, self._tensors, 1))[..., -1]
@@ -104,12 +111,13 @@ def _value_measure(model: CellModel, component: Component) -> Measure:
     """Give the measure of the solution that the user names."""
     count = model.components
     if component is None and count > 1:
-        return Length(np.eye(count), "the length of {} displacement")
+        return Length(np.eye(count), "the length of {} displacement", "displacement")
     axis = component or 0
     if not isinstance(axis, int) or axis >= count:
         raise InputError(f"component is {component}, but uh has only {count}. Count from 0.")
     name = "{} solution" if count == 1 else f"the {'xyz'[axis]} component of {{}} displacement"
-    return Entry(np.eye(count)[axis], name)
+    title = "value" if count == 1 else f"displacement along {'xyz'[axis]}"
+    return Entry(np.eye(count)[axis], name, title)
 
 
 def _stress_measure(model: CellModel, component: Component, out_of_plane: float | None) -> Measure:
@@ -119,16 +127,19 @@ def _stress_measure(model: CellModel, component: Component, out_of_plane: float 
         raise InputError("out_of_plane is for elasticity in 2D only. Leave it out.")
     if model.components == 1:
         if component is None:
-            return Length(np.eye(dim), "the length of {} flux k grad(u)")
+            return Length(np.eye(dim), "the length of {} flux k grad(u)", "flux")
         if not isinstance(component, int) or component >= dim:
             raise InputError(
                 f"A scalar problem has a flux, and no stress {component!r}. Give an axis from 0 "
                 f"to {dim - 1} as the component, or none for the flux's length."
             )
-        return Entry(basis[:, 0, component], f"the {'xyz'[component]} component of {{}} k grad(u)")
+        axis = "xyz"[component]
+        name = f"the {axis} component of {{}} k grad(u)"
+        return Entry(basis[:, 0, component], name, f"k grad(u) along {axis}")
     if isinstance(component, tuple) and max(component) < dim:
         i, j = component
-        return Entry(basis[:, i, j], f"σ_{'xyz'[i]}{'xyz'[j]} of {{}} stress")
+        symbol = f"σ_{'xyz'[i]}{'xyz'[j]}"
+        return Entry(basis[:, i, j], f"{symbol} of {{}} stress", f"stress {symbol}")
     if isinstance(component, tuple | int):
         raise InputError(
             f"A component of this stress is a pair of axes from 0 to {dim - 1}, such as (1, 1), "
@@ -149,7 +160,7 @@ def _stress_measure(model: CellModel, component: Component, out_of_plane: float 
         return LargestEigenvalue(tensors, f"the largest principal value{aside} of {{}} stress")
     deviators = tensors - np.trace(tensors, axis1=1, axis2=2)[:, None, None] * np.eye(3) / 3
     matrix = np.sqrt(1.5) * deviators.reshape(len(basis), 9).T
-    return Length(matrix, f"the von Mises value{aside} of {{}} stress")
+    return Length(matrix, f"the von Mises value{aside} of {{}} stress", "von Mises stress")
 
 
 def in_strain_basis(model: CellModel, tensor: Sequence[Sequence[Node]]) -> list[Node]:

@@ -31,7 +31,7 @@ _GAIN = 1.002
 
 def _highest(comm: MPI.Comm, heights: np.ndarray, points: np.ndarray, *labels: np.ndarray) -> tuple:
     """Give the largest of all ranks' heights, its point and its labels. Points break ties."""
-    rows = np.flatnonzero(heights >= (1 - _TIE) * largest(comm, heights))
+    rows = np.flatnonzero(heights >= (1 - _TIE) * largest(comm, heights.clip(0)))
     best = rows[np.lexsort(points[rows].T[::-1])[-1:]]
     mine = [(tuple(points[k]), heights[k], *(x[k] for x in labels)) for k in best]
     point, height, *found = max(x for listed in comm.allgather(mine) for x in listed)
@@ -39,25 +39,48 @@ def _highest(comm: MPI.Comm, heights: np.ndarray, points: np.ndarray, *labels: n
 
 
 class Peaks:
-    """The size of a measure of σ_h, averaged at the vertices. All methods are collective."""
+    """The largest size that a measure of σ_h has around each vertex. All methods are collective.
 
-    def __init__(self, loading: Loading, features: Features, measure: Measure) -> None:
+    A mean over the vertex's cells would hide a stiff layer that is one cell thick.
+    """
+
+    def __init__(
+        self, loading: Loading, features: Features, measure: Measure, sides: np.ndarray | None
+    ) -> None:
+        """Peaks are sought on the flagged (owned cells, facets) sides, or else everywhere."""
+        self._sides = sides
         self._features, self._measure = features, measure
         self._model = model = features.model
         mesh, self._vertices = model.mesh, model.nodes(1)
         self._nodes = field_nodes(loading, loading.solution, True)
-        evaluate, corners = Evaluator(self._nodes), just_inside(model, mesh.reference.vertices)
-        # (owned cells, corners)
-        self._raw = np.empty((mesh.num_owned, len(corners)))
-        for batch in batches(mesh.num_owned, 4096):
-            self._raw[batch] = np.abs(measure(evaluate(Points(mesh, batch, corners[None]))))
-        sums, counts = self._vertices.assemble(np.dstack([self._raw, np.ones_like(self._raw)])).T
-        # (local vertices,)
-        self._heights = self._vertices.exchange.extend(sums / counts)
-        self._x = self._vertices.exchange.extend(
-            self._vertices.pick(mesh.geometry.x[:, : len(corners)])
-        )
+        reference, degree, corners = mesh.reference, model.degree, len(mesh.reference.vertices)
+        evaluate, nodes = Evaluator(self._nodes), just_inside(model, reference.nodes(degree))
+        hats = reference.embedding(degree, 1)
+        is_nearest = hats >= hats.max(axis=1, keepdims=True) - 1e-9
+        # (owned cells, corners), with -1 where no peak is sought
+        self._raw = np.full((mesh.num_owned, corners), -1.0)
+        cells = np.arange(mesh.num_owned) if sides is None else np.flatnonzero(sides.any(axis=1))
+        for batch in batches(len(cells), 16384 / len(nodes)):
+            some = cells[batch]
+            sizes = np.abs(measure(evaluate(Points(mesh, some, nodes[None]))))
+            is_counted = self._is_sought(some, degree)[..., None] & is_nearest
+            self._raw[some] = np.where(is_counted, sizes[..., None], -1).max(axis=1)
+        # (local vertices,). The halo holds all cells around the vertices that this rank owns.
+        heights = np.full(self._vertices.size, -1.0)
+        np.maximum.at(heights, self._vertices.list, mesh.halo.extend(self._raw))
+        extend = self._vertices.exchange.extend
+        self._heights = extend(heights[: self._vertices.num_owned])
+        self._x = extend(self._vertices.pick(mesh.geometry.x[:, :corners]))
         self._is_linked = self._on_singular_lines()
+
+    def _is_sought(self, cells: np.ndarray, degree: int) -> np.ndarray:
+        """Flag the (cells, nodes) nodes of a degree at which a peak may lie."""
+        reference = self._model.reference
+        if self._sides is None:
+            return np.ones((len(cells), reference.size(degree)), dtype=bool)
+        on_facets = np.zeros((reference.num_facets, reference.size(degree)), dtype=bool)
+        np.put_along_axis(on_facets, reference.facet_nodes(degree), True, axis=1)
+        return self._sides[cells] @ on_facets
 
     def _on_singular_lines(self) -> np.ndarray:
         """Flag the local vertices on lines whose ups and downs come from the mesh alone."""
@@ -76,7 +99,7 @@ class Peaks:
     def _regions(self, level: float) -> tuple[np.ndarray, int]:
         """Label each local vertex by its connected region above a level, or -1; and count."""
         comm, vertices = self._model.comm, self._vertices
-        is_above = (self._heights >= level) | self._is_linked
+        is_above = (self._heights >= level) | (self._is_linked & (self._heights >= 0))
         # Each cell joins its vertices above the level to the first of them.
         flags = is_above[vertices.list]
         cell, corner = np.nonzero(flags)
@@ -98,7 +121,8 @@ class Peaks:
         comm, vertices, heights = self._model.comm, self._vertices, self._heights
         around = np.zeros(vertices.size)
         np.maximum.at(around, vertices.list, heights[vertices.list].max(axis=1, keepdims=True))
-        is_open = (heights >= (1 - _TIE) * around) & (heights >= _LOWEST * largest(comm, heights))
+        lowest = _LOWEST * largest(comm, heights.clip(0))
+        is_open = (heights >= (1 - _TIE) * around) & (heights >= lowest)
         is_open[vertices.num_owned :] = False
         # A peak that has been found outranks those that tie with it.
         ranks = heights.copy()
@@ -115,6 +139,9 @@ class Peaks:
                 ranks[is_it] = np.inf
                 yield number
 
+    def _trend(self, site: Site) -> Trend:
+        return Trend(site, self._nodes, self._measure, True)
+
     def _site(self, number: int) -> Site:
         """Place the peak by a vertex: on a singular point beside it, or else on a fit's top."""
         mesh, comm, vertices = self._model.mesh, self._model.comm, self._vertices
@@ -122,13 +149,11 @@ class Peaks:
         rows = vertices.list[star]
         centres, numbers = self._features.spheres[0][star], mesh.global_index[star]
         labels = numbers, self._x[rows].tolist(), self._heights[rows].tolist(), corner
-        *_, cell, points, heights, own = _highest(
-            comm, self._raw[star].max(axis=1), centres, *labels
-        )
+        *_, cell, points, heights, own = _highest(comm, self._raw[star, corner], centres, *labels)
         sites = [Site(self._features, np.array(point), cell) for point in points]
-        trends = [Trend(site, self._nodes, self._measure, True) for site in sites]
+        trends = [self._trend(site) for site in sites]
         for k in np.argsort(heights)[::-1]:
-            if trends[k].singularity():
+            if heights[k] >= 0 and trends[k].singularity():
                 return sites[k]
         radius = 1.5 * trends[own].least_radius
         fit, star = trends[own].fit(radius), np.intersect1d(star, trends[own].cells(radius))
@@ -137,18 +162,20 @@ class Peaks:
         numbers = mesh.global_index[star].repeat(mesh.reference.size(6))
         offsets = (x - sites[own].point) / radius
         is_near = np.linalg.norm(offsets, axis=1) < 0.4
+        is_near &= self._is_sought(star, 6).ravel()
         fitted = np.abs(self._measure(fit.monomials(offsets[is_near]).T @ fit.factors))
         height, point, cell = _highest(comm, fitted, x[is_near], numbers[is_near])
         if height > _GAIN * abs(self._measure(fit.quadratic)):
             return Site(self._features, point, cell)
         return sites[own]
 
-    def sites(self, count: int) -> list[Site]:
+    def sites(self, count: int, skip_singular: bool = False) -> list[Site]:
         """Give the places of at most this many peaks, by their height in the computed stress."""
         found: dict[tuple, Site] = {}
         for number in self._separate():
             site = self._site(number)
-            found.setdefault(tuple(site.point), site)
+            if not (skip_singular and self._trend(site).singularity()):
+                found.setdefault(tuple(site.point), site)
             if len(found) == count:
                 break
         return list(found.values())

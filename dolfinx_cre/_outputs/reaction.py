@@ -10,8 +10,8 @@ from .._mesh.reference import along_nodes
 from .._notes import Note
 from .._problem.loading import Loading
 from .._problem.model import CellModel
-from .._problem.supports import named_sides
 from .duality import LinearOutput
+from .faces import listed_sides
 from .linear import Linear, Measured, residual_on, work_on, zero_form
 from .requests import ReactionRequest, in_space
 
@@ -53,13 +53,25 @@ def _motion(model: CellModel, request: ReactionRequest) -> tuple[np.ndarray, int
     return motion, degree, name
 
 
+def reaction_title(model: CellModel, request: ReactionRequest) -> str:
+    """Name a reaction in a few words."""
+    if model.components == 1:
+        return "flow into the body"
+    axis = "xyz"[2 if request.component is None else request.component]
+    return f"reaction along {axis}" if request.about is None else f"reaction moment about {axis}"
+
+
+def reaction_sides(model: CellModel, request: ReactionRequest) -> np.ndarray:
+    """Flag the (owned cells, facets) sides of a reaction. Collective."""
+    return listed_sides(model.mesh, request.facets, "A reaction's facets")
+
+
 def read_reaction(loading: Loading, request: ReactionRequest, key: Hashable) -> LinearOutput:
     """Turn a request for a reaction into an output of a loading. Collective."""
     model = loading.model
     mesh, comm = model.mesh, model.comm
     motion, degree, name = _motion(model, request)
-    complaint = "A reaction's facets must be an array of this rank's indices, such as tags.find(1)."
-    listed = named_sides(mesh.msh, request.facets, 1, complaint)
+    listed = reaction_sides(model, request)[..., None]
     support = listed & model.supports.possibly_held[mesh.owned]
     own = model.nodes_on(degree, support)
     others = model.nodes_on(degree, ~listed & model.dirichlet[mesh.owned])

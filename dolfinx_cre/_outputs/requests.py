@@ -1,6 +1,7 @@
 """What `cre.outputs` returns: plain descriptions, which belong to no solution yet."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,8 +11,18 @@ import ufl
 from .._errors import InputError
 
 Component = int | tuple[int, int] | str | None
+# This rank's indices of some facets, or a function that flags (3, n) points on them.
+Facets = np.ndarray | Callable[[np.ndarray], np.ndarray]
 # No mesh has such lengths, and their powers would overflow.
 _HUGE = 1e50
+
+
+class Label(NamedTuple):
+    """What the user calls an output, its unit, and the most that its size may be."""
+
+    name: str | None = None
+    unit: str | None = None
+    allowable: float | None = None
 
 
 @dataclass(frozen=True)
@@ -25,15 +36,27 @@ class PointRequest:
     out_of_plane: float | None = None
     # How far outside the mesh the point may lie in any case, since a coarser mesh allowed that.
     allowance: float = field(default=0.0, repr=False)
+    # A label changes no figure, so outputs that differ only in it share their work.
+    label: Label = field(default=Label(), compare=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PeakRequest(PointRequest):
+    """The highest stress on some facets. It has no point until it meets a solution."""
+
+    facets: Facets
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
 
 @dataclass(frozen=True, eq=False)
 class ReactionRequest:
     """The force on some held facets, or its moment about a point."""
 
-    facets: np.ndarray
+    facets: Facets
     component: int | None
     about: tuple[float, ...] | None
+    label: Label = field(default=Label())
 
 
 Output = ufl.Form | PointRequest | ReactionRequest
@@ -81,6 +104,27 @@ def check_length(name: str, length: Any) -> float | None:
     if length is not None and not (_is_number(length) and 1 / _HUGE < length < _HUGE):
         raise InputError(f"{name} must be a positive length in the mesh's units, not {length!r}.")
     return None if length is None else float(length)
+
+
+def check_label(name: Any, unit: Any, allowable: Any) -> Label:
+    """Return the options that every output takes, or refuse them."""
+    for option, text, example in (("name", name, "fillet"), ("unit", unit, "MPa")):
+        if text is not None and not (isinstance(text, str) and text.isprintable()):
+            raise InputError(f'{option} must be one line, such as "{example}", not {text!r}.')
+    if allowable is not None and not (_is_number(allowable) and 0 < allowable < np.inf):
+        raise InputError(
+            "allowable is the most that the output's size may be, whatever its sign. Give a "
+            f"positive number, not {allowable!r}."
+        )
+    return Label(name or None, unit or None, None if allowable is None else float(allowable))
+
+
+def check_facets(name: str, facets: Any) -> Facets:
+    """Return a function of points as it is, and a copy of anything else as an array."""
+    try:
+        return facets if callable(facets) else np.array(facets)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of indices, such as tags.find(1).") from None
 
 
 def check_spread(spread: object) -> bool | float:

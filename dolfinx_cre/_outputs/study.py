@@ -1,16 +1,18 @@
 """The outputs of a load case: how each is read, and which work the cases of a model share."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import InputError
 from .._estimators.cases import Case, Combination, SolvedCase
+from .._mesh.exchange import anywhere
 from .._problem.fingerprint import digest, form_contents
 from .._problem.forms import Form
 from .._runtime import options, phase
 from .duality import LinearOutput, Primal
+from .faces import listed_sides
 from .features import Features
 from .fitting import Fitting
 from .form_output import check_output, read_output
@@ -19,8 +21,8 @@ from .kernel import Kernel
 from .measures import Entry, field_nodes, measure_of
 from .peaks import Peaks
 from .point import PointOutput
-from .reaction import read_reaction
-from .requests import PointRequest, ReactionRequest, Target, in_space
+from .reaction import reaction_sides, reaction_title, read_reaction
+from .requests import Facets, Label, PeakRequest, PointRequest, ReactionRequest, Target, in_space
 from .result import OutputBound, PointBound, create_bound
 from .site import Site
 from .trend import SummedTrend, Trend, rough_error
@@ -72,20 +74,26 @@ class Study:
         pairs = zip(outputs, targets, strict=True)
         return self._run([self._read(output, target, may_cut_short) for output, target in pairs])
 
-    def hot_spots(self, request: PointRequest, count: int) -> list[PointBound]:
-        """Bound a measure of the stress at its highest separate peaks."""
+    def hot_spots(
+        self, request: PointRequest, count: int, within: Facets | None, skip_singular: bool
+    ) -> list[PointBound]:
+        """Bound a measure of the stress at its highest separate peaks, perhaps on some facets."""
         measure = measure_of(self._model, request)
+        sides = None if within is None else self._face(within, "The facets of within")
         with phase("peaks"):
-            sites = Peaks(self._case.loading, self._features, measure).sites(count)
+            peaks = Peaks(self._case.loading, self._features, measure, sides)
+            sites = peaks.sites(count, skip_singular)
+        if not sites:
+            return []
         spots = self._run([self._read_point(site, request) for site in sites])
         spots.sort(key=lambda spot: -abs(spot.value))
         return [spot._with_note(_NO_CLAIM) for spot in spots if isinstance(spot, PointBound)]
 
     def _agree(self, outputs: Sequence[object]) -> None:
         shown = [
-            dataclasses.astuple(x)
+            (type(x).__name__, x.is_stress, x.point, x.radius, x.component, x.out_of_plane, x.label)
             if isinstance(x, PointRequest)
-            else (x.component, x.about)
+            else (x.component, x.about, x.label)
             if isinstance(x, ReactionRequest)
             else x
             for x in outputs
@@ -104,7 +112,7 @@ class Study:
         """Name a form or a reaction by its present values."""
         comm = self._model.comm
         if isinstance(output, ReactionRequest):
-            return digest(comm, output.facets, output.component, output.about)
+            return digest(comm, reaction_sides(self._model, output), output.component, output.about)
         return digest(comm, *form_contents(check_output(output, self._solutions), self._solutions))
 
     def _linear(self, case: Case, output: object, key: bytes) -> LinearOutput:
@@ -134,11 +142,40 @@ class Study:
 
         def bound(primal: Primal) -> OutputBound:
             interval = self._interval(case, linear, primal).plus(linear.constant)
-            return create_bound(case.loading, interval, linear.notes)
+            return create_bound(case.loading, interval, linear.notes, *self._names(output))
 
         return _Task(_loads(linear), bound)
 
+    def _names(self, output: object) -> tuple[str, Label]:
+        """Give the quantity and the label of a form or a reaction."""
+        if isinstance(output, ReactionRequest):
+            return reaction_title(self._model, output), output.label
+        return "integral of the exact solution", Label()
+
+    def _face(self, facets: Facets, name: str) -> np.ndarray:
+        """Flag the (owned cells, facets) sides on which a peak is sought."""
+        mesh = self._model.mesh
+        sides = listed_sides(mesh, facets, name)
+        if not anywhere(mesh.comm, sides):
+            raise InputError(f"{name} name no facet on any rank. Check the tag or the function.")
+        inner = sides & (mesh.neighbour[mesh.owned] >= 0)
+        (cells,) = np.nonzero(inner.any(axis=1))
+        is_stray = (inner[cells] & ~self._features.interfaces(cells)).any(axis=1)
+        if place := mesh.place_of_any(cells[is_stray]):
+            raise InputError(
+                f"{name} must lie on the boundary or between materials, but one near {place} does "
+                "not. Indices belong to one mesh: in adapt, take them from the tags that solve "
+                "gets, or give a function of points."
+            )
+        return sides
+
     def _site(self, request: PointRequest) -> Site:
+        if isinstance(request, PeakRequest):
+            sides = self._face(request.facets, "A peak's facets")
+            measure = measure_of(self._model, request)
+            with phase("peaks"):
+                return Peaks(self._case.loading, self._features, measure, sides).sites(1)[0]
+
         def locate() -> Site:
             point = in_space("The point", request.point, self._model.mesh.dim)
             site = Site(self._features, point, allowance=request.allowance)
@@ -175,7 +212,7 @@ class Study:
             degree = max(model.degree + 1, model.rigid_degree)
             with phase("fit"):
                 kernel = self._shared.recall((site, radius), lambda: Kernel(site, radius, degree))
-            measure = trend.measure if row is None else Entry(np.eye(trend.count)[row], "")
+            measure = trend.measure if row is None else Entry(np.eye(trend.count)[row])
             return PointOutput(case.loading, kernel, measure, is_stress)
 
         which = trend if row is None else (site, is_stress, row)
@@ -217,7 +254,7 @@ class Study:
         key = self._key(output)
         first = self._linear(next(iter(self._case.terms)), output, key)
         interval = self._sum(lambda case: self._linear(case, output, key)).plus(first.constant)
-        return create_bound(self._case.loading, interval, first.notes)
+        return create_bound(self._case.loading, interval, first.notes, *self._names(output))
 
     def _add_up_at_point(self, request: PointRequest) -> PointBound:
         """Add up the cases' fits, which must all have one kernel to be the combination's fit."""

@@ -102,3 +102,44 @@ def test_a_corner_between_materials_is_singular_and_a_uniform_stress_is_not():
     for options, message in [({}, "out_of_plane"), ({"count": 0}, "count must be")]:
         with pytest.raises(cre.CREError, match=message):
             cre.hot_spots(*solve(a, L, bcs), **options)
+
+
+def test_a_stiff_layer_of_one_cell_comes_first():
+    """Bonded strips are stretched alike, so their stresses are their moduli."""
+    msh = box("quadrilateral", 10)
+    V, young = vector_space(msh), fem.Function(fem.functionspace(msh, ("DG", 0)))
+    young.interpolate(lambda x: np.select([abs(x[1] - 0.75) < 0.01, x[1] < 0.3], [200, 120], 3.0))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = young * ufl.inner(hooke(msh, nu=0)(u), ufl.grad(v)) * ufl.dx
+    bcs = [hold(V, on_plane(0, 0)), hold(V, on_plane(0, 1), 0, 1.0)]
+    case = solve(a, ufl.dot(fem.Constant(msh, (0.0, 0.0)), v) * ufl.dx, bcs)
+    spots = cre.hot_spots(*case, out_of_plane=0)
+    assert [spot.value for spot in spots] == pytest.approx([200, 120])
+
+
+def test_the_search_keeps_to_a_face_and_skips_singular_points():
+    msh = box("triangle", 8)
+    V, end = vector_space(msh, 2), tagged_ds(msh, on_plane(0, 1))
+    case = loaded(V, hooke(msh), [hold(V, on_plane(0, 0))], (0, 1), end)
+    options = {"component": (0, 0), "within": on_plane(1, 1)}
+    (top,) = cre.hot_spots(*case, **options)
+    assert top.singular and top.point == (0, 1)
+    assert cre.hot_spots(*case, **options, skip_singular=True) == []
+
+
+def test_adapt_finds_the_peak_of_a_face_on_each_mesh():
+    """The hole's stress peaks at 3 on one end, and its σ_yy at −1 on the other."""
+    part = curved_parts.kirsch(0.7, 2)
+
+    def solve_on(msh, cell_tags, tags):
+        hole = tags.find(curved_parts.INNER)
+        outputs = [cre.outputs.peak(hole, out_of_plane=0, allowable=3.1)]
+        outputs.append(cre.outputs.peak(lambda x: np.hypot(x[0], x[1]) < 1.01, component=(1, 1)))
+        return outputs, *part.solve(msh, cell_tags, tags)[1:]
+
+    options = {"facet_tags": part.facet_tags, "snap": part.snap, "relative_width": 0.02}
+    run = cre.adapt(solve_on, part.msh, **options)
+    assert run.converged and run.result[0].verdict == "pass"
+    for bound, exact, place in zip(run.result, (3, -1), ((0, 1), (1, 0)), strict=True):
+        assert bound.likely[0] < exact < bound.likely[1] < bound.likely[0] + 0.06 * abs(exact)
+        assert bound.point == pytest.approx(place, abs=0.02)

@@ -123,7 +123,7 @@ def test_refusals():
         (lambda: reaction(wall, component="x"), "component must be"),
         (lambda: reaction(wall, component=0, about=(0, 0)), "only 2 in 2D"),
         (lambda: reaction([0.5], component=0), "array of this rank's indices"),
-        (lambda: reaction(on_plane(0, 0), component=0), "array of this rank's indices"),
+        (lambda: reaction(lambda x: x[0], component=0), "array of this rank's indices"),
     ]:
         with pytest.raises(cre.CREError, match=message):
             cre.bound_output(create(), *case)
