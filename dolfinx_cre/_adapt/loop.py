@@ -20,7 +20,7 @@ from .goals import Estimator, Verdict, Widths, read_goal
 from .history import Adaptation, Reason, Step
 from .marking import FacetingMarker, check_fraction, mark
 from .pile_up import pile_up_warning
-from .posed import Posed, num_cells
+from .posed import Posed
 from .refinement import TaggedMesh, refine_cells
 from .snapping import Snap
 
@@ -151,8 +151,8 @@ def adapt(
                 cells = marked if cells is None else np.union1d(cells, marked)
             if cells is None or len(history) == max_steps:
                 break
-            refined = refine_cells(current, cells, mode, snap)
-            if num_cells(refined.msh) > max_cells:
+            refined = refine_cells(current, cells, mode, snap, max_cells)
+            if refined is None:
                 break
             history.append(verdict.step)
             current = refined

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import mesh
 
-from .._mesh.cell_data import cell_entities, create_tags, inherit_facet_rows, tag_table
+from .._mesh.cell_data import (
+    cell_entities,
+    create_tags,
+    inherit_facet_rows,
+    num_owned_cells,
+    tag_table,
+)
 from .._mesh.transfer import Route, create_balanced_mesh, global_numbers
 from .._problem.arguments import NamedSupports
 from .._problem.supports import named_sides
@@ -25,14 +31,24 @@ class TaggedMesh(NamedTuple):
 
 
 def refine_cells(
-    coarse: TaggedMesh, cells: np.ndarray, mode: mesh.GhostMode, snap: Snap | None = None
-) -> TaggedMesh:
-    """Halve every edge of the given owned cells, and as many others as conformity needs."""
+    coarse: TaggedMesh,
+    cells: np.ndarray,
+    mode: mesh.GhostMode,
+    snap: Snap | None = None,
+    max_cells: float = np.inf,
+) -> TaggedMesh | None:
+    """Halve every edge of the given owned cells, and as many others as conformity needs.
+
+    If that gives more than `max_cells` cells, all ranks get None. Collective.
+    """
     msh, cell_tags, facet_tags, supports = coarse
     tdim = msh.topology.dim
     # DOLFINx's parent maps and tag transfer do not survive repartitioning or ghosts. So refine
     # in place, put the tags in tables by cell, and let those follow the cells to a new partition.
-    children = split(msh, cells)
+    edges = np.zeros((num_owned_cells(msh), msh.ufl_cell().num_sub_entities(1)), dtype=bool)
+    edges[cells] = True
+    if (children := split(msh, edges, max_cells)) is None:
+        return None
     parents, parent_facets = children.parents, children.parent_facets
     cell_table = None if cell_tags is None else tag_table(msh, cell_tags)[parents]
     facet_table = None

@@ -28,13 +28,20 @@ class Children(NamedTuple):
     nodes: np.ndarray
 
 
-def split(msh: mesh.Mesh, cells: np.ndarray) -> Children:
-    """Halve every edge of the given owned cells, and as many others as conformity needs.
+def split(msh: mesh.Mesh, edges: np.ndarray, max_cells: float) -> Children | None:
+    """Halve the flagged (owned cells, edges) edges, and as many others as conformity needs.
 
-    Quadrilaterals and hexahedra are all split, since DOLFINx has no hanging nodes.
+    Quadrilaterals and hexahedra are all split, since DOLFINx has no hanging nodes. If there would
+    be more than `max_cells` children, all ranks get None. Collective.
     """
     reference = reference_cell(msh.basix_cell())
-    fine, parents, nodes = _bisect(msh, cells) if reference.is_simplex else _split_all(msh)
+    # Each halved edge adds a child to a simplex. How many conformity adds, only DOLFINx can tell.
+    least = len(edges) + edges.sum() if reference.is_simplex else len(edges) * 2**reference.dim
+    if msh.comm.allreduce(int(least)) > max_cells:
+        return None
+    fine, parents, nodes = _bisect(msh, edges) if reference.is_simplex else _split_all(msh)
+    if msh.comm.allreduce(len(parents)) > max_cells:
+        return None
     return Children(fine, parents, parent_facets(reference, nodes), nodes)
 
 
@@ -89,14 +96,13 @@ def _split_all(msh: mesh.Mesh) -> tuple[mesh.Mesh, np.ndarray, np.ndarray]:
     return fine, made // len(pattern), pattern[made % len(pattern)]
 
 
-def _bisect(msh: mesh.Mesh, cells: np.ndarray) -> tuple[mesh.Mesh, np.ndarray, np.ndarray]:
+def _bisect(msh: mesh.Mesh, flags: np.ndarray) -> tuple[mesh.Mesh, np.ndarray, np.ndarray]:
     reference = reference_cell(msh.basix_cell())
     straight, origins = msh, np.arange(num_owned_cells(msh))
     if _compat.geometry_element(msh).degree > 1:
         # DOLFINx refines first-order meshes only.
         straight, origins = _first_order_mesh(msh, 1, np.arange(reference.dim + 1)[None])
-    marked = np.flatnonzero(np.isin(origins, cells))
-    edges = np.unique(cell_entities(straight, 1)[marked]).astype(np.int32)
+    edges = np.unique(cell_entities(straight, 1)[: len(origins)][flags[origins]]).astype(np.int32)
     fine, parents, _ = mesh.refine(
         straight, edges, partitioner=None, option=mesh.RefinementOption.parent_cell
     )

@@ -5,7 +5,7 @@ import panel
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import cell_points, linear_problem
+from problems import box, cell_points, linear_problem, sagging
 
 from dolfinx_cre import adapt
 from dolfinx_cre._adapt.refinement import TaggedMesh, refine_cells
@@ -184,6 +184,24 @@ def test_budgets_stop_the_run_and_say_so(tmp_path):
     picture = COMM.bcast(tmp_path / "convergence.png")
     run.plot(filename=picture)
     assert picture.read_bytes()[1:4] == b"PNG"
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_no_mesh_is_built_beyond_the_budget(cell_type):
+    snapped = []
+
+    def run(max_cells):
+        def snap(x):
+            snapped.append(x)
+            return x
+
+        options = {"tolerance": 0, "max_steps": 1, "max_cells": max_cells, "snap": snap}
+        return adapt(lambda msh, *_: sagging(msh), box(cell_type, 4), fraction=0.9, **options)
+
+    needed = run(10**6).history[1].cells
+    assert COMM.allreduce(len(snapped)) > 0 and run(needed).history[1].cells == needed
+    snapped.clear()
+    assert run(needed - 1).stopped_by == "max_cells" and not snapped
 
 
 def test_refusals():
