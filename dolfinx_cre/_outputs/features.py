@@ -9,14 +9,19 @@ from .._estimators.spread import Spread
 from .._expressions.graph import Evaluator, Node
 from .._expressions.points import Points
 from .._mesh.boundary import Boundary
+from .._mesh.exchange import anywhere, largest
 from .._problem.integrand import VALUE
 from .._problem.loading import Loading
 from .._problem.model import CellModel
 from .._problem.residual import stress_nodes
 from .._runtime import batches
+from .outline import Outline
 
-# A smaller jump is a step of a graded material that has been interpolated into DG0.
-_INTERFACE = 0.02
+# A graded material that has been interpolated into DG0 has steps. A jump is taken for one if it is
+# below the first share of the material, or below the second where the material goes on changing.
+_LEAST_INTERFACE, _LARGEST_STEP = 0.02, 0.3
+# Prescribed values jump if one facet has this share of their change over all that touch it.
+_JUMP = 0.9
 # How far a mesh's angle may exceed the part's: between planes, second-order facets, and chords.
 _SLACKS = np.radians([5, 15, 30])
 # Between a clamp and a free face, the stress is singular from about this angle on.
@@ -33,9 +38,14 @@ class Features:
     """What all points share, under loads with the same singularities. All here is collective."""
 
     def __init__(
-        self, model: CellModel, prestressed: Sequence[Loading], spreads: Sequence[Spread]
+        self,
+        model: CellModel,
+        prestressed: Sequence[Loading],
+        spreads: Sequence[Spread],
+        data_jumps: np.ndarray,
     ) -> None:
-        """The loads count where a prestress jumps, and where concentrated forces were spread."""
+        """The loads count where a prestress or a prescribed value jumps, and at spread forces."""
+        self.data_jumps = data_jumps
         self.model, self._prestressed, self._spreads = model, prestressed, spreads
 
     def are_near_spread_forces(self, points: np.ndarray) -> np.ndarray:
@@ -81,10 +91,21 @@ class Features:
             limit[is_clamp_end] = _CLAMPED_WEDGE
         return np.where(opening > np.pi + slack, 2, opening > limit)
 
-    def interfaces(self, cells: np.ndarray) -> np.ndarray:
-        """Flag the inner sides of some owned cells that are held, or part two materials."""
-        model = self.model
-        found = model.dirichlet[cells].any(axis=2)
+    @property
+    def interfaces(self) -> np.ndarray:
+        """(owned cells, facets): the inner sides that are held, or part two materials."""
+        return self._interfaces_and_steps[0]
+
+    @property
+    def steps(self) -> np.ndarray:
+        """(owned cells,): the largest jump on a side that is no interface, as a share."""
+        return self._interfaces_and_steps[1]
+
+    @functools.cached_property
+    def _interfaces_and_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        model, mesh = self.model, self.model.mesh
+        neighbour = mesh.neighbour[mesh.owned]
+        found, steps = model.dirichlet[mesh.owned].any(axis=2), np.zeros(neighbour.shape)
         terms = model.bilinear.cells
         material = [node for (test, _), node in terms.items() if test and test[1] != VALUE]
         fields: list[tuple[list[Node], list[Node]]] = [(material, [])]
@@ -95,22 +116,62 @@ class Features:
             )
             fields.append((prestress, stress))
         for nodes, scales in fields:
-            if any(node.kind != "number" for node in nodes):
-                for batch in batches(len(cells), 1024, quiet=True):
-                    found[batch] |= self._jumps(cells[batch], nodes, scales)
-        return found & (model.mesh.neighbour[cells] >= 0)
+            if all(node.kind == "number" for node in nodes):
+                continue
+            jumps, evaluate = np.zeros(neighbour.shape), Evaluator([*nodes, *scales])
+            for batch in batches(mesh.num_owned, 1024, quiet=True):
+                jumps[batch] = self._jumps(np.arange(mesh.num_owned)[batch], evaluate, len(nodes))
+            jumps[neighbour < 0], sizes = 0, np.abs(jumps) * (neighbour >= 0)
+            # In a graded material, a cell lies between a stiffer neighbour and a softer one.
+            slopes = mesh.halo.extend(np.minimum(jumps.max(axis=1), -jumps.min(axis=1)))
+            goes_on = np.maximum(slopes[mesh.owned, None], slopes[neighbour]) > sizes / 8
+            found |= sizes > np.where(goes_on, _LARGEST_STEP, _LEAST_INTERFACE)
+            steps = np.maximum(steps, sizes)
+        return found & (neighbour >= 0), (steps * ~found).max(axis=1)
 
-    def _jumps(self, cells: np.ndarray, nodes: list[Node], scales: list[Node]) -> np.ndarray:
-        """Flag the cells' sides where the nodes jump, beside their own size and `scales`."""
+    def _jumps(self, cells: np.ndarray, evaluate: Evaluator, count: int) -> np.ndarray:
+        """Give the first `count` nodes' jump across each side, as a share of the largest node.
+
+        It is positive if they grow on the whole.
+        """
         mesh, reference = self.model.mesh, self.model.reference
         middles = just_inside(self.model, reference.vertices[reference.facet_vertices].mean(1))
-        evaluate, neighbour = Evaluator([*nodes, *scales]), mesh.neighbour[cells]
-        own = evaluate(Points(mesh, cells, middles[None]))
+        own, neighbour = evaluate(Points(mesh, cells, middles[None])), mesh.neighbour[cells]
         others = np.where(neighbour < 0, cells[:, None], neighbour).ravel()
         far = evaluate(Points(mesh, others, middles[mesh.opposite[cells].ravel(), None]))
         far = far.reshape(own.shape)
         sizes = np.maximum(np.abs(own).max(axis=(1, 2))[:, None], np.abs(far).max(axis=2))
-        return np.abs(own - far)[..., : len(nodes)].max(axis=2) > _INTERFACE * sizes
+        changes = (far - own)[..., :count]
+        return np.copysign(np.abs(changes).max(axis=2), changes.sum(axis=2)) / sizes.clip(1e-300)
+
+    @functools.cached_property
+    def outline(self) -> Outline:
+        """How the boundary and the interfaces turn."""
+        return Outline(self.model, self.boundary, self.interfaces)
+
+
+def find_data_jumps(loading: Loading) -> np.ndarray:
+    """Flag the (owned cells, facets) sides on which prescribed values jump. Collective.
+
+    Interpolation turns a jump into a ramp of one facet, between values that hardly change.
+    """
+    model, mesh, vertices = loading.model, loading.model.mesh, loading.model.nodes(1)
+    found = np.zeros((mesh.num_owned, mesh.reference.num_facets), dtype=bool)
+    cell, facet, component = np.nonzero(model.dirichlet)
+    nodes = mesh.reference.facet_nodes(model.degree)[facet]
+    values = loading.solution.values[cell[:, None], nodes, component[:, None]]
+    # The greatest value, and minus the least, on each held side and then around each vertex
+    own = np.column_stack([values.max(axis=1), -values.min(axis=1)])
+    is_changing = own.sum(axis=1) > 1e-6 * largest(mesh.comm, values)
+    if not anywhere(mesh.comm, is_changing):
+        return found
+    numbers = vertices.list[cell[:, None], mesh.reference.facet_vertices[facet]], component[:, None]
+    around = np.full((vertices.size, model.components, 2), -np.inf)
+    np.maximum.at(around, numbers, own[:, None])
+    around = vertices.exchange.extend(around[: vertices.num_owned])[numbers].max(axis=1)
+    is_jump = is_changing & (own.sum(axis=1) > _JUMP * around.sum(axis=1)) & (cell < len(found))
+    found[cell[is_jump], facet[is_jump]] = True
+    return found
 
 
 def bounding_spheres(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,8 @@
-"""The highest separate peaks of a computed stress."""
+"""The highest separate peaks of a computed stress, and the highest on a face."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -8,16 +10,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._expressions.graph import Evaluator
-from .._expressions.points import Points
 from .._mesh.dofmap import merge_labels
 from .._mesh.exchange import largest, offset, total
-from .._problem.loading import Loading
 from .._runtime import batches
-from .features import Features, just_inside
-from .measures import Measure, field_nodes
+from .closeup import Rivals, Sharpened
 from .site import Site
-from .trend import Trend
 
 # A peak is separate if every path to a higher one dips below this share of it.
 _SADDLE = 0.9
@@ -25,64 +22,79 @@ _SADDLE = 0.9
 _LOWEST = 0.05
 # Heights this close differ by round-off, which changes with the number of ranks.
 _TIE = 1e-6
-# A peak leaves its vertex only for a place that is this much higher.
-_GAIN = 1.002
+# A peak is placed on the nodes of this degree in its cell.
+_LATTICE = 12
 
 
 def _highest(comm: MPI.Comm, heights: np.ndarray, points: np.ndarray, *labels: np.ndarray) -> tuple:
     """Give the largest of all ranks' heights, its point and its labels. Points break ties."""
-    rows = np.flatnonzero(heights >= (1 - _TIE) * largest(comm, heights.clip(0)))
+    top = comm.allreduce(heights.max(initial=-np.inf), MPI.MAX)
+    rows = np.flatnonzero(heights >= top - _TIE * abs(top))
     best = rows[np.lexsort(points[rows].T[::-1])[-1:]]
     mine = [(tuple(points[k]), heights[k], *(x[k] for x in labels)) for k in best]
     point, height, *found = max(x for listed in comm.allgather(mine) for x in listed)
     return height, np.array(point), *found
 
 
-class Peaks:
-    """The largest size that a measure of σ_h has around each vertex. All methods are collective.
+class Spot(NamedTuple):
+    """The place of a peak, and the cells in which it may lie instead."""
 
-    A mean over the vertex's cells would hide a stiff layer that is one cell thick.
+    site: Site
+    rivals: Rivals
+
+
+class Peaks:
+    """Finds peaks of a measure's size, on some sides or everywhere. All methods are collective.
+
+    The stress of uh tells the peaks apart and ranks them. That of u⁺ places each.
     """
 
-    def __init__(
-        self, loading: Loading, features: Features, measure: Measure, sides: np.ndarray | None
-    ) -> None:
-        """Peaks are sought on the flagged (owned cells, facets) sides, or else everywhere."""
-        self._sides = sides
-        self._features, self._measure = features, measure
-        self._model = model = features.model
-        mesh, self._vertices = model.mesh, model.nodes(1)
-        self._nodes = field_nodes(loading, loading.solution, True)
-        reference, degree, corners = mesh.reference, model.degree, len(mesh.reference.vertices)
-        evaluate, nodes = Evaluator(self._nodes), just_inside(model, reference.nodes(degree))
-        hats = reference.embedding(degree, 1)
-        is_nearest = hats >= hats.max(axis=1, keepdims=True) - 1e-9
-        # (owned cells, corners), with -1 where no peak is sought
-        self._raw = np.full((mesh.num_owned, corners), -1.0)
-        cells = np.arange(mesh.num_owned) if sides is None else np.flatnonzero(sides.any(axis=1))
-        for batch in batches(len(cells), 16384 / len(nodes)):
-            some = cells[batch]
-            sizes = np.abs(measure(evaluate(Points(mesh, some, nodes[None]))))
-            is_counted = self._is_sought(some, degree)[..., None] & is_nearest
-            self._raw[some] = np.where(is_counted, sizes[..., None], -1).max(axis=1)
-        # (local vertices,). The halo holds all cells around the vertices that this rank owns.
-        heights = np.full(self._vertices.size, -1.0)
-        np.maximum.at(heights, self._vertices.list, mesh.halo.extend(self._raw))
-        extend = self._vertices.exchange.extend
-        self._heights = extend(heights[: self._vertices.num_owned])
-        self._x = extend(self._vertices.pick(mesh.geometry.x[:, :corners]))
-        self._is_linked = self._on_singular_lines()
+    def __init__(self, sharpened: Sharpened, sides: np.ndarray | None) -> None:
+        """`sides` flags the (owned cells, facets) sides to search."""
+        self._sharpened, self._sides, self._measure = sharpened, sides, sharpened.measure
+        self._features, self._model = sharpened.features, sharpened.features.model
+        self._vertices, count = self._model.nodes(1), self._model.mesh.num_owned
+        self._cells = np.arange(count) if sides is None else np.flatnonzero(sides.any(axis=1))
 
-    def _is_sought(self, cells: np.ndarray, degree: int) -> np.ndarray:
-        """Flag the (cells, nodes) nodes of a degree at which a peak may lie."""
+    def _sizes(
+        self, field: Callable[[np.ndarray, np.ndarray], np.ndarray], cells: np.ndarray, degree: int
+    ) -> np.ndarray:
+        """Give a field's measure's size at (cells, nodes), with -1 where no peak is sought."""
         reference = self._model.reference
-        if self._sides is None:
-            return np.ones((len(cells), reference.size(degree)), dtype=bool)
-        on_facets = np.zeros((reference.num_facets, reference.size(degree)), dtype=bool)
-        np.put_along_axis(on_facets, reference.facet_nodes(degree), True, axis=1)
-        return self._sides[cells] @ on_facets
+        sizes = np.empty((len(cells), reference.size(degree)))
+        for batch in batches(len(cells), 16384 / sizes.shape[1], quiet=True):
+            sizes[batch] = np.abs(self._measure(field(cells[batch], reference.nodes(degree)[None])))
+        if self._sides is not None:
+            on_facets = np.zeros((reference.num_facets, sizes.shape[1]), dtype=bool)
+            np.put_along_axis(on_facets, reference.facet_nodes(degree), True, axis=1)
+            sizes[~(self._sides[cells] @ on_facets)] = -1
+        return sizes
 
-    def _on_singular_lines(self) -> np.ndarray:
+    @functools.cached_property
+    def _heights(self) -> np.ndarray:
+        """(local vertices,): the largest size that uh gives around each.
+
+        A mean over the vertex's cells would hide a stiff layer that is one cell thick.
+        """
+        model, mesh, vertices = self._model, self._model.mesh, self._vertices
+        sizes = self._sizes(self._sharpened.computed_at, self._cells, model.degree)
+        raw = np.full((mesh.num_owned, len(mesh.reference.vertices)), -1.0)
+        hats = mesh.reference.embedding(model.degree, 1)
+        for corner, is_nearest in enumerate(hats.T >= hats.max(axis=1) - 1e-9):
+            raw[self._cells, corner] = sizes[:, is_nearest].max(axis=1)
+        # The halo holds all cells around the vertices that this rank owns.
+        heights = np.full(vertices.size, -1.0)
+        np.maximum.at(heights, vertices.list, mesh.halo.extend(raw))
+        return vertices.exchange.extend(heights[: vertices.num_owned])
+
+    @functools.cached_property
+    def _x(self) -> np.ndarray:
+        """The coordinates of the local vertices."""
+        mesh, vertices = self._model.mesh, self._vertices
+        return vertices.exchange.extend(vertices.pick(mesh.geometry.points(slice(None), 1)))
+
+    @functools.cached_property
+    def _is_linked(self) -> np.ndarray:
         """Flag the local vertices on lines whose ups and downs come from the mesh alone."""
         features, vertices, mesh = self._features, self._vertices, self._model.mesh
         counts = np.zeros(vertices.size)
@@ -116,8 +128,8 @@ class Peaks:
         labels[is_above] = merged[labels[is_above]]
         return labels, count
 
-    def _separate(self) -> Iterator[int]:
-        """Yield the global numbers of the peaks' vertices, highest first."""
+    def _separate(self) -> Iterator[np.ndarray]:
+        """Yield the owned cells of each separate peak, highest first."""
         comm, vertices, heights = self._model.comm, self._vertices, self._heights
         around = np.zeros(vertices.size)
         np.maximum.at(around, vertices.list, heights[vertices.list].max(axis=1, keepdims=True))
@@ -137,45 +149,50 @@ class Peaks:
             is_open &= (labels != own) & (heights >= (1 - _TIE) * tops[labels])
             if (1 - 2 * _TIE) * tops[own] <= height:
                 ranks[is_it] = np.inf
-                yield number
+                yield self._cells[(labels[vertices.list[self._cells]] == own).any(axis=1)]
 
-    def _trend(self, site: Site) -> Trend:
-        return Trend(site, self._nodes, self._measure, True)
+    def _best(self, scores: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """List the one of all ranks' cells with the highest score, if this rank owns it."""
+        numbers, centres = self._model.mesh.global_index[cells], self._features.spheres[0][cells]
+        return cells[numbers == _highest(self._model.comm, scores, centres, numbers)[2]]
 
-    def _site(self, number: int) -> Site:
-        """Place the peak by a vertex: on a singular point beside it, or else on a fit's top."""
-        mesh, comm, vertices = self._model.mesh, self._model.comm, self._vertices
-        star, corner = np.nonzero(vertices.global_index[vertices.list[mesh.owned]] == number)
-        rows = vertices.list[star]
-        centres, numbers = self._features.spheres[0][star], mesh.global_index[star]
-        labels = numbers, self._x[rows].tolist(), self._heights[rows].tolist(), corner
-        *_, cell, points, heights, own = _highest(comm, self._raw[star, corner], centres, *labels)
-        sites = [Site(self._features, np.array(point), cell) for point in points]
-        trends = [self._trend(site) for site in sites]
-        for k in np.argsort(heights)[::-1]:
-            if heights[k] >= 0 and trends[k].singularity():
-                return sites[k]
-        radius = 1.5 * trends[own].least_radius
-        fit, star = trends[own].fit(radius), np.intersect1d(star, trends[own].cells(radius))
-        # Half-way across the star, beyond which the next vertex would have been higher.
-        x = mesh.geometry.points(star, 6).reshape(-1, mesh.dim)
-        numbers = mesh.global_index[star].repeat(mesh.reference.size(6))
-        offsets = (x - sites[own].point) / radius
-        is_near = np.linalg.norm(offsets, axis=1) < 0.4
-        is_near &= self._is_sought(star, 6).ravel()
-        fitted = np.abs(self._measure(fit.monomials(offsets[is_near]).T @ fit.factors))
-        height, point, cell = _highest(comm, fitted, x[is_near], numbers[is_near])
-        if height > _GAIN * abs(self._measure(fit.quadratic)):
-            return Site(self._features, point, cell)
-        return sites[own]
+    def _nodes_by_height(self, cell: np.ndarray, degree: int) -> list[tuple[np.ndarray, int]]:
+        """Give all ranks the points of a cell at which a peak is sought, and the cell's number."""
+        mesh, sizes = self._model.mesh, self._sizes(self._sharpened.improved_at, cell, degree)
+        found = []
+        for number, row, x in zip(cell, sizes, mesh.geometry.points(cell, degree), strict=True):
+            # On a plateau, a vertex comes first.
+            levels = np.ceil((row / max(row.max(), 1e-300) - 1) / _TIE - 0.5)
+            is_inner = np.arange(len(row)) >= len(mesh.reference.vertices)
+            order = np.lexsort([*-x.T[::-1], is_inner, -levels])
+            found = [(x[k], mesh.global_index[number]) for k in order[row[order] >= 0]]
+        return [point for listed in mesh.comm.allgather(found) for point in listed]
 
-    def sites(self, count: int, skip_singular: bool = False) -> list[Site]:
-        """Give the places of at most this many peaks, by their height in the computed stress."""
-        found: dict[tuple, Site] = {}
-        for number in self._separate():
-            site = self._site(number)
-            if not (skip_singular and self._trend(site).singularity()):
-                found.setdefault(tuple(site.point), site)
+    def _summit(self, cells: np.ndarray) -> Spot:
+        """Place the peak of some owned cells: on a singular point, or else where u⁺ is highest."""
+        sharpened, survey = self._sharpened, self._sharpened.survey(cells)
+        tops = self._sizes(sharpened.improved_at, cells, self._model.degree + 1).max(axis=1)
+        rivals = Rivals(cells, tops + survey.margins, survey)
+        for scores in (tops, survey.margins):
+            for point, number in self._nodes_by_height(self._best(scores, cells), 1):
+                if sharpened.singularity(site := Site(self._features, point, number)):
+                    return Spot(site, rivals)
+        # Of places that are about as high, the best resolved is taken. Otherwise, `adapt` would
+        # chase the errors of u⁺ along a ridge.
+        best = self._best(tops - survey.margins, cells)
+        return Spot(Site(self._features, *self._nodes_by_height(best, _LATTICE)[0]), rivals)
+
+    def highest(self) -> Spot:
+        """Give the highest peak."""
+        return self._summit(self._cells)
+
+    def separate(self, count: int, skip_singular: bool) -> list[Spot]:
+        """Give at most this many separate peaks, by their height in the stress of uh."""
+        found: dict[tuple, Spot] = {}
+        for cells in self._separate():
+            spot = self._summit(cells)
+            if not (skip_singular and self._sharpened.singularity(spot.site)):
+                found.setdefault(tuple(spot.site.point), spot)
             if len(found) == count:
                 break
         return list(found.values())

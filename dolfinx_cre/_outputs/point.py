@@ -8,6 +8,7 @@ from .._certify.oscillation import oscillation
 from .._errors import UnsupportedError
 from .._expressions.enclosure import Encloser, Pieces
 from .._expressions.graph import ZERO, Evaluator, Node, total_of
+from .._expressions.leaves import Field
 from .._expressions.points import Region
 from .._expressions.projection import Projection
 from .._mesh.exchange import anywhere, root_sum_square
@@ -59,6 +60,7 @@ class PointOutput:
         self._loading, self._kernel, self._measure = loading, kernel, measure
         self._model = model = loading.model
         self._is_stress = is_stress
+        self._last_fit: tuple[Field, list[Measured]] | None = None
         with phase("fit"):
             # Up to these degrees, a cell carries a load without a richer stress.
             degree = model.degree
@@ -118,6 +120,13 @@ class PointOutput:
         errors = model.comm.allreduce(errors) + 1e-12 * max(abs(x.value) for x in found)
         return [x.plus(Measured(0.0, error)) for x, error in zip(found, errors, strict=True)]
 
+    def fit_of(self, solution: Field) -> list[Measured]:
+        """Give the fit to the field of a solution of one degree more, by component."""
+        if self._last_fit is None or self._last_fit[0] is not solution:
+            nodes = field_nodes(self._loading, solution, self._is_stress)
+            self._last_fit = solution, self._fit_of(nodes)
+        return self._last_fit[1]
+
     def _form(self, terms: Terms) -> Form:
         form, kernel = zero_form(self._model), self._projected.field.node(0)
         form.cells = {key: kernel * node for key, node in terms.items() if node is not ZERO}
@@ -173,7 +182,7 @@ class PointOutput:
         """Solve the adjoints that are worth it, or only until a target is met or out of reach."""
         improved, error, _ = primal.improved
         nodes = field_nodes(self._loading, improved, self._is_stress)
-        whole, carried = self._fit_of(nodes), self._against(self._projected, nodes)
+        whole, carried = self.fit_of(improved), self._against(self._projected, nodes)
 
         def unsolved(row: np.ndarray, norm: float) -> tuple[float, float]:
             value, missed, _ = _along(row, whole)

@@ -119,7 +119,7 @@ class PointBound(OutputBound):
         point: its coordinates.
         radius: that of the fit.
         fit_error: an estimate of how far the point's own value lies from the fit; infinity at a
-            singular point.
+            singular point, or just beside one.
         singular: whether the stress seems to have no finite value there. That is an estimate too.
     """
 
@@ -128,8 +128,8 @@ class PointBound(OutputBound):
     fit_error: float
     singular: bool
     # For `adapt`: whether a target that was out of reach left work undone, the width that it would
-    # have given, whether the default radius is as small as the target asks, and how far outside
-    # this mesh the point was allowed to lie.
+    # have given, whether the default radius and the cells are as small as the target asks, and how
+    # far outside this mesh the point was allowed to lie. The indicators show those cells too.
     _is_cut_short: bool = field(default=False, repr=False, compare=False)
     _prospect: float = field(default=0.0, repr=False, compare=False)
     _is_near_enough: bool = field(default=True, repr=False, compare=False)

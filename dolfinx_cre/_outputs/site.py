@@ -8,6 +8,7 @@ from .._errors import InputError, describe_point
 from .._mesh.exchange import anywhere, largest
 from .._mesh.reference import ReferenceCell
 from .features import CAUSES, Features
+from .outline import FACETING
 
 # A bent cell may bulge beyond the sphere through its nodes by this factor.
 BULGE = 1.25
@@ -15,8 +16,10 @@ _NEWTON_STEPS = 12
 # How far outside the mesh a point may lie: as a share of a straight cell, of a bent one, and of
 # the body. That covers coordinates typed to a few digits, and points on the true curve.
 _OUTSIDE_STRAIGHT, _OUTSIDE_BENT, _OUTSIDE_BODY = 1e-3, 1e-2, 1e-5
-# Facets of an interface that turn by more than this are no faceted curve.
-_KINK = np.radians(53)
+# An interface is square to a mirror if it is within this angle of that, besides its own turn.
+_SQUARE = np.radians(5)
+# A point is near to a part of its cell if the other hats are under this share of the largest.
+_SLIGHT = 0.4
 
 
 def _clamp(reference: ReferenceCell, local: np.ndarray) -> np.ndarray:
@@ -62,11 +65,12 @@ class Site:
         farthest = np.linalg.norm(corners - point, axis=2)
         self.reach = largest(comm, farthest)
         near = np.flatnonzero(self._clearances < radii + allowance)
-        self._cells, hats, self.outside, self.allowance = self._locate(near, allowance)
+        self._cells, self._local, self.outside, self.allowance = self._locate(near, allowance)
+        hats = mesh.reference.basis(1, self._local)
         self.size = largest(comm, diameters(corners[self._cells]))
         # (cells that hold the point, facets): the sides that do
         self._touched = hats[:, mesh.reference.facet_vertices].sum(axis=2) > 1 - 1e-6
-        self._interfaces = features.interfaces(self._cells)
+        self._interfaces = features.interfaces[self._cells]
         self._is_chosen = cell is not None
         if cell is None:
             # The stiffest cell, and of those the one that any partition agrees on.
@@ -81,7 +85,7 @@ class Site:
     def _locate(
         self, cells: np.ndarray, allowance: float
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """Give the nearest of some cells, the hat functions there, `outside` and `allowance`."""
+        """Give the nearest of some cells, the point in each, `outside` and `allowance`."""
         mesh, comm = self.model.mesh, self.model.comm
         geometry, reference = mesh.geometry, mesh.reference
         offsets = geometry.x[cells] - self.point
@@ -107,7 +111,7 @@ class Site:
                 f"The point {describe_point(self.point)} lies outside the body{away}. Give a point "
                 "inside it or on its boundary, in the mesh's units."
             )
-        return cells[is_nearest], reference.basis(1, local[is_nearest]), float(nearest), allowance
+        return cells[is_nearest], local[is_nearest], float(nearest), allowance
 
     def _allowed(self, cells: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Give how far outside each of these cells a point of the real part may lie."""
@@ -134,13 +138,38 @@ class Site:
                     f"{1e-4 * self.size:.0e} is enough."
                 )
 
+    def holders(self, is_stress: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Give the owned cells that hold the point on its own side, and its coordinates in them."""
+        is_open = self._touched & ~(self._interfaces & is_stress)
+        is_own = self._reached(self._cells, is_open)
+        return self._cells[is_own], self._local[is_own]
+
+    def nearest_part(self) -> "Site | None":
+        """Give the site on the vertex, edge or facet that the point is near to but not on."""
+        mesh, found = self.model.mesh, []
+        is_start = np.isin(self._cells, self._start)
+        for cell, hats in zip(
+            self._start, mesh.reference.basis(1, self._local[is_start]), strict=True
+        ):
+            is_slight = hats < _SLIGHT * hats.max()
+            if hats[is_slight].sum() > 1e-6:
+                local = (
+                    hats[~is_slight] @ mesh.reference.vertices[~is_slight] / hats[~is_slight].sum()
+                )
+                point = (
+                    mesh.reference.basis(mesh.geometry.degree, local[None]) @ mesh.geometry.x[cell]
+                )
+                found.append((point[0], mesh.global_index[cell]))
+        found = [x for listed in mesh.comm.allgather(found) for x in listed]
+        return Site(self.features, *found[0]) if found else None
+
     def near(self, radius: float) -> np.ndarray:
         """List the owned cells that may come within a distance of the point."""
         return np.flatnonzero(self._clearances < radius)
 
     def connected(self, cells: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         """Flag those of some owned cells that open sides join to the point, in its material."""
-        return self._reached(cells, is_open & ~self.features.interfaces(cells))
+        return self._reached(cells, is_open & ~self.features.interfaces[cells])
 
     def _reached(self, cells: np.ndarray, is_open: np.ndarray) -> np.ndarray:
         mesh = self.model.mesh
@@ -168,6 +197,8 @@ class Site:
         causes = features.corners[on_side[boundary.side] & on_side[boundary.other]]
         if cause := max(mesh.comm.allgather(int(causes.max(initial=0)))):
             return CAUSES[cause]
+        if anywhere(mesh.comm, touched & features.data_jumps):
+            return "a jump in the prescribed values"
         return "a corner between materials" if self._is_junction() else None
 
     def _is_junction(self) -> bool:
@@ -181,6 +212,7 @@ class Site:
             for sides in (self._touched & self._interfaces, is_outer & is_mirror)
         )
         meets_a_face = anywhere(model.comm, is_outer & ~is_mirror)
-        is_kinked = (np.abs(inner @ inner.T) < np.cos(_KINK)).any()
-        is_oblique = (np.abs(inner @ mirrors.T) > np.sin(_KINK / 2)).any()
+        is_kinked = (np.abs(inner @ inner.T) < np.cos(FACETING)).any()
+        slack = _SQUARE + largest(model.comm, self.features.outline.turns(cells)) / 2
+        is_oblique = (np.abs(inner @ mirrors.T) > np.sin(min(slack, FACETING / 2))).any()
         return bool(len(inner) and (meets_a_face or is_kinked or is_oblique))

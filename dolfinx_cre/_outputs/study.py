@@ -1,23 +1,28 @@
 """The outputs of a load case: how each is read, and which work the cases of a model share."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
 from .._estimators.cases import Case, Combination, SolvedCase
+from .._expressions.graph import total_of
+from .._expressions.leaves import Field
 from .._mesh.exchange import anywhere
 from .._problem.fingerprint import digest, form_contents
 from .._problem.forms import Form
 from .._runtime import options, phase
+from .closeup import Closeup, Rivals, Sharpened
 from .duality import LinearOutput, Primal
 from .faces import listed_sides
-from .features import Features
-from .fitting import Fitting
+from .features import Features, find_data_jumps
+from .fitting import Fitting, refuse_unknown_stress
 from .form_output import check_output, read_output
 from .interval import Interval, sum_of_ends, sum_of_intervals
 from .kernel import Kernel
+from .linear import zero_form
 from .measures import Entry, field_nodes, measure_of
 from .peaks import Peaks
 from .point import PointOutput
@@ -51,12 +56,18 @@ class Study:
         self._case, self._tolerance, self._model = case, tolerance, case.workspace.model
         self._solutions = [solved.uh for solved in case.terms]
         # Cases share sites and kernels, unless their loads have singularities of their own.
-        special = [x for x in case.terms if x.loading.has_prestress or x.spread]
+        jumps = {x: x.memo.recall("jumps", partial(find_data_jumps, x.loading)) for x in case.terms}
+        special = [
+            x
+            for x in case.terms
+            if anywhere(self._model.comm, jumps[x]) or x.loading.has_prestress or x.spread
+        ]
         self._shared = (special[0] if special else case.workspace).memo
         prestressed = [x.loading for x in special if x.loading.has_prestress]
+        spreads, data_jumps = [x.spread for x in special if x.spread], np.any([*jumps.values()], 0)
         self._features = self._shared.recall(
             ("features", *(x.serial for x in special)),
-            lambda: Features(self._model, prestressed, [x.spread for x in special if x.spread]),
+            lambda: Features(self._model, prestressed, spreads, data_jumps),
         )
 
     def bound(self, outputs: Sequence[object]) -> list[OutputBound]:
@@ -78,14 +89,11 @@ class Study:
         self, request: PointRequest, count: int, within: Facets | None, skip_singular: bool
     ) -> list[PointBound]:
         """Bound a measure of the stress at its highest separate peaks, perhaps on some facets."""
-        measure = measure_of(self._model, request)
         sides = None if within is None else self._face(within, "The facets of within")
+        sharpened = self._sharpened(request)
         with phase("peaks"):
-            peaks = Peaks(self._case.loading, self._features, measure, sides)
-            sites = peaks.sites(count, skip_singular)
-        if not sites:
-            return []
-        spots = self._run([self._read_point(site, request) for site in sites])
+            found = Peaks(sharpened, sides).separate(count, skip_singular)
+        spots = self._run([self._read_point(*spot, request) for spot in found]) if found else []
         spots.sort(key=lambda spot: -abs(spot.value))
         return [spot._with_note(_NO_CLAIM) for spot in spots if isinstance(spot, PointBound)]
 
@@ -103,6 +111,25 @@ class Study:
     def _primal(self, case: Case, loads: Sequence[Form]) -> Primal:
         pipeline = case.pipeline(self._tolerance, loads)
         return case.memo.recall(pipeline, lambda: Primal(pipeline, case.workspace))
+
+    def _improved(self, case: Case) -> Field:
+        """Give a case's u⁺. With any adjoint's load, even none, it has the set-up of outputs."""
+        return case.memo.recall(
+            ("improved", self._tolerance),
+            lambda: self._primal(case, [zero_form(self._model)]).improved.solution,
+        )
+
+    def _sharpened(self, request: PointRequest) -> Sharpened:
+        """Give a request's field of uh and of u⁺. A combination adds up those of its cases."""
+        loading, is_stress = self._case.loading, request.is_stress
+        measure = measure_of(self._model, request)
+        parts = [
+            [node * factor for node in field_nodes(case.loading, self._improved(case), is_stress)]
+            for case, factor in self._case.terms.items()
+        ]
+        improved = [total_of(column) for column in zip(*parts, strict=True)]
+        computed = field_nodes(loading, loading.solution, is_stress)
+        return Sharpened(self._features, computed, improved, measure, is_stress)
 
     def _run(self, tasks: Sequence[_Task]) -> list[OutputBound]:
         primal = self._primal(self._case, [load for task in tasks for load in task.loads])
@@ -137,7 +164,7 @@ class Study:
     ) -> _Task:
         case = self._case
         if isinstance(output, PointRequest):
-            return self._read_point(self._site(output), output, target, may_cut_short)
+            return self._read_point(*self._place(output), output, target, may_cut_short)
         linear = self._linear(case, output, self._key(output))
 
         def bound(primal: Primal) -> OutputBound:
@@ -160,7 +187,7 @@ class Study:
             raise InputError(f"{name} name no facet on any rank. Check the tag or the function.")
         inner = sides & (mesh.neighbour[mesh.owned] >= 0)
         (cells,) = np.nonzero(inner.any(axis=1))
-        is_stray = (inner[cells] & ~self._features.interfaces(cells)).any(axis=1)
+        is_stray = (inner[cells] & ~self._features.interfaces[cells]).any(axis=1)
         if place := mesh.place_of_any(cells[is_stray]):
             raise InputError(
                 f"{name} must lie on the boundary or between materials, but one near {place} does "
@@ -169,13 +196,15 @@ class Study:
             )
         return sides
 
-    def _site(self, request: PointRequest) -> Site:
-        if isinstance(request, PeakRequest):
-            sides = self._face(request.facets, "A peak's facets")
-            measure = measure_of(self._model, request)
-            with phase("peaks"):
-                return Peaks(self._case.loading, self._features, measure, sides).sites(1)[0]
+    def _place(self, request: PointRequest) -> tuple[Site, Rivals | None]:
+        """Give a request's site, and for a peak the cells in which it may lie instead."""
+        if not isinstance(request, PeakRequest):
+            return self._site(request), None
+        sides, sharpened = self._face(request.facets, "A peak's facets"), self._sharpened(request)
+        with phase("peaks"):
+            return Peaks(sharpened, sides).highest()
 
+    def _site(self, request: PointRequest) -> Site:
         def locate() -> Site:
             point = in_space("The point", request.point, self._model.mesh.dim)
             site = Site(self._features, point, allowance=request.allowance)
@@ -221,6 +250,7 @@ class Study:
     def _read_point(
         self,
         site: Site,
+        rivals: Rivals | None,
         request: PointRequest,
         target: Target | None = None,
         may_cut_short: bool = False,
@@ -228,10 +258,16 @@ class Study:
         case, trend = self._case, self._trend(self._case, site, request)
         radius = self._radius(case, trend, request, target)
         point = self._point(case, trend, radius, request.is_stress)
-        with phase("fit"):
-            fitting = Fitting(trend, request, radius, point.has_prestress, target)
+        refuse_unknown_stress(request, trend.measure, point.has_prestress)
 
         def bound(primal: Primal) -> PointBound:
+            # Other outputs' loads may have asked for a richer set-up, whose u⁺ serves as well.
+            improved = case.memo.recall(
+                ("improved", self._tolerance), lambda: primal.improved.solution
+            )
+            fitted = np.array([x.value for x in point.fit_of(improved)])
+            closeup = self._closeup(site, rivals, request)
+            fitting = Fitting(trend, request, radius, point.has_prestress, closeup, fitted, target)
             if target is None:
                 return fitting.result(case.loading, self._interval(case, point, primal))
             found = point.narrow(primal, target if may_cut_short else None, fitting.is_near_enough)
@@ -243,6 +279,11 @@ class Study:
             )
 
         return _Task(_loads(point), bound)
+
+    def _closeup(self, site: Site, rivals: Rivals | None, request: PointRequest) -> Closeup:
+        sharpened = self._sharpened(request)
+        with phase("fit"):
+            return Closeup(sharpened, site, rivals)
 
     def _sum(self, read: Callable[[SolvedCase], LinearOutput | PointOutput]) -> Interval:
         terms = self._case.terms
@@ -258,7 +299,7 @@ class Study:
 
     def _add_up_at_point(self, request: PointRequest) -> PointBound:
         """Add up the cases' fits, which must all have one kernel to be the combination's fit."""
-        terms, site, is_stress = self._case.terms, self._site(request), request.is_stress
+        terms, (site, rivals), is_stress = self._case.terms, self._place(request), request.is_stress
         trends = {case: self._trend(case, site, request) for case in terms}
         radius = min(self._radius(case, trend, request) for case, trend in trends.items())
         summed = SummedTrend([(terms[case], trend) for case, trend in trends.items()])
@@ -268,7 +309,8 @@ class Study:
             {case: self._point(case, trends[case], radius, is_stress, row) for case in terms}
             for row in rows
         ]
-        fitting = Fitting(summed, request, radius, any(x.has_prestress for x in points[0].values()))
+        has_prestress = any(x.has_prestress for x in points[0].values())
+        refuse_unknown_stress(request, measure, has_prestress)
         interval, *_ = components = [self._sum(by_case.__getitem__) for by_case in points]
         if not isinstance(measure, Entry):
             box = np.array([component[:2] for component in components])
@@ -276,4 +318,7 @@ class Study:
             lower, upper = measure.ends(sum_of_ends(directions, box))
             interval = sum_of_intervals(directions[0].tolist(), components)
             interval = interval._replace(lower=lower, upper=upper)
+        fits = [[x.value for x in points[0][case].fit_of(self._improved(case))] for case in terms]
+        fitted, closeup = np.dot([*terms.values()], fits), self._closeup(site, rivals, request)
+        fitting = Fitting(summed, request, radius, has_prestress, closeup, fitted)
         return fitting.result(self._case.loading, interval)

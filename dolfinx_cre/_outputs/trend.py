@@ -149,9 +149,10 @@ class Trend:
 
     def meets(self, radius: float, target: Target) -> bool:
         """Tell whether the fit seems as near to the point's own value as a target asks."""
-        return self.fit_error(radius) <= self._allowed(radius, target) + self._noise(radius)
+        return self.fit_error(radius) <= self._allowed(radius, target) + self.noise(radius)
 
-    def _noise(self, radius: float) -> float:
+    def noise(self, radius: float) -> float:
+        """Give the round-off of a fit."""
         return 1e-9 * self.fit(radius).size
 
     def _radii(self) -> Iterator[float]:
@@ -191,9 +192,9 @@ class Trend:
         for radius in self._radii():
             error, rough = self.fit_error(radius), rough_error()
             cost = error + _HALF_WIDTH * rough * self.fit(radius).adjoint_error
-            if cost < least - self._noise(radius):
+            if cost < least - self.noise(radius):
                 best, least = radius, cost
-            if error > least or least <= self._noise(radius):
+            if error > least or least <= self.noise(radius):
                 break
         return best
 

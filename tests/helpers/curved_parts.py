@@ -96,7 +96,7 @@ def lame(dim, size, order, degree=2, **options):
     return Part(msh, tags, solve_on, snap, opening * np.pi / 2)
 
 
-def kirsch(size, order, degree=2):
+def kirsch(size, order, degree=2, **options):
     """A quarter of a 4 × 4 window on Kirsch's plate in plane stress, with a hole of radius 1.
 
     The tension is 1. The output is the integral of u_y along x = 0.
@@ -123,7 +123,7 @@ def kirsch(size, order, degree=2):
 
     # On that edge, u_y = -ν r - (3 - ν) / (2r) + (1 + ν) / (2r³).
     exact = -NU * 15 / 2 - (3 - NU) / 2 * np.log(4) + (1 + NU) * 15 / 64
-    msh, tags = meshed(build, size, order, 2, lambda x: x @ x < 1)
+    msh, tags = meshed(build, size, order, 2, lambda x: x @ x < 1, **options)
     return Part(msh, tags, solve_on, {INNER: onto_ellipsoid(1, 1)}, exact)
 
 
