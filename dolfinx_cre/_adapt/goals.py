@@ -15,19 +15,23 @@ from .._errors import InputError
 from .._mesh.cell_data import create_cell_field, owned_cell_values
 from .._model import LoadCase
 from .._notes import Kind
-from .._outputs.requests import Target, check_spread
+from .._outputs.requests import PeakRequest, Target, check_spread
 from .._outputs.result import OutputBound, PointBound
 from .._outputs.study import Study
 from .._problem.arguments import NamedSupports, check_arguments
 from .._result import Result
-from .history import Reason, Step
+from .gaps import measured_gaps
+from .history import PointStep, Reason, Step
+from .peak import PeakTracker
+from .planning import Demand
+from .points import PointNeed, point_need
 from .posed import Posed
+from .refinement import TaggedMesh
 from .settling import Settling
+from .snapping import Snap
 
 # No output counts for more in the marking than one that is this many times too wide.
 _MOST_EXCESS = 100.0
-# A whole step narrows a point's interval about this many times. A short one aims below the target.
-_GAIN_OF_A_STEP, _MARGIN = 6.0, 2.0
 
 Estimator = Callable[..., Any]
 Widths = float | Sequence[float]
@@ -40,9 +44,10 @@ class Verdict(NamedTuple):
         result: what the user gets.
         bounds: the same as a list.
         reason: why the run may stop here, if it may.
-        indicators: where to refine; None if there is such a reason.
+        indicators: where to mark cells; None if there is such a reason, or if `points` say all.
+        demands: those of all bounds that miss their targets.
+        points: the needs of those at points, whose refinement is planned and not marked.
         is_cut_short: whether more work on this mesh would narrow an interval, though not enough.
-        effort: the share of the marking fraction that the next step needs.
         is_at_zero: whether a relative target is a share of what may be zero.
     """
 
@@ -50,9 +55,10 @@ class Verdict(NamedTuple):
     bounds: list
     step: Step
     reason: Reason | None
-    indicators: fem.Function | None
+    indicators: fem.Function | None = None
+    demands: Sequence[Demand] = ()
+    points: Sequence[PointNeed] = ()
     is_cut_short: bool = False
-    effort: float = 1.0
     is_at_zero: bool = False
 
 
@@ -79,10 +85,10 @@ class EnergyGoal:
     def __init__(self, tolerance: float, estimator: Estimator | None) -> None:
         self._tolerance, self._estimator = tolerance, estimator or estimate
 
-    def judge(self, posed: Posed, supports: NamedSupports | None, is_last: bool) -> Verdict:
+    def judge(self, posed: Posed, tagged: TaggedMesh, is_last: bool) -> Verdict:
         """Bound the error of what `solve` returned. Collective."""
         results = [case.estimate() for case in posed.cases]
-        results = results or [_run(self._estimator, posed.arguments, supports)]
+        results = results or [_run(self._estimator, posed.arguments, tagged.supports)]
         shares = np.array([x.relative_error for x in results])
         worst, guaranteed = results[shares.argmax()], all(x.guaranteed for x in results)
         step = Step(*posed.sizes, worst.error, guaranteed, worst.relative_error)
@@ -91,16 +97,18 @@ class EnergyGoal:
             shares > self._tolerance,
         )
         if not is_open.any():
-            return Verdict(result, results, step, "tolerance", None)
+            return Verdict(result, results, step, "tolerance")
         if self._tolerance > 0:
             is_open &= [x.error > CANCELLED * x._loading.gross_sizes[1] for x in results]
         if not is_open.any():
-            return Verdict(result, results, step, "round_off", None)
+            return Verdict(result, results, step, "round_off")
         weights = is_open * np.minimum(shares, _MOST_EXCESS * shares[is_open].min()).clip(max=1e9)
         indicators = _combined(results, [x.error**2 for x in results], weights**2)
         notes = [x for k in np.flatnonzero(is_open) for x in results[k]._notes]
         is_at_zero = self._tolerance > 0 and any(x.kind is Kind.NO_STRESS for x in notes)
-        return Verdict(result, results, step, None, indicators, is_at_zero=is_at_zero)
+        reductions = (self._tolerance / shares.clip(1e-100)) ** 2
+        demands = [_demand(results[k], reductions[k]) for k in np.flatnonzero(is_open)]
+        return Verdict(result, results, step, None, indicators, demands, is_at_zero=is_at_zero)
 
 
 class OutputGoal:
@@ -113,9 +121,15 @@ class OutputGoal:
     )
 
     def __init__(
-        self, widths: dict[Reason, np.ndarray], estimator: Estimator | None, spread: bool | float
+        self,
+        widths: dict[Reason, np.ndarray],
+        estimator: Estimator | None,
+        spread: bool | float,
+        snap: Snap | None,
     ) -> None:
-        self._widths, self._estimator, self._spread = widths, estimator, spread
+        self._widths, self._estimator, self._spread, self._snap = widths, estimator, spread, snap
+        # Both are by the numbers of the load case and of the output.
+        self._peaks: defaultdict[tuple[int, int], PeakTracker] = defaultdict(PeakTracker)
         self._settling: defaultdict[tuple[int, int], Settling] = defaultdict(Settling)
 
     def _targets(self, count: int) -> list[Target]:
@@ -132,73 +146,112 @@ class OutputGoal:
         return [Target(*pair) for pair in zip(absolute, relative, strict=True)]
 
     def _bound(
-        self, number: int, case: LoadCase, outputs: Sequence, is_last: bool
+        self, number: int, case: LoadCase, outputs: Sequence, tagged: TaggedMesh, is_last: bool
     ) -> list[OutputBound]:
         """Bound the outputs of the load case with this number."""
         settling = [self._settling[number, k] for k in range(len(outputs))]
-        asked = [own.request(output) for own, output in zip(settling, outputs, strict=True)]
+        asked: list = [own.request(output) for own, output in zip(settling, outputs, strict=True)]
+        targets = self._targets(len(outputs))
+        peaks = {
+            k: self._peaks[number, k] for k, x in enumerate(asked) if isinstance(x, PeakRequest)
+        }
         with case._running():
             spread_case = case._case.with_forces_spread(self._spread)
             # If the reach shrank with the cells, the energy would grow from step to step.
             widths = [x.spread.width for x in spread_case.terms if x.spread is not None]
             self._spread = max(widths, default=self._spread)
-            study = Study(spread_case, DEFAULT_TOLERANCE)
-            bounds = study.bound_towards(asked, self._targets(len(outputs)), not is_last)
+            for k, peak in peaks.items():
+                asked[k] = peak.request(asked[k], spread_case.loading, targets[k])
+            with measured_gaps(spread_case, tagged, self._snap):
+                study = Study(spread_case, DEFAULT_TOLERANCE)
+                bounds: list = study.bound_towards(asked, targets, not is_last)
+            for k, peak in peaks.items():
+                bounds[k] = peak.follow(bounds[k])
         return [own.follow(bound) for own, bound in zip(settling, bounds, strict=True)]
 
-    def judge(self, posed: Posed, supports: NamedSupports | None, is_last: bool) -> Verdict:
+    def judge(self, posed: Posed, tagged: TaggedMesh, is_last: bool) -> Verdict:
         """Bound the outputs; before the last step, only as far as can meet a target. Collective."""
         is_list = isinstance(posed.outputs, list | tuple)
         outputs = posed.outputs if is_list else [posed.outputs]
         targets = self._targets(len(outputs)) * max(len(posed.cases), 1)
         bounds = []
         for number, case in enumerate(posed.cases):
-            bounds += self._bound(number, case, outputs, is_last)
+            bounds += self._bound(number, case, outputs, tagged, is_last)
         if not posed.cases:
             a, L, uh, bcs = posed.arguments
-            with only_case(check_arguments(a, L, uh, bcs, supports), True, self._spread) as case:
-                bounds = self._bound(0, case, outputs, is_last)
-        intervals = tuple((x.lower, x.upper) for x in bounds)
-        widths, allowed = np.array(
-            [
-                (x.upper - x.lower, y.width(x.lower, x.upper))
-                for x, y in zip(bounds, targets, strict=True)
-            ]
-        ).T
-        is_open = (widths > allowed) | [not getattr(x, "_is_near_enough", True) for x in bounds]
+            with only_case(
+                check_arguments(a, L, uh, bcs, tagged.supports), True, self._spread
+            ) as case:
+                bounds = self._bound(0, case, outputs, tagged, is_last)
+        needs = {
+            k: point_need(bound, outputs[k % len(outputs)], targets[k])
+            for k, bound in enumerate(bounds)
+            if isinstance(bound, PointBound)
+        }
+        for k, need in needs.items():
+            if (peak := self._peaks.get(divmod(k, len(outputs)))) is not None:
+                needs[k] = need._replace(rivals=peak.pieces)
+        widths = np.array([x.upper - x.lower for x in bounds])
+        allowed = np.array(
+            [y.width(x.lower, x.upper) for x, y in zip(bounds, targets, strict=True)]
+        )
+        is_open = (widths > allowed) | [k in needs and needs[k].is_open for k in range(len(bounds))]
         # An interval that holds zero allows no width at all.
         excess = widths / np.maximum(allowed, widths / _MOST_EXCESS).clip(min=1e-300)
         excess = np.where(is_open, np.maximum(excess, 1), excess)
-        worst, guaranteed = int(excess.argmax()), all(x.guaranteed for x in bounds)
-        step = Step(
-            *posed.sizes, float(widths[worst]), guaranteed, None, intervals[worst], intervals
-        )
+        step = _output_step(posed, bounds, int(excess.argmax()), is_open.tolist(), needs)
         result = bounds if is_list or posed.has_several_cases else bounds[0]
         if not is_open.any():
             is_absolute = (widths <= [x.absolute for x in targets]).all()
             if is_absolute and "output_width" in self._widths:
-                return Verdict(result, bounds, step, "output_width", None)
-            return Verdict(result, bounds, step, "relative_width", None)
+                return Verdict(result, bounds, step, "output_width")
+            return Verdict(result, bounds, step, "relative_width")
         has_target = np.array([any(target) for target in targets])
         is_open &= ~(has_target & [x._is_round_off for x in bounds])
         if not is_open.any():
-            return Verdict(result, bounds, step, "round_off", None)
+            return Verdict(result, bounds, step, "round_off")
+
+        missed = np.flatnonzero(is_open).tolist()
+        demands = [
+            needs[k].demand if k in needs else _demand(bounds[k], allowed[k] / widths[k])
+            for k in missed
+        ]
+        planned = [k for k in missed if k in needs and needs[k].allowed and not self._estimator]
+        weights, indicators = excess * is_open, None
+        weights[planned] = 0
         if self._estimator is not None:
-            indicators = _run(self._estimator, posed.arguments, supports).indicators
-        else:
-            indicators = _combined(bounds, widths, excess * is_open)
-        effort = max(_effort(bounds[k], allowed[k]) for k in np.flatnonzero(is_open))
+            indicators = _run(self._estimator, posed.arguments, tagged.supports).indicators
+        elif weights.any():
+            indicators = _combined(bounds, widths, weights)
         is_cut_short = any(getattr(x, "_is_cut_short", False) for x in bounds)
         is_at_zero = bool((is_open & has_target & (allowed == 0)).any())
-        return Verdict(result, bounds, step, None, indicators, is_cut_short, effort, is_at_zero)
+        asked = indicators, demands, [needs[k] for k in planned]
+        return Verdict(result, bounds, step, None, *asked, is_cut_short, is_at_zero)
 
 
-def _effort(bound: OutputBound, allowed: float) -> float:
-    """Ask for a short step if a point is near its target, since the last step costs most."""
-    if not (isinstance(bound, PointBound) and bound._is_near_enough and allowed):
-        return 1.0
-    factor = _MARGIN * max(bound._prospect / allowed, 1)
-    return min(float(np.log(factor) / np.log(_GAIN_OF_A_STEP)), 1.0)
+def _output_step(
+    posed: Posed,
+    bounds: Sequence[OutputBound],
+    worst: int,
+    is_open: list[bool],
+    needs: dict[int, PointNeed],
+) -> Step:
+    """Record a step, given the number of the output that is farthest from its target."""
+    intervals, bound = tuple((x.lower, x.upper) for x in bounds), bounds[worst]
+    width, guaranteed = bound.upper - bound.lower, all(x.guaranteed for x in bounds)
+    details = tuple(
+        PointStep(k, x.radius, needs[k].width + 2 * x.fit_error, x._is_cut_short and is_open[k])
+        for k, x in enumerate(bounds)
+        if isinstance(x, PointBound)
+    )
+    return Step(*posed.sizes, width, guaranteed, None, intervals[worst], intervals, _points=details)
+
+
+def _demand(bound: Result | OutputBound, reduction: float) -> Demand:
+    """Ask for a bound's squared indicators to fall to a share of their sum. Collective."""
+    squares = owned_cell_values(bound.indicators, "indicators") ** 2
+    summed = bound._loading.model.comm.allreduce(float(squares.sum()))
+    return Demand(np.array([squares, squares]) / (summed or 1), reduction)
 
 
 def _combined(bounds: Sequence, totals: Iterable[float], weights: np.ndarray) -> fem.Function:
@@ -226,6 +279,7 @@ def read_goal(
     relative_width: Widths | None,
     estimator: Estimator | None,
     spread: bool | float,
+    snap: Snap | None,
 ) -> EnergyGoal | OutputGoal:
     """Check these options of `adapt`, and give the goal that they name."""
     given: dict[Reason, Any] = {"output_width": output_width, "relative_width": relative_width}
@@ -247,5 +301,5 @@ def read_goal(
             "infinite. Give relative_width or output_width, and no estimator."
         )
     if tolerance is None:
-        return OutputGoal(widths, estimator, spread)
+        return OutputGoal(widths, estimator, spread, snap)
     return EnergyGoal(float(_check_target("tolerance", tolerance, False)), estimator)

@@ -1,9 +1,10 @@
 """What an adaptive run hands back."""
 
 import os
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 from dolfinx import mesh
 
 from .._display.run import record_run, summarise_run
@@ -17,10 +18,28 @@ Reason = Literal[
     "relative_width",
     "max_cells",
     "max_steps",
+    "max_seconds",
     "round_off",
     "refusal",
     "interrupt",
 ]
+
+
+class PointStep(NamedTuple):
+    """Where an output at a point stands after a step.
+
+    Attributes:
+        output: its place among the step's intervals.
+        radius: that of its fit.
+        uncertainty: an estimate of the interval's width after all work, plus the fit's error on
+            both sides. Unlike the interval's own width, it falls from step to step.
+        is_rough: whether work was left undone, since the target was out of reach.
+    """
+
+    output: int
+    radius: float
+    uncertainty: float
+    is_rough: bool
 
 
 @dataclass(frozen=True)
@@ -37,6 +56,8 @@ class Step:
         interval: The output's lower and upper bounds. None with no output. Of several, this
             and `error` are for the one that is farthest from its target.
         intervals: Those of all outputs, in the order of the run's `result`.
+        forecast: An estimate of the cells that the target needs. None if the target is zero.
+        seconds: The wall time from the start of the run to the end of this step.
     """
 
     cells: int
@@ -46,6 +67,9 @@ class Step:
     relative_error: float | None = None
     interval: tuple[float, float] | None = None
     intervals: tuple[tuple[float, float], ...] = ()
+    forecast: int | None = None
+    seconds: float = field(default=0.0, compare=False)
+    _points: tuple[PointStep, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,6 +150,15 @@ class Adaptation(Summarised):
         dofs = [step.dofs for step in self.history]
         errors = [step.error for step in self.history]
         is_output = self.history[0].interval is not None
+        label = "width of the output's interval" if is_output else "error bound θ"
+        if all(step._points for step in self.history):
+            # The intervals of a point are for ever smaller fits, so their widths need not fall.
+            last = self.history[-1]
+            point = max(last._points, key=lambda x: last.intervals[x.output] == last.interval)
+            found = [y.uncertainty / 2 for x in self.history for y in x._points if y[0] == point[0]]
+            if len(found) == len(errors) and np.isfinite(found).all():
+                number = f" of output {point.output + 1}" * (len(last.intervals) > 1)
+                errors, label = found, f"estimated uncertainty{number}, ±"
         degree = (
             (self.uh[0] if isinstance(self.uh, list) else self.uh)
             .function_space.ufl_element()
@@ -137,6 +170,6 @@ class Adaptation(Summarised):
         axes.loglog(dofs, errors, "o-", label="adaptive refinement")
         axes.loglog(dofs, optimal, "--", color="grey", label=f"optimal, $N^{{-{rate:.2g}}}$")
         axes.set_xlabel("unknowns, $N$")
-        axes.set_ylabel("width of the output's interval" if is_output else "error bound θ")
+        axes.set_ylabel(label)
         axes.grid(which="both", alpha=0.25)
         axes.legend()

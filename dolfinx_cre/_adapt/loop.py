@@ -2,27 +2,31 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from dolfinx import mesh
 
 from .. import _compat
+from .._display.run import describe_step
 from .._errors import CREError, InputError, UnsupportedError, warn
 from .._mesh.reference import reference_cell
-from .._mesh.transfer import ghost_mode
 from .._notes import Kind
 from .._problem.arguments import NamedSupports
 from .._problem.supports import named_sides
 from .._runtime import options
+from .._runtime.progress import Bulletin
+from .budget import LEAST_GROWTH, Budget
+from .cad import CadModel, is_gmsh_model
 from .goals import Estimator, Verdict, Widths, read_goal
-from .history import Adaptation, Reason, Step
-from .marking import FacetingMarker, check_fraction, mark
+from .history import Adaptation, Step
+from .marking import check_fraction
 from .pile_up import pile_up_warning
-from .posed import Posed
-from .refinement import TaggedMesh, refine_cells
+from .posed import Posed, num_cells
+from .refinement import TaggedMesh, with_cad_faces
 from .snapping import Snap
+from .stepping import Stepper
 
 Solve = Callable[[mesh.Mesh, mesh.MeshTags | None, mesh.MeshTags | None], Any]
 
@@ -50,8 +54,9 @@ def adapt(
     estimator: Estimator | None = None,
     max_cells: int = 500_000,
     max_steps: int = 30,
+    max_seconds: float | None = None,
     fraction: float = 0.5,
-    snap: Snap | None = None,
+    snap: Snap | type | None = None,
     supports: NamedSupports | None = None,
     spread: bool | float = False,
 ) -> Adaptation:
@@ -79,13 +84,16 @@ def adapt(
             By default `cre.estimate` does for `tolerance`, and outputs mark by their intervals.
         max_cells: Stop rather than solve on a refined mesh with more cells than this.
         max_steps: Stop after this many refinements.
-        fraction: The share of the squared indicators to refine in each step; see `mark`. Outputs
-            at points take less when they are near their targets.
-        snap: Moves new nodes onto a curved geometry. A function from points of shape (3, n) to
-            moved points gets the new nodes of the whole boundary. A dictionary from facet tags to
-            such functions gives each the new nodes of its facets. Each bound is for the domain as
-            meshed in its step. For an output on second-order cells, the curved boundary is also
-            refined until its own error is probably a small part of the interval's width.
+        max_seconds: Stop rather than begin a step that would probably end later than this, in wall
+            time. The first step always runs, and none is broken off.
+        fraction: The share of the squared indicators to refine in each step; see `mark`. For an
+            output at a point, the cells are sized for the target instead.
+        snap: Moves new nodes onto a curved geometry. With `gmsh.model`, they follow the faces and
+            edges of Gmsh's current model, which one rank has to hold. A function from points of
+            shape (3, n) to moved points gets the new nodes of the whole boundary. A dictionary
+            from facet tags to such functions gives each the new nodes of its facets. Each bound is
+            for the domain as meshed in its step. For an output on second-order cells, the curved
+            boundary is also refined until its own error is a small part of the interval's width.
         supports: The held facets of `msh`, or a dictionary of them by component, as `estimate`
             takes them. They are carried to each new mesh, like the tags.
         spread: As for `bound_output`. The forces keep the reach that they have on the first mesh.
@@ -100,14 +108,13 @@ def adapt(
             share of zero, or if refinement piles up at the corners of a faceted curve.
 
     Example:
-        Refine a plate until the error is at most 1%, and keep its hole of radius 2 round::
+        Refine a plate from Gmsh until the error is at most 1%, and keep its hole round::
 
             def solve(msh, cell_tags, facet_tags):
                 ...  # the space, the forms, the bcs and the solve, on this mesh
                 return a, L, uh, bcs
 
-            snap = {HOLE: lambda x: 2 * x / np.hypot(x[0], x[1])}
-            run = cre.adapt(solve, msh, facet_tags=facet_tags, tolerance=0.01, snap=snap)
+            run = cre.adapt(solve, msh, facet_tags=facet_tags, tolerance=0.01, snap=gmsh.model)
             print(run.converged, run.result.relative_error)
     """
     current = TaggedMesh(msh, cell_tags, facet_tags, supports)
@@ -115,50 +122,47 @@ def adapt(
         raise InputError("solve must be a function of (msh, cell_tags, facet_tags). Pass it first.")
     _check_mesh(current)
     widths = {"output_width": output_width, "relative_width": relative_width}
-    budgets = {"max_cells": max_cells, "max_steps": max_steps}
+    budgets = {"max_cells": max_cells, "max_steps": max_steps, "max_seconds": max_seconds}
     others = {"estimator": estimator, "fraction": fraction, "snap": snap, "spread": spread}
     options.agree(msh.comm, tolerance=tolerance, **widths, **budgets, **others)
-    _check_snap(snap, current)
+    budget = Budget(msh.comm, max_cells, max_steps, max_seconds)
+    geometry = _read_snap(snap, current)
+    if isinstance(geometry, CadModel):
+        current = with_cad_faces(current, geometry)
     if supports is not None:
         named_sides(msh, supports, msh.topology.dim)  # refuses bad indices before the first solve
-    _check_budgets(**budgets)
     check_fraction(fraction)
-    goal = read_goal(tolerance, output_width, relative_width, estimator, spread)
-    mode = ghost_mode(msh)
-    # With first-order cells, the boundary would need far more of them than the solution does.
-    follows_geometry = snap and tolerance is None and _compat.geometry_element(msh).degree > 1
-    faceting = FacetingMarker() if follows_geometry else None
-
+    goal = read_goal(tolerance, output_width, relative_width, estimator, spread, geometry)
+    stepper = Stepper(msh, fraction, geometry, goal.has_outputs)
     history: list[Step] = []
     run, watch = None, _Watch(goal.advice_at_zero)
 
     def judge(posed: Posed, is_last: bool) -> tuple[Verdict, Adaptation]:
-        verdict = goal.judge(posed, current.supports, is_last)
-        budget: Reason = "max_steps" if len(history) >= max_steps else "max_cells"
-        steps, reason = (*history, verdict.step), verdict.reason or budget
-        return verdict, Adaptation(posed.uh, *current, verdict.result, steps, reason)
+        verdict = goal.judge(posed, current, is_last)
+        step = replace(verdict.step, forecast=stepper.forecast(verdict), seconds=budget.seconds())
+        outcome = verdict.result, (*history, step), verdict.reason or "max_steps"
+        return verdict, Adaptation(posed.uh, *current[:4], *outcome)
 
     try:
-        while True:
-            posed = Posed(solve(*current[:3]), goal.has_outputs, current.msh)
-            if posed.cases and (estimator is not None or supports is not None):
-                raise InputError(_NOT_WITH_CASES)
-            verdict, run = judge(posed, is_last=len(history) == max_steps)
-            watch.follow(verdict)
-            cells = None if faceting is None else faceting.mark(verdict.bounds)
-            if verdict.indicators is not None:
-                marked = mark(verdict.indicators, fraction * verdict.effort)
-                cells = marked if cells is None else np.union1d(cells, marked)
-            if cells is None or len(history) == max_steps:
-                break
-            refined = refine_cells(current, cells, mode, snap, max_cells)
-            if refined is None:
-                break
-            history.append(verdict.step)
-            current = refined
-            del posed  # its load cases hold their model's set-up
-        if verdict.is_cut_short:
-            run = judge(posed, is_last=True)[1]
+        with Bulletin(msh.comm) as bulletin:
+            while True:
+                cells = num_cells(current.msh)
+                posed = Posed(solve(*current[:3]), goal.has_outputs, current.msh)
+                if posed.cases and (estimator is not None or supports is not None):
+                    raise InputError(_NOT_WITH_CASES)
+                verdict, run = judge(posed, is_last=budget.room(cells)[0] < LEAST_GROWTH * cells)
+                budget.end_step(cells, verdict.is_cut_short)
+                bulletin.post(describe_step(len(history), run.history[-1]))
+                watch.follow(verdict)
+                room, limit = budget.room()
+                if (refined := stepper.refine(current, verdict, room)) is None:
+                    break
+                history.append(run.history[-1])
+                current = refined
+                del posed  # its load cases hold their model's set-up
+            if verdict.is_cut_short:
+                verdict, run = judge(posed, is_last=True)
+            run = replace(run, stopped_by=verdict.reason or limit)
     except BaseException as failure:
         if run is None:
             raise
@@ -192,17 +196,10 @@ class _Watch:
                 warn(self._advice_at_zero)
         kinds = {note.kind for bound in verdict.bounds for note in bound._notes}
         if Kind.GEOMETRY in kinds and not self._has_piled_up:
-            if warning := pile_up_warning(verdict.bounds[0]._loading.model.curves):
+            curves = verdict.bounds[0]._loading.model.curves
+            if curves is not None and (warning := pile_up_warning(curves)):
                 self._has_piled_up = True
                 warn(warning)
-
-
-def _check_budgets(**budgets: float) -> None:
-    for name, budget in budgets.items():
-        # People write 1e6.
-        is_whole = isinstance(budget, Integral) or (isinstance(budget, float) and budget % 1 == 0)
-        if not is_whole or budget < 0:
-            raise InputError(f"{name} must be a whole number, 0 or more, not {budget!r}.")
 
 
 def _check_mesh(current: TaggedMesh) -> None:
@@ -231,17 +228,21 @@ def _check_mesh(current: TaggedMesh) -> None:
             raise InputError(f"{name}_tags must be MeshTags of dimension {dim} on msh, or None.")
 
 
-def _check_snap(snap: Snap | None, current: TaggedMesh) -> None:
+def _read_snap(snap: object, current: TaggedMesh) -> Snap | None:
+    """Check the option `snap`, and give the geometry that it names. Collective."""
+    if is_gmsh_model(snap):
+        return CadModel(current.msh.comm, current.msh.topology.dim)
     if snap is None or callable(snap):
-        return
+        return snap
     if not isinstance(snap, Mapping) or not all(
         isinstance(tag, Real) and callable(project) for tag, project in snap.items()
     ):
         raise InputError(
-            "snap must be a function of points, or a dictionary of them by facet tag, such as "
-            "{7: project, 8: project}. Each key is one tag."
+            "snap must be gmsh.model, a function of points, or a dictionary of functions by facet "
+            "tag, such as {7: project, 8: project}. Each key is one tag."
         )
     tags = current.facet_tags
     for tag in snap:
         if tags is None or current.msh.comm.allreduce(np.count_nonzero(tags.values == tag)) == 0:
             raise InputError(f"snap names the tag {tag!r}. Pass facet_tags that hold it.")
+    return snap

@@ -45,10 +45,11 @@ def place_nodes(
     cell_table: np.ndarray | None,
     facet_table: np.ndarray | None,
     snap: Snap | None,
+    cad_faces: np.ndarray | None,
 ) -> Nodes:
     """Give the children nodes of the order of `coarse`, and its geometry unless `snap` moves it.
 
-    The tables hold the children's tags. Collective.
+    The tables hold the children's tags and CAD faces. Collective.
     """
     fine, reference = children.msh, reference_cell(coarse.basix_cell())
     degree, corners = _compat.geometry_element(coarse).degree, len(reference.vertices)
@@ -61,7 +62,7 @@ def place_nodes(
 
     index_map, cells, inherited = nodes
     facet_nodes = cells[:, reference.facet_nodes(degree)]
-    snapping = Snapping(fine, index_map, facet_nodes, facet_table, snap)
+    snapping = Snapping(fine, index_map, facet_nodes, facet_table, snap, cad_faces)
     is_new = children.nodes >= corners
     points = snapping.moved(inherited, flag_nodes(index_map, cells[:, :corners][is_new]))
     if degree == 1:
@@ -74,7 +75,7 @@ def place_nodes(
     middles = cells[:, corners:]
     bulges = inherited[middles] - weights @ inherited[cells[:, :corners]]
     if reference.is_simplex:
-        surfaces = _surfaces(fine, cell_table, facet_table)
+        surfaces = surface_sides(fine, cell_table, facet_table)
         shaping = _shaping_nodes(coarse, children, cells, surfaces)
         bulges *= flag_nodes(index_map, shaping)[middles, None]
     points = points.copy()
@@ -102,12 +103,13 @@ def _on_parents(coarse: mesh.Mesh, children: Children) -> Nodes:
     return Nodes(index_map, dofmap.list.copy(), with_ghosts(fine.comm, index_map, points))
 
 
-def _surfaces(
-    fine: mesh.Mesh, cell_table: np.ndarray | None, facet_table: np.ndarray | None
+def surface_sides(
+    msh: mesh.Mesh, cell_table: np.ndarray | None, facet_table: np.ndarray | None
 ) -> np.ndarray:
-    """Flag the (cells, facets) sides that are on the boundary, tagged, or between two cell tags."""
-    dim = fine.topology.dim
-    facets, index_map = cell_entities(fine, dim - 1), fine.topology.index_map(dim - 1)
+    """Flag the (owned cells, facets) sides on the boundary, with a tag, or between cell tags."""
+    dim = msh.topology.dim
+    facets = cell_entities(msh, dim - 1)[: num_owned_cells(msh)]
+    index_map = msh.topology.index_map(dim - 1)
     own = np.ones((len(facets), 1))
     if cell_table is not None:
         own = np.column_stack([own, cell_table[:, 0]])

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import dolfinx
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS, _QUIET_RUN_SECONDS = 2.0, 5.0
 _REDRAW_SECONDS = 0.25
 # The timers' names are for profiling. Someone who waits wants to know what is going on.
 _ACTIVITIES = {
@@ -125,6 +125,36 @@ def showing_progress(comm: MPI.Comm) -> Iterator[None]:
     finally:
         line, _progress.line = _progress.line, None
         line.show("")
+
+
+class Bulletin:
+    """Shows the steps of a long run on rank 0, once it has lasted a while. Use it in `with`.
+
+    A terminal or a log file gets lines that stay. A notebook gets an output that is erased.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._is_root, self._quiet_until = comm.rank == 0, time.monotonic() + _QUIET_RUN_SECONDS
+        self._output = _NotebookLine() if in_notebook() else None
+        self._lines: list[str] = []
+
+    def __enter__(self) -> "Bulletin":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._output is not None:
+            self._output.show("")
+
+    def post(self, line: str) -> None:
+        """Add a line. Those from the quiet time are shown with the first one after it."""
+        self._lines.append(line)
+        if not self._is_root or time.monotonic() < self._quiet_until:
+            return
+        if self._output is not None:
+            self._output.show("\n".join(f"dolfinx_cre: {x}" for x in self._lines))
+            return
+        while self._lines:
+            say(self._lines.pop(0))
 
 
 @contextmanager

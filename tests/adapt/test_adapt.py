@@ -59,6 +59,31 @@ def test_refinement_keeps_tags_ghosts_and_balance(tdim, mode):
     assert (cell_map.num_ghosts > 0) == (COMM.size > 1 and mode == mesh.GhostMode.shared_facet)
 
 
+@pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron"])
+def test_random_refinement_leaves_no_gap_and_no_flat_cell(cell_type):
+    def shapes(msh):
+        x = cell_points(msh)[owned_cells(msh), :, :dim]
+        volumes = np.abs(np.linalg.det(x[:, 1:] - x[:, :1]))
+        diameters = np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
+        least = COMM.allreduce((volumes / diameters**dim).min(initial=1), MPI.MIN)
+        return COMM.allreduce(volumes.sum()), least
+
+    random, first = np.random.default_rng(COMM.rank), box(cell_type, 2, jitter=0.2)
+    current, dim = TaggedMesh(first, None, None), first.topology.dim
+    for step in range(12):
+        near = owned_cells(current.msh, lambda x, r=0.7**step: np.abs(x[:dim] - 0.4).max(0) < r)
+        cells = random.permutation(near)[:3]
+        pieces = np.ones(len(owned_cells(current.msh)))
+        pieces[random.permutation(near)[:3]] = 5
+        current = refine_cells(current, cells, GHOST_MODES[step % 2], pieces=pieces)
+    msh = current.msh
+    # A facet that its neighbour had split otherwise would count as boundary.
+    area = fem.assemble_scalar(fem.form(fem.Constant(msh, 1.0) * ufl.ds))
+    assert COMM.allreduce(area) == pytest.approx(2 * dim)
+    (volume, least), (first_volume, first_least) = shapes(msh), shapes(first)
+    assert volume == pytest.approx(first_volume) and least > first_least / 8
+
+
 def test_snap_turns_a_square_into_a_disc():
     half = np.sqrt(0.5)
     current = TaggedMesh(mesh.create_rectangle(COMM, [[-half] * 2, [half] * 2], [1, 1]), None, None)
@@ -127,7 +152,7 @@ def test_an_output_is_bracketed_to_the_width_asked_for():
         problem = linear_problem(a, L, bcs, options)
         return v * ufl.dx(0, subdomain_data=cell_tags), a, L, problem.solve(), bcs
 
-    msh, cell_tags, facet_tags, _ = tags_by_position(mesh.create_unit_square(COMM, 2, 2))
+    msh, cell_tags, facet_tags, *_ = tags_by_position(mesh.create_unit_square(COMM, 2, 2))
     msh.topology.create_connectivity(1, 2)
     run = adapt(solve, msh, cell_tags=cell_tags, facet_tags=facet_tags, output_width=1e-3)
     # u = x(2 - x), integrated over the left half

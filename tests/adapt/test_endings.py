@@ -1,5 +1,7 @@
 """A run that cannot meet its target stops, says why, and keeps its steps."""
 
+from types import SimpleNamespace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,6 +11,7 @@ from dolfinx import fem
 from problems import box, facets_where, hold, on_plane, sagging, solve
 
 import dolfinx_cre as cre
+from dolfinx_cre._adapt import budget
 
 
 def failing_at(step, fail):
@@ -65,6 +68,30 @@ def test_any_other_exception_carries_them():
     with pytest.raises(MemoryError) as caught:
         cre.adapt(failing_at(2, raising(MemoryError))[0], box("triangle", 3), tolerance=1e-3)
     assert len(caught.value.run.history) == 2 and not caught.value.run.converged
+
+
+def test_no_step_begins_that_would_end_after_max_seconds(monkeypatch):
+    """The clock is one that only the solves move, by a second for each cell."""
+    now = [0.0]
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: now[0]))
+
+    def solve(msh, *_):
+        now[0] += msh.topology.index_map(2).size_global
+        return sagging(msh)
+
+    def run(max_seconds):
+        return cre.adapt(solve, box("triangle", 3), tolerance=1e-3, max_seconds=max_seconds)
+
+    stopped = run(200)
+    cells, seconds = zip(*((x.cells, x.seconds) for x in stopped.history), strict=True)
+    assert stopped.stopped_by == "max_seconds" and not stopped.converged
+    assert list(seconds) == np.cumsum(cells).tolist() and seconds[-1] <= 200
+    longer = run(1000).history
+    assert longer[: len(cells)] == stopped.history and longer[len(cells)].seconds > 200
+    assert "The target needs about" in str(stopped) and len(run(0).history) == 1
+    for bad in (-1, np.nan, "1", True):
+        with pytest.raises(cre.InputError, match="max_seconds must be"):
+            run(bad)
 
 
 def test_a_point_that_the_first_mesh_accepts_stays_accepted():

@@ -6,7 +6,17 @@ import curved_parts
 import numpy as np
 import panel
 import pytest
-from problems import box, facets_where, hold, hooke, loaded, on_plane, tagged_ds, vector_space
+from problems import (
+    box,
+    facets_where,
+    hold,
+    hooke,
+    loaded,
+    on_plane,
+    sagging,
+    tagged_ds,
+    vector_space,
+)
 
 import dolfinx_cre as cre
 
@@ -44,6 +54,28 @@ def test_both_ends_come_near_the_published_stress(part, point, options, publishe
     assert run.converged and run.stopped_by == "relative_width" and run.result.guaranteed
     assert run.result.upper - run.result.lower <= 0.01 * run.result.lower
     assert run.history[-1].interval == pytest.approx((published, published), rel=0.01)
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_the_forecast_comes_near_the_cells_that_it_takes(cell_type):
+    run = cre.adapt(lambda msh, *_: sagging(msh), box(cell_type, 3), tolerance=0.08)
+    needed, forecasts = run.history[-1].cells, [step.forecast for step in run.history]
+    assert run.converged and needed > 10 * run.history[0].cells and forecasts[-1] == needed
+    assert all(needed / 4 <= forecast <= 4 * needed for forecast in forecasts)
+    assert run.to_dict()["history"][0]["forecast"] == forecasts[0]
+
+
+def test_the_history_of_a_point_reads_as_convergence():
+    part, output = curved_parts.le1(0.4, 2), cre.outputs.stress((2, 0), component=(1, 1))
+    options = {"facet_tags": part.facet_tags, "snap": part.snap, "relative_width": 0.002}
+    run = cre.adapt(lambda *x: (output, *part.solve(*x)[1:]), part.msh, **options)
+    lines = str(run).splitlines()
+    (top,) = (k for k, line in enumerate(lines) if "cells needed" in line)
+    rows = [line.split("]")[1].split() for line in lines[top + 2 : top + 2 + len(run.history)]]
+    radii, margins = (np.array([float(row[k]) for row in rows]) for k in (0, 1))
+    assert run.converged and 2 < len(rows) <= 5 and radii[-1] < radii[0] / 2
+    assert margins[-1] < margins[0] / 10 and (margins[2:] < margins[1:-1]).all()
+    assert "rough" in lines[top + 2] and "rough" not in lines[top + 1 + len(rows)]
 
 
 def cantilever(msh, *_):

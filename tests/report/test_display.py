@@ -154,7 +154,7 @@ def test_an_infinite_share_is_stored_as_null(case):
 
 
 def test_an_output_shows_its_interval_and_no_internals(sag):
-    assert headline(sag) == "Exact output: guaranteed"
+    assert headline(sag) == "Integral of the exact solution: guaranteed"
     low, high = map(float, re.search(r"between (\S+) and (\S+);", repr([sag])).groups())
     assert low <= sag.lower < sag.upper <= high < low + 1.02 * (sag.upper - sag.lower)
     assert "Coefficient" not in repr(sag) + str(sag) + sag._repr_html_()
@@ -167,14 +167,17 @@ def test_an_output_shows_its_interval_and_no_internals(sag):
 def test_a_bound_at_a_point_claims_only_its_fit(case):
     corner = cre.bound_output(cre.outputs.stress((0, 0), radius=0.3, component=(0, 0)), *case)
     assert headline(corner).startswith(
-        "Fit to the exact solution at (0, 0): guaranteed, but the point seems singular"
+        "Stress σ_xx at (0, 0): the fit is guaranteed, but the point seems singular"
     )
     assert re.search(r"radius +0.3\n +fit error \(estimate\)", str(corner))
     added = {"point": [0, 0], "radius": 0.3, "fit_error": None, "singular": True}
     assert {key: stored(corner)[key] for key in added} == added
     width = corner.upper - corner.lower
-    near, far = (dataclasses.replace(corner, singular=False, fit_error=x * width) for x in (0.5, 2))
-    assert headline(near).endswith(": guaranteed")
+    near, far = (
+        dataclasses.replace(corner, singular=False, fit_error=x * width, likely=(0, 1))
+        for x in (0.5, 2)
+    )
+    assert headline(near).endswith(": the fit is guaranteed")
     assert headline(far).endswith("but the point's own value may lie outside the interval")
 
 
@@ -193,7 +196,7 @@ def test_a_run_shows_and_stores_each_of_its_outputs(case):
         return [solved.L, -2 * solved.L], *solved
 
     run = cre.adapt(solve_for_two, case.uh.function_space.mesh, relative_width=10)
-    assert headline(run) == "2 outputs, after adaptive refinement: guaranteed"
+    assert headline(run) == "2 outputs, after adaptive refinement: the intervals are guaranteed"
     shown = np.array(re.findall(r"\[(\S+), (\S+)\]", str(run)), dtype=float)
     exact = np.array([[bound.lower, bound.upper] for bound in run.result])
     assert shown == pytest.approx(exact, rel=2e-3) and ((shown - exact) * [-1, 1] >= 0).all()

@@ -51,6 +51,29 @@ def test_a_notebook_gets_one_line_that_is_erased(call, activity, outputs, monkey
     assert f"dolfinx_cre: {activity}" in texts
 
 
+def test_a_long_run_tells_of_each_step(capsys, monkeypatch, request):
+    msh, tags = panel.create_panel()
+
+    def run():
+        options = {"facet_tags": tags, "tolerance": 0.01, "max_steps": 2}
+        return cre.adapt(lambda msh, _, tags: panel.solve_panel(msh, tags), msh, **options).history
+
+    monkeypatch.setattr(progress, "_QUIET_RUN_SECONDS", float("inf"))
+    run()
+    assert "step" not in capsys.readouterr().err
+    monkeypatch.setattr(progress, "_QUIET_RUN_SECONDS", 0)
+    history, lines = run(), capsys.readouterr().err.splitlines()
+    assert len(lines) == 3 * (COMM.rank == 0)
+    for number, (line, step) in enumerate(zip(COMM.bcast(lines), history, strict=True)):
+        assert f"step {number}, {step.cells} cells" in line and "the target needs about" in line
+
+    outputs = request.getfixturevalue("outputs")
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", float("inf"))
+    run()
+    (texts,) = COMM.bcast(outputs)
+    assert [text.count("step") for text in texts] == [1, 2, 3, 0] and not capsys.readouterr().err
+
+
 def test_a_long_step_shows_at_once_and_a_refusal_erases_it(outputs):
     with pytest.raises(cre.CREError), progress.showing_progress(COMM):
         with progress.phase("reference solve", is_long=True):
