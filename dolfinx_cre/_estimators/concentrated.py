@@ -1,6 +1,7 @@
 """Find a load case's concentrated forces: its point loads, and the reactions of its pins."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import dolfinx
 import numpy as np
@@ -13,6 +14,7 @@ from .._mesh.exchange import anywhere, largest, total
 from .._mesh.transfer import sum_over_ranks
 from .._problem.arguments import Arguments
 from .._problem.loading import Loading
+from .._problem.model import CellModel
 from .._problem.residual import Residual, project_residual
 from .._problem.strains import rigid_modes
 from .._runtime import phase
@@ -89,13 +91,18 @@ def _concentrated_forces(
 
 @dataclasses.dataclass
 class ConcentratedForces:
-    """The nodes with concentrated forces, on all ranks. Each array has a row per node."""
+    """The nodes with concentrated forces, on all ranks. Each array has a row per node.
+
+    Attributes:
+        pins: all nodes of pins and line supports, with or without a reaction, if there are any.
+    """
 
     points: np.ndarray
     forces: np.ndarray
     is_pin: np.ndarray
     is_inner: np.ndarray
     bodies: np.ndarray
+    pins: "ConcentratedForces | None" = None
 
 
 def _gather(nodal: NodalForces, forces: np.ndarray, bodies: np.ndarray) -> ConcentratedForces:
@@ -112,9 +119,32 @@ def _gather(nodal: NodalForces, forces: np.ndarray, bodies: np.ndarray) -> Conce
         nodal.is_inner,
         (summed // count.clip(1)).astype(int),
     )
-    return ConcentratedForces(
-        *(np.concatenate(model.comm.allgather(column[rows])) for column in columns)
-    )
+    gathered: list = [np.concatenate(model.comm.allgather(column[rows])) for column in columns]
+    return ConcentratedForces(*gathered)
+
+
+def free_motions(
+    model: CellModel, nodes: ConcentratedForces, bodies: np.ndarray, degree: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    """Find the rigid motions that no support on facets holds, in the nodes' bodies. Collective.
+
+    Yields:
+        For each body, flags of its nodes and of its owned cells, and the k motions at the cells'
+        (cells, nodes of the degree, components, k) and at the nodes (nodes, components, k).
+    """
+    dofmap, x = model.nodes(degree), model.mesh.geometry.points(model.mesh.owned, degree)
+    held, length = model.dirichlet_dofs(degree)[dofmap.list[model.mesh.owned]], model.diameter
+    for body in np.unique(nodes.bodies):
+        own, cells = nodes.bodies == body, bodies == body
+        centre = nodes.points[own].mean(axis=0)
+        modes, at_nodes = (
+            rigid_modes((y - centre) / length, model.components)
+            for y in (x[cells], nodes.points[own])
+        )
+        on_supports = modes[held[cells]]
+        restraints, motions = np.linalg.eigh(total(model.comm, on_supports.T @ on_supports))
+        free = motions[:, restraints <= 1e-12 * restraints[-1]]
+        yield own, cells, modes @ free, at_nodes @ free
 
 
 def _balance(residual: Residual, nodes: ConcentratedForces, bodies: np.ndarray) -> None:
@@ -122,22 +152,10 @@ def _balance(residual: Residual, nodes: ConcentratedForces, bodies: np.ndarray) 
 
     Statics then decides the pins' reactions, as it must for the problem to have a solution.
     """
-    model = residual.model
-    comm, degree, m = model.comm, model.rigid_degree, model.components
-    dofmap, x = model.nodes(degree), model.mesh.geometry.points(model.mesh.owned, degree)
-    held = model.dirichlet_dofs(degree)[dofmap.list[model.mesh.owned]]
-    work, length = residual.work(degree), model.diameter
-    for body in np.unique(nodes.bodies):
-        own, cells = nodes.bodies == body, bodies == body
-        centre = nodes.points[own].mean(axis=0)
-        modes, at_nodes = (
-            rigid_modes((y - centre) / length, m) for y in (x[cells], nodes.points[own])
-        )
-        on_supports = modes[held[cells]]
-        restraints, motions = np.linalg.eigh(total(comm, on_supports.T @ on_supports))
-        free = motions[:, restraints <= 1e-12 * restraints[-1]]
-        at_nodes = at_nodes @ free
-        missing = total(comm, np.einsum("cia,ciak->k", work[cells], modes)) @ free
+    model, degree = residual.model, residual.model.rigid_degree
+    work = residual.work(degree)
+    for own, cells, modes, at_nodes in free_motions(model, nodes, bodies, degree):
+        missing = total(model.comm, np.einsum("cia,ciak->k", work[cells], modes))
         missing += np.einsum("na,nak->k", nodes.forces[own], at_nodes)
         yielding = at_nodes * np.where(nodes.is_pin[own], 1, 1e-6)[..., None]
         gram = np.einsum("nak,nal->kl", at_nodes, yielding)
@@ -167,4 +185,6 @@ def find_concentrated_forces(
         bodies = number_bodies(model.mesh)[0]
         nodes = _gather(nodal, forces, bodies)
         _balance(residual, nodes, bodies)
+        if anywhere(model.comm, model.supports.pins):
+            nodes.pins = _gather(nodal, model.supports.pins.astype(float), bodies)
     return nodes

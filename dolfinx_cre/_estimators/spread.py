@@ -35,11 +35,13 @@ class Spread:
         points: (n, dim): the nodes that had a concentrated force.
         radii: (n,): how far each force now reaches.
         width: the option that would spread about as far on any mesh.
+        pins: as in `ConcentratedForces`.
     """
 
     points: np.ndarray
     radii: np.ndarray
     width: float
+    pins: ConcentratedForces | None
 
     def covers(self, points: np.ndarray) -> np.ndarray:
         """Flag those of (k, dim) points that lie within the reach of the nearest force."""
@@ -47,7 +49,7 @@ class Spread:
         return distances <= self.radii[nearest]
 
 
-class _Patches:
+class Surroundings:
     """The sides around each node: those on the boundary, or all for a node inside. Collective.
 
     Attributes:
@@ -93,8 +95,8 @@ class _Patches:
         kept &= self._bodies[self._cell[side]] == nodes.bodies[node]
         return node[kept], side[kept], (1 - (distances / radii[node])[kept] ** 2) ** 2
 
-    def tractions(self, radii: np.ndarray) -> Form:
-        """Weighted rigid motions that do the same work on any rigid motion as the forces."""
+    def tractions(self, radii: np.ndarray, forces: np.ndarray) -> Form:
+        """Give weighted rigid motions that do the same work on any rigid motion as nodal forces."""
         model, nodes, (node, side, weights) = self._model, self._nodes, self._weights(radii)
         mesh, m, degree = model.mesh, model.components, model.mesh.geometry.degree
         cell, facet, shape = self._cell[side], self._facet[side], model.reference.facet
@@ -114,7 +116,7 @@ class _Patches:
                 "around it that could carry it. Give spread a larger distance."
             )
         inverses = np.linalg.inv(grams)
-        amounts = np.einsum("nka,na->nk", inverses[:, :, :m], nodes.forces)[node] * weights[:, None]
+        amounts = np.einsum("nka,na->nk", inverses[:, :, :m], forces)[node] * weights[:, None]
         # The same motions, about each cell's first vertex
         table = np.zeros((mesh.count, mesh.reference.num_facets, modes.shape[3]))
         shifted = np.einsum("pak,pk->pa", modes[:, 0], amounts)
@@ -154,17 +156,17 @@ def spread_forces(
         system: a(u, v) on the space of uh.
     """
     model, degree = loading.model, loading.model.degree
-    patches = _Patches(model, nodes, number_bodies(model.mesh)[0])
+    patches = Surroundings(model, nodes, number_bodies(model.mesh)[0])
     width = float(np.median(patches.sizes)) if width is True else width
     radii = np.maximum(patches.sizes, width)
-    load = loading.load + patches.tractions(radii)
+    load = loading.load + patches.tractions(radii, nodes.forces)
     # Without this, the energy of the concentrated forces would stay in the error.
     forces = system.forces(project_residual(model, load, loading.solution, degree))
     change = system.dofmap.distribute(system.solve(forces, 1e-10))
     solution = model.field(loading.solution.values + change, degree)
     notes = [Note(_describe(nodes, radii), Kind.SPREAD), *loading.notes]
     return Loading(model, load, solution, loading.mismatch, notes), Spread(
-        nodes.points, radii, width
+        nodes.points, radii, width, nodes.pins
     )
 
 

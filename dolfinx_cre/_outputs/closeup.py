@@ -120,7 +120,10 @@ class Closeup:
         cell_size: about the size of cells that would do.
     """
 
-    def __init__(self, sharpened: Sharpened, site: Site, rivals: Rivals | None = None) -> None:
+    def __init__(
+        self, sharpened: Sharpened, site: Site, rivals: Rivals | None, shift: np.ndarray
+    ) -> None:
+        """`shift` is what a datum adds to the field at the point."""
         self._model, self._rivals, comm = site.model, rivals, site.model.comm
         self._holders, local = site.holders(sharpened.is_stress)
         # The field is taken a little inside the cells, so a second such step leads back out.
@@ -130,7 +133,7 @@ class Closeup:
         )
         sums = np.append((2 * first - second).sum(axis=(0, 1)), len(local))
         *field, count = total(comm, sums)
-        self.field = np.array(field) / count
+        self.field = np.array(field) / count + shift
 
         cells = np.union1d(site.near(site.size), self._holders)
         survey, is_holder = sharpened.survey(cells), np.isin(cells, self._holders)

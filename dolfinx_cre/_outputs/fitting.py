@@ -1,5 +1,6 @@
 """The fit that stands for the value at a point, as the user gets to know it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -42,13 +43,13 @@ class Fitting:
         trend: Trend,
         request: PointRequest,
         radius: float,
-        has_prestress: bool,
+        notes: Sequence[Note],
         closeup: Closeup,
         fitted: np.ndarray,
         target: Target | None = None,
     ) -> None:
         """`fitted` is the fit to the field of u⁺, whose value at the point `closeup` has."""
-        self._trend, self._radius, self._has_prestress = trend, radius, has_prestress
+        self._trend, self._radius, self._given_notes = trend, radius, notes
         self._request, self._closeup, self._cause = request, closeup, trend.singularity()
         self._own, fit = trend.measure(np.array([closeup.field, fitted])).tolist()
         self._offset, self._fit_error = self._own - fit, np.inf
@@ -75,7 +76,11 @@ class Fitting:
             interval = interval._replace(shares=interval.with_whole_shares(comm).shares + own)
         title = "peak " * isinstance(self._request, PeakRequest) + self._trend.measure.title
         bound = create_bound(
-            loading, interval, [*map(Note, self._notes())], title, self._request.label
+            loading,
+            interval,
+            [*map(Note, self._notes()), *self._given_notes],
+            title,
+            self._request.label,
         )
         return PointBound(
             **vars(replace(bound, likely=self._likely(*bound.likely))),
@@ -144,8 +149,6 @@ class Fitting:
             notes.append(
                 f"The point lies {site.outside:.2g} outside the mesh; the fit is extended."
             )
-        if self._has_prestress:
-            notes.append("The stress is C ε less the thermal stress or prestress that L has.")
         if site.model.material.varies:
             notes.append("The fit stops at interfaces between cells, but sees no jump inside one.")
         return notes

@@ -17,8 +17,9 @@ from .._problem.forms import Form, read_form
 from .._problem.integrand import VALUE, NonLinearError, has_test_gradient
 from .._problem.loading import Loading
 from .._problem.residual import project_residual
+from .datum import Datum
 from .duality import UNBOUNDED, LinearOutput
-from .linear import Linear, Measured, integrals, work_on
+from .linear import Linear, Measured, integrals, work_of, work_on
 
 # A quadrature error beyond this share of an output is worth a second integration.
 _NOTABLE = 1e-4
@@ -86,7 +87,11 @@ def _at_solution(loading: Loading, form: Form) -> Measured:
 
 
 def read_output(
-    loading: Loading, output: ufl.Form, solutions: Sequence[dolfinx.fem.Function], key: Hashable
+    loading: Loading,
+    output: ufl.Form,
+    solutions: Sequence[dolfinx.fem.Function],
+    key: Hashable,
+    datum: Datum | None,
 ) -> LinearOutput:
     """Read a form that is linear in the test function or in uh, up to a constant. Collective."""
     model, given = loading.model, _in_test_function(output, solutions)
@@ -103,4 +108,11 @@ def read_output(
     (constant,) = integrals(model, Region(model.mesh), [in_cells])
     constant = constant.plus(*integrals(model, Region(model.mesh, form.covered), [on_sides]))
     notes = unproven([*terminals.unproven, None if constant.is_proven else UNBOUNDED])
-    return LinearOutput(Linear(form, _at_solution(loading, form), key), constant, notes, False)
+    at_solution = _at_solution(loading, form)
+    if datum is not None and (reactions := datum.reactions(form)) is not None:
+        form, at_solution = (
+            form + reactions,
+            at_solution.plus(work_of(model, reactions, loading.solution)),
+        )
+        notes.append(datum.note)
+    return LinearOutput(Linear(form, at_solution, key), constant, notes, False)

@@ -70,6 +70,12 @@ def work_on(residual: Residual, values: np.ndarray, degree: int) -> Measured:
     return Measured(*total(residual.model.comm, sums).tolist())
 
 
+def work_of(model: CellModel, form: Form, solution: Field) -> Measured:
+    """Give a linear form's value on a field. Collective."""
+    projected = project_residual(model, form, None, solution.degree, on_supports=True)
+    return work_on(projected, solution.values, solution.degree)
+
+
 def integrals(model: CellModel, region: Region, nodes: Sequence[Node]) -> list[Measured]:
     """Integrate each expression over a region of cells or sides. Collective."""
     if all(node is ZERO for node in nodes):

@@ -12,20 +12,23 @@ from .._expressions.leaves import Field
 from .._expressions.points import Region
 from .._expressions.projection import Projection
 from .._mesh.exchange import anywhere, root_sum_square
-from .._notes import is_guaranteed
+from .._notes import Note, is_guaranteed
 from .._problem.fingerprint import digest
 from .._problem.forms import Form
 from .._problem.integrand import VALUE, Terms
 from .._problem.loading import Loading
 from .._problem.residual import Degrees, Residual, stress_nodes
 from .._runtime import phase
+from .datum import Datum
 from .duality import Adjoint, Primal, SolvedRow
 from .interval import Interval, sum_of_ends
 from .kernel import Kernel, Projected
-from .linear import Linear, Measured, integrals, zero_form
+from .linear import Linear, Measured, integrals, work_of, zero_form
 from .measures import Entry, Measure, field_nodes, in_strain_basis
 from .narrowing import Narrowing
 from .requests import Target
+
+_PRESTRESS = Note("The stress is C ε less the thermal stress or prestress that L has.")
 
 
 def _along(row: np.ndarray, vector: list[Measured]) -> Measured:
@@ -54,9 +57,17 @@ class PointOutput:
     Attributes:
         linears: the outputs ∫ K_h row · s that determine the measure. The first is its tangent.
         has_prestress: whether the stress within the radius is more than C ε.
+        notes: what the user has to know of the prestress and of the datum.
     """
 
-    def __init__(self, loading: Loading, kernel: Kernel, measure: Measure, is_stress: bool) -> None:
+    def __init__(
+        self,
+        loading: Loading,
+        kernel: Kernel,
+        measure: Measure,
+        is_stress: bool,
+        datum: Datum | None,
+    ) -> None:
         self._loading, self._kernel, self._measure = loading, kernel, measure
         self._model = model = loading.model
         self._is_stress = is_stress
@@ -69,16 +80,26 @@ class PointOutput:
             self._degrees = degree, max(degree, model.rigid_degree)
             self._projected = kernel.projected(self._degrees)
             self.has_prestress = is_stress and self._find_prestress()
-            nodes = field_nodes(loading, loading.solution, is_stress)
-            computed = self._computed = self._against(self._projected, nodes)
+            self.notes = [_PRESTRESS] * self.has_prestress
+            self._datum: float | None = None
+            self._reactions: dict[int, Form] = {}
+            if datum is not None and not is_stress:
+                forms = [
+                    self._form({((i, VALUE), None): ZERO + 1}) for i in range(model.components)
+                ]
+                found = {i: datum.reactions(form) for i, form in enumerate(forms)}
+                self._reactions = {i: form for i, form in found.items() if form is not None}
+            computed = self._computed = self._carried(loading.solution)
             rows = measure.rows(np.array([x.value for x in computed]))
             self._rows = np.where(np.abs(rows) < 1e-15, 0, rows)
             terms, self._remainders, self._norms = zip(*map(self._terms, self._rows), strict=True)
+            if datum is not None and self._rows[:, [*self._reactions]].any():
+                self._datum, self.notes = datum.width, [datum.note]
             # The rows of any other measure turn with the load, and are not met again.
             self._is_linear = isinstance(measure, Entry)
             self.linears = [
                 Linear(
-                    self._form(x),
+                    sum((y * row[i] for i, y in self._reactions.items() if row[i]), self._form(x)),
                     _along(row, computed),
                     self._key(row) if self._is_linear else None,
                 )
@@ -88,7 +109,7 @@ class PointOutput:
     def _key(self, row: np.ndarray | None) -> bytes:
         """Name the adjoint of a row, or without one the kernel's projection."""
         cells, values = self._kernel.region.cells, self._projected.field.values
-        return digest(self._model.comm, self._is_stress, row, cells, values[cells])
+        return digest(self._model.comm, self._is_stress, self._datum, row, cells, values[cells])
 
     def _find_prestress(self) -> bool:
         model, region = self._model, self._kernel.region
@@ -105,6 +126,20 @@ class PointOutput:
         """∫ K_h s."""
         products = [projected.field.node(0) * node for node in nodes]
         return integrals(self._model, self._kernel.region, products)
+
+    def datum_shift(self, solution: Field) -> list[Measured]:
+        """Give what the datum adds to each component of a solution's fit."""
+        shift = [Measured(0.0, 0.0)] * len(field_nodes(self._loading, solution, self._is_stress))
+        for component, form in self._reactions.items():
+            shift[component] = work_of(self._model, form, solution)
+        return shift
+
+    def _carried(self, solution: Field) -> list[Measured]:
+        """Give the adjoints' loads' work on a solution, by component: ∫ K_h s, and the datum's."""
+        found = self._against(
+            self._projected, field_nodes(self._loading, solution, self._is_stress)
+        )
+        return [*map(Measured.plus, found, self.datum_shift(solution))]
 
     def _fit_of(self, nodes: list[Node]) -> list[Measured]:
         """∫ K s⁺ = ∫ Π K s⁺ + ∫ (K − Π K)(s⁺ − Π s⁺), in which the last term is mostly zero."""
@@ -124,7 +159,8 @@ class PointOutput:
         """Give the fit to the field of a solution of one degree more, by component."""
         if self._last_fit is None or self._last_fit[0] is not solution:
             nodes = field_nodes(self._loading, solution, self._is_stress)
-            self._last_fit = solution, self._fit_of(nodes)
+            shift = self.datum_shift(solution)
+            self._last_fit = solution, [*map(Measured.plus, self._fit_of(nodes), shift)]
         return self._last_fit[1]
 
     def _form(self, terms: Terms) -> Form:
@@ -181,8 +217,7 @@ class PointOutput:
     ) -> Narrowing:
         """Solve the adjoints that are worth it, or only until a target is met or out of reach."""
         improved, error, _ = primal.improved
-        nodes = field_nodes(self._loading, improved, self._is_stress)
-        whole, carried = self.fit_of(improved), self._against(self._projected, nodes)
+        whole, carried = self.fit_of(improved), self._carried(improved)
 
         def unsolved(row: np.ndarray, norm: float) -> tuple[float, float]:
             value, missed, _ = _along(row, whole)

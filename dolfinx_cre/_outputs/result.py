@@ -13,7 +13,7 @@ from .._display.record import public_fields, record
 from .._display.summary import Outcome, Summarised, Summary
 from .._errors import describe_point
 from .._mesh.cell_data import create_cell_field
-from .._notes import Note, as_texts, is_guaranteed
+from .._notes import Kind, Note, as_texts, is_guaranteed
 from .._problem.loading import Loading
 from .interval import Interval
 from .requests import Label
@@ -168,6 +168,8 @@ def create_bound(
     indicators = create_cell_field(model.mesh.msh, np.sqrt(shares), "output_indicator")
     figures = lower, upper, (lower + upper) / 2, is_guaranteed(notes), as_texts(notes), indicators
     shift = _GEOMETRY_SAFETY * model.comm.allreduce(float(faceting.sum()))
+    if any(note.kind is Kind.SPREAD for note in first_notes):  # only a datum's is among these
+        quantity += " relative to the pins"
     named = label.name or quantity, label.unit, label.allowable, quantity
     private = notes, faceting, interval.is_round_off, loading
     return OutputBound(*figures, (lower - shift, upper + shift), *named, *private)

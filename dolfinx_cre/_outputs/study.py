@@ -15,6 +15,7 @@ from .._problem.fingerprint import digest, form_contents
 from .._problem.forms import Form
 from .._runtime import options, phase
 from .closeup import Closeup, Rivals, Sharpened
+from .datum import Datum
 from .duality import LinearOutput, Primal
 from .faces import listed_sides
 from .features import Features, find_data_jumps
@@ -69,6 +70,12 @@ class Study:
             ("features", *(x.serial for x in special)),
             lambda: Features(self._model, prestressed, spreads, data_jumps),
         )
+        self._datum, self._width = None, max((x.width for x in spreads), default=None)
+        pins = next((x.pins for x in spreads), None)
+        # Springs may hold what the pins do, and then the solution has its own place.
+        if pins is not None and self._width and not self._model.has_lower_order:
+            create = partial(Datum, self._model, pins, self._width)
+            self._datum = case.workspace.memo.recall(("datum", self._width), create)
 
     def bound(self, outputs: Sequence[object]) -> list[OutputBound]:
         """Bound the user's outputs. A combination adds up the intervals of its cases."""
@@ -140,13 +147,14 @@ class Study:
         comm = self._model.comm
         if isinstance(output, ReactionRequest):
             return digest(comm, reaction_sides(self._model, output), output.component, output.about)
-        return digest(comm, *form_contents(check_output(output, self._solutions), self._solutions))
+        contents = form_contents(check_output(output, self._solutions), self._solutions)
+        return digest(comm, self._width, *contents)
 
     def _linear(self, case: Case, output: object, key: bytes) -> LinearOutput:
         def read() -> LinearOutput:
             if isinstance(output, ReactionRequest):
                 return read_reaction(case.loading, output, key)
-            return read_output(case.loading, output, self._solutions, key)
+            return read_output(case.loading, output, self._solutions, key, self._datum)
 
         return case.memo.recall(key, read)
 
@@ -242,10 +250,10 @@ class Study:
             with phase("fit"):
                 kernel = self._shared.recall((site, radius), lambda: Kernel(site, radius, degree))
             measure = trend.measure if row is None else Entry(np.eye(trend.count)[row])
-            return PointOutput(case.loading, kernel, measure, is_stress)
+            return PointOutput(case.loading, kernel, measure, is_stress, self._datum)
 
         which = trend if row is None else (site, is_stress, row)
-        return case.memo.recall(("point", which, radius), create)
+        return case.memo.recall(("point", which, radius, self._datum), create)
 
     def _read_point(
         self,
@@ -262,12 +270,8 @@ class Study:
 
         def bound(primal: Primal) -> PointBound:
             # Other outputs' loads may have asked for a richer set-up, whose u⁺ serves as well.
-            improved = case.memo.recall(
-                ("improved", self._tolerance), lambda: primal.improved.solution
-            )
-            fitted = np.array([x.value for x in point.fit_of(improved)])
-            closeup = self._closeup(site, rivals, request)
-            fitting = Fitting(trend, request, radius, point.has_prestress, closeup, fitted, target)
+            case.memo.setdefault(("improved", self._tolerance), primal.improved.solution)
+            fitting = self._fitting(trend, rivals, request, radius, [(1.0, case, point)], target)
             if target is None:
                 return fitting.result(case.loading, self._interval(case, point, primal))
             found = point.narrow(primal, target if may_cut_short else None, fitting.is_near_enough)
@@ -280,10 +284,24 @@ class Study:
 
         return _Task(_loads(point), bound)
 
-    def _closeup(self, site: Site, rivals: Rivals | None, request: PointRequest) -> Closeup:
-        sharpened = self._sharpened(request)
+    def _fitting(
+        self,
+        trend: Trend,
+        rivals: Rivals | None,
+        request: PointRequest,
+        radius: float,
+        parts: Sequence[tuple[float, Case, PointOutput]],
+        target: Target | None = None,
+    ) -> Fitting:
+        """Estimate a point's own value, given the factor, the case and the fit of each part."""
+        sharpened, sums = self._sharpened(request), np.zeros((2, trend.count))
+        for factor, case, point in parts:
+            improved = self._improved(case)
+            sums += factor * np.array([point.fit_of(improved), point.datum_shift(improved)])[..., 0]
+        notes = [note for *_, point in parts for note in point.notes]
         with phase("fit"):
-            return Closeup(sharpened, site, rivals)
+            closeup = Closeup(sharpened, trend.site, rivals, sums[1])
+            return Fitting(trend, request, radius, notes, closeup, sums[0], target)
 
     def _sum(self, read: Callable[[SolvedCase], LinearOutput | PointOutput]) -> Interval:
         terms = self._case.terms
@@ -318,7 +336,6 @@ class Study:
             lower, upper = measure.ends(sum_of_ends(directions, box))
             interval = sum_of_intervals(directions[0].tolist(), components)
             interval = interval._replace(lower=lower, upper=upper)
-        fits = [[x.value for x in points[0][case].fit_of(self._improved(case))] for case in terms]
-        fitted, closeup = np.dot([*terms.values()], fits), self._closeup(site, rivals, request)
-        fitting = Fitting(summed, request, radius, has_prestress, closeup, fitted)
+        parts = [(terms[case], case, point) for case, point in points[0].items()]
+        fitting = self._fitting(summed, rivals, request, radius, parts)
         return fitting.result(self._case.loading, interval)

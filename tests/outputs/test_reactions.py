@@ -100,6 +100,64 @@ def test_heat_flow_through_two_supports(degree):
         assert result.upper - result.lower < 0.05**degree
 
 
+@pytest.mark.parametrize(
+    ("cell_type", "n", "degree"),
+    [("triangle", 8, 1), ("quadrilateral", 4, 2), ("tetrahedron", 3, 2)],
+)
+def test_the_flow_through_one_of_several_supports_that_touch(cell_type, n, degree):
+    """A source heats a box that is held all round. By symmetry, each side takes an equal share."""
+    msh = box(cell_type, n, jitter=0.2)
+    V, share = fem.functionspace(msh, ("P", degree)), -1 / (2 * msh.geometry.dim)
+    u, v, rim = ufl.TrialFunction(V), ufl.TestFunction(V), lambda x: x[0] > -1
+    case = solve(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx, [hold(V, rim)])
+    side, whole = cre.bound_output([reaction(on_plane(0, 1), allowable=9), reaction(rim)], *case)
+    assert side.lower < share < side.upper < side.lower - 0.2 * share
+    assert not side.guaranteed and side.verdict == "undecided"
+    assert any(
+        note.startswith("Not guaranteed: the reaction's facets touch") for note in side.notes
+    )
+    assert whole.guaranteed and whole.value == pytest.approx(-1)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", range(12))
+def test_the_estimate_of_an_uneven_share_holds(seed):
+    """The temperature is sin(πx) sin(πy) exp(kx), and the support is part of the side x = 1."""
+    rng = np.random.default_rng(seed)
+    msh, k = box("triangle", int(rng.integers(4, 9)), jitter=0.2, seed=seed), rng.uniform(-2, 2)
+    V, (x, y) = fem.functionspace(msh, ("P", 1 + seed % 2)), ufl.SpatialCoordinate(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    exact = ufl.sin(np.pi * x) * ufl.sin(np.pi * y) * ufl.exp(fem.Constant(msh, k) * x)
+    L, rim = -ufl.div(ufl.grad(exact)) * v * ufl.dx(degree=8), hold(V, lambda x: x[0] > -1)
+    case = solve(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, L, [rim])
+    end = rng.choice([y for x, y, _ in msh.geometry.x if x == 1 and y > 0])
+    bound = cre.bound_output(reaction(lambda x: (x[0] == 1) & (x[1] <= end)), *case)
+    assert bound.lower < np.exp(k) * (np.cos(np.pi * end) - 1) < bound.upper
+
+
+def test_part_of_a_support_takes_its_part_of_a_varying_traction():
+    """In pure bending, σ_xx = y. A load on the support itself is part of what that has to carry."""
+    msh = box("triangle", 4)
+    V, y = vector_space(msh, 2), ufl.SpatialCoordinate(msh)[1]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(hooke(msh)(u), ufl.grad(v)) * ufl.dx
+    L = y * v[0] * tagged_ds(msh, lambda x: np.isclose(x[0] % 1, 0))
+    case = solve(a + u[1] * v[1] * 1e-9 * ufl.dx, L, [hold(V, on_plane(0, 0), 0)])
+    lowest = reaction(lambda x: np.isclose(x[0], 0) & (x[1] < 0.3), component=0)
+    bound = cre.bound_output(lowest, *case)
+    assert bound.value == pytest.approx(-(0.25**2)) and bound.upper - bound.lower < 1e-6
+
+
+def test_the_flow_between_a_hot_wall_and_a_cold_one_is_infinite():
+    msh = box("triangle", 6)
+    V = fem.functionspace(msh, ("P", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bcs = [hold(V, on_plane(0, 0)), hold(V, on_plane(1, 0), value=1.0)]
+    case = solve(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx, bcs)
+    with pytest.raises(cre.CREError, match=r"values jump near.*infinite"):
+        cre.bound_output(reaction(on_plane(1, 0)), *case)
+
+
 def test_a_constant_term_shifts_the_interval():
     msh = box("triangle", 3)
     case, x = stretched(msh, 1), ufl.SpatialCoordinate(msh)
@@ -115,9 +173,7 @@ def test_refusals():
     msh = box("triangle", 4)
     case = stretched(msh, 1)
     wall, top = (facets_where(msh, marker) for marker in (on_plane(0, 0), on_plane(1, 1)))
-    half = facets_where(msh, lambda x: np.isclose(x[0], 0) & (x[1] < 0.6))
     for create, message in [
-        (lambda: reaction(half, component=0), "touch others that hold the same component"),
         (lambda: reaction(top, component=0), "hold none"),
         (lambda: reaction(wall), "needs a component"),
         (lambda: reaction(wall, component="x"), "component must be"),

@@ -20,7 +20,7 @@ from problems import (
 
 import dolfinx_cre as cre
 from dolfinx_cre._compat import VERSION
-from dolfinx_cre.outputs import reaction, stress
+from dolfinx_cre.outputs import reaction, stress, value
 
 
 def beam_mesh(n=6):
@@ -70,6 +70,36 @@ def test_a_beam_on_two_pins():
     case[2].x.array[:] *= 1.1
     with pytest.raises(cre.CREError, match="must then have converged"):
         cre.bound_output(output, *case, spread=True)
+
+
+def test_the_sag_of_a_beam_is_relative_to_its_spread_pins():
+    """Timoshenko's solution sags by 202.5 (1 + 12/45 (4/5 + ν/2) / 4), but has another end."""
+    _, *case = on_two_pins(beam_mesh())
+    V = case[2].function_space
+    v, middle = ufl.TestFunction(V), (3, 0.5)
+    outputs = [value(middle, component=1), value(middle), v[1] / 6 * ufl.dx]
+    sag, length, mean = bounds = cre.bound_output(outputs, *case, spread=0.5)
+    assert all(x.guaranteed and "relative to the spread supports" in str(x.notes) for x in bounds)
+    assert sag.value == pytest.approx(-215.3, rel=0.005) and sag.upper - sag.lower < 0.2
+    assert np.mean(sag.likely) == pytest.approx(sag.value, rel=0.002)
+    assert length.value == pytest.approx(-sag.value, rel=1e-3)
+    assert mean.value == pytest.approx(0.64 * sag.value, rel=0.01)
+
+
+def test_load_cases_share_one_datum():
+    """A unit stress stretches the bar, and leaves its pins without a force."""
+    msh = beam_mesh(2)
+    V, v, a = beam(msh)
+    ends = tagged_ds(msh, lambda x: np.isclose(x[0] % 6, 0))
+    bcs = [pin(V, at(1, 0), 0), pin(V, at(1, 0), 1), pin(V, at(4, 0), 1)]
+    model, n = cre.Model(a, bcs), ufl.FacetNormal(msh)
+    pull = model.load_case(*solve(a, ufl.dot(n, v) * ends, bcs)[1:3])
+    weight = model.load_case(*solve(a, -v[1] * ufl.dx, bcs)[1:3])
+    outputs = [value((6, 1), component=k, radius=0.6) for k in (0, 1)]
+    alone = weight.bound_output(outputs, spread=True)
+    both = (2 * pull + weight).bound_output(outputs, spread=True)
+    for first, second, stretch in zip(alone, both, (5, -0.3), strict=True):
+        assert second.guaranteed and second.value - first.value == pytest.approx(2 * stretch)
 
 
 @pytest.mark.serial
