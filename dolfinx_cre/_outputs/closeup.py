@@ -33,7 +33,7 @@ class Survey(NamedTuple):
     """What u⁺ shows in each of some owned cells.
 
     Attributes:
-        sizes: the field's largest length.
+        sizes: the stress's largest length, or the solution's largest distance from its mean.
         margins: about the most that u⁺ is off.
         shapes: about the most that faceting, or a material's steps, change the field.
         turns: as in `Outline`.
@@ -97,14 +97,11 @@ class Sharpened:
             new = self.improved_at(cells[batch], nodes[None])
             change = new - self.computed_at(cells[batch], nodes[None])
             if not self.is_stress:  # what moves the whole cell alike moves the fit too
-                change -= change.mean(axis=1, keepdims=True)
+                new, change = (x - x.mean(axis=1, keepdims=True) for x in (new, change))
             sizes[batch], changes[batch] = (np.linalg.norm(x, axis=2).max(1) for x in (new, change))
-        shares, turns = np.zeros((2, len(cells)))
-        if self.is_stress:
-            outline = self.features.outline
-            shares = outline.stress_errors[cells] + self.features.steps[cells] / 2
-            turns = outline.turns(cells)
-        return Survey(sizes, _LEFT_IN_IMPROVED * changes, shares * sizes, turns)
+        outline = self.features.outline
+        shapes = sizes * (outline.stress_errors[cells] + self.features.steps[cells] / 2)
+        return Survey(sizes, _LEFT_IN_IMPROVED * changes, shapes, outline.turns(cells))
 
 
 class Closeup:
@@ -160,7 +157,7 @@ class Closeup:
             self.singularity = sharpened.singularity(corner)
             if self.singularity:
                 self.cell_size = float(np.linalg.norm(corner.point - site.point)) / 2
-        self.is_open = turn > _UNRESOLVED_TURN or self.singularity is not None
+        self.is_open = sharpened.is_stress and (turn > _UNRESOLVED_TURN or bool(self.singularity))
 
     def shortfalls(self, allowed: float) -> np.ndarray:
         """Give how far each owned cell takes the estimate beyond a margin that is allowed."""
