@@ -20,7 +20,8 @@ from .outline import Outline
 # A graded material that has been interpolated into DG0 has steps. A jump is taken for one if it is
 # below the first share of the material, or below the second where the material goes on changing.
 _LEAST_INTERFACE, _LARGEST_STEP = 0.02, 0.3
-# Prescribed values jump if one facet has this share of their change over all that touch it.
+# Prescribed values jump if one facet has this share of their change over all that touch it, and
+# another of those has less than the rest.
 _JUMP = 0.9
 # How far a mesh's angle may exceed the part's: between planes, second-order facets, and chords.
 _SLACKS = np.radians([5, 15, 30])
@@ -155,21 +156,24 @@ def find_data_jumps(loading: Loading) -> np.ndarray:
 
     Interpolation turns a jump into a ramp of one facet, between values that hardly change.
     """
-    model, mesh, vertices = loading.model, loading.model.mesh, loading.model.nodes(1)
+    model, mesh = loading.model, loading.model.mesh
     found = np.zeros((mesh.num_owned, mesh.reference.num_facets), dtype=bool)
     cell, facet, component = np.nonzero(model.dirichlet)
     nodes = mesh.reference.facet_nodes(model.degree)[facet]
     values = loading.solution.values[cell[:, None], nodes, component[:, None]]
-    # The greatest value, and minus the least, on each held side and then around each vertex
-    own = np.column_stack([values.max(axis=1), -values.min(axis=1)])
-    is_changing = own.sum(axis=1) > 1e-6 * largest(mesh.comm, values)
-    if not anywhere(mesh.comm, is_changing):
+    changes = np.ptp(values, axis=1)
+    is_jump = (changes > 1e-6 * largest(mesh.comm, values)) & (cell < mesh.num_owned)
+    if not anywhere(mesh.comm, is_jump):
         return found
+    vertices = model.nodes(1)
     numbers = vertices.list[cell[:, None], mesh.reference.facet_vertices[facet]], component[:, None]
-    around = np.full((vertices.size, model.components, 2), -np.inf)
+    # The greatest value, minus the least, and minus the least change, around each vertex
+    own = np.column_stack([values.max(axis=1), -values.min(axis=1), -changes])
+    around = np.full((vertices.size, model.components, 3), -np.inf)
     np.maximum.at(around, numbers, own[:, None])
     around = vertices.exchange.extend(around[: vertices.num_owned])[numbers].max(axis=1)
-    is_jump = is_changing & (own.sum(axis=1) > _JUMP * around.sum(axis=1)) & (cell < len(found))
+    is_jump &= changes > _JUMP * (around[:, 0] + around[:, 1])
+    is_jump &= -around[:, 2] < (1 - _JUMP) * changes
     found[cell[is_jump], facet[is_jump]] = True
     return found
 

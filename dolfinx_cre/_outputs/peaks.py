@@ -22,6 +22,8 @@ _SADDLE = 0.9
 _LOWEST = 0.05
 # Heights this close differ by round-off, which changes with the number of ranks.
 _TIE = 1e-6
+# Two places are about as high if they differ by less than this share.
+_ABOUT = 0.02
 # A peak is placed on the nodes of this degree in its cell.
 _LATTICE = 12
 
@@ -179,7 +181,7 @@ class Peaks:
                     return Spot(site, rivals)
         # Of places that are about as high, the best resolved is taken. Otherwise, `adapt` would
         # chase the errors of u⁺ along a ridge.
-        best = self._best(tops - survey.margins, cells)
+        best = self._best(tops - np.minimum(survey.margins, _ABOUT * tops), cells)
         return Spot(Site(self._features, *self._nodes_by_height(best, _LATTICE)[0]), rivals)
 
     def highest(self) -> Spot:

@@ -142,3 +142,24 @@ def test_a_smooth_material_in_dg0_has_no_interfaces(cell_type):
     for bound in cre.bound_output(outputs, *case):
         assert bound.likely[0] < np.exp(0.8 * bound.point[1]) < bound.likely[1]
         assert not bound.singular
+
+
+def test_ranks_without_cells():
+    """One cell is stretched by a unit stress, on rollers or on pins."""
+    msh = box("quadrilateral", 1)
+    V, young = vector_space(msh, 2), fem.Function(fem.functionspace(msh, ("DG", 0)))
+    young.x.array[:] = 1
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = young * ufl.inner(hooke(msh, nu=0)(u), ufl.grad(v)) * ufl.dx
+    bcs = [hold(V, on_plane(0, 0)), hold(V, on_plane(1, 0), 1), hold(V, on_plane(0, 1), 0, 1.0)]
+    case = solve(a, fem.Constant(msh, 0.0) * v[0] * ufl.dx, bcs)
+    outputs = [peak(on_plane(1, 1), out_of_plane=0), stress((0.9, 0.95), out_of_plane=0)]
+    bounds = cre.bound_output([*outputs, cre.outputs.reaction(on_plane(1, 0), component=1)], *case)
+    bounds += cre.hot_spots(*case, within=on_plane(1, 1), skip_singular=True, out_of_plane=0)
+    assert [x.likely for x in bounds] == [pytest.approx((x, x), abs=1e-6) for x in (1, 1, 0, 1)]
+
+    corners = fem.locate_dofs_geometrical(V, lambda x: (x[1] < 1e-9) & (abs(x[0] - 0.5) > 0.4))
+    pinned = solve(a, -v[1] * ufl.dx, [fem.dirichletbc(np.zeros(2), corners, V)])
+    sag = cre.bound_output(cre.outputs.value((0.5, 1), component=1), *pinned, spread=True)
+    assert sag.guaranteed and sag.lower < -0.3 and sag.upper > -1
+    assert sag.name == "displacement along y relative to the pins"
