@@ -173,15 +173,15 @@ def hot_spots(
             size, whatever its sign.
 
     Returns:
-        The results of `cre.outputs.stress` at the peaks, highest first. `.singular` tells a peak
-        without a finite value, as at an inner corner, from one that converges.
+        The results of `cre.outputs.stress` at the peaks, by their height in uh. `.singular` tells
+        a peak without a finite value, as at an inner corner, from one that converges.
 
     Raises:
         CREError: on every rank, if the input lies outside the theory.
 
     Example:
         >>> for spot in cre.hot_spots(a, L, uh, bcs, out_of_plane=0):
-        ...     print(spot.point, "singular" if spot.singular else (spot.lower, spot.upper))
+        ...     print(spot.point, "singular" if spot.singular else spot.likely)
     """
     with only_case(check_arguments(a, L, uh, bcs, supports), True, spread) as case:
         return case.hot_spots(

@@ -96,19 +96,22 @@ class Peaks:
         return vertices.exchange.extend(vertices.pick(mesh.geometry.points(slice(None), 1)))
 
     @functools.cached_property
+    def _is_on_corner(self) -> np.ndarray:
+        """Flag the local vertices on those ridges of the boundary that can be singular."""
+        features, vertices, mesh = self._features, self._vertices, self._model.mesh
+        counts, boundary = np.zeros(vertices.size), features.boundary
+        ridges = np.flatnonzero(features.corners)
+        cells = boundary.cell[boundary.side[ridges]]
+        corners = mesh.geometry.x[cells, : len(mesh.reference.vertices)]
+        is_end = (corners[:, :, None] == boundary.ends(ridges)[:, None]).all(axis=3).any(axis=2)
+        counts[vertices.list[cells][is_end]] = 1
+        return vertices.exchange.extend(vertices.exchange.accumulate(counts) > 0)
+
+    @functools.cached_property
     def _is_linked(self) -> np.ndarray:
         """Flag the local vertices on lines whose ups and downs come from the mesh alone."""
-        features, vertices, mesh = self._features, self._vertices, self._model.mesh
-        counts = np.zeros(vertices.size)
-        if mesh.dim == 3:
-            boundary, ridges = features.boundary, np.flatnonzero(features.corners)
-            cells = boundary.cell[boundary.side[ridges]]
-            corners = mesh.geometry.x[cells, : len(mesh.reference.vertices)]
-            is_end = (corners[:, :, None] == boundary.ends(ridges)[:, None]).all(axis=3).any(axis=2)
-            counts[vertices.list[cells][is_end]] = 1
-        is_linked = vertices.exchange.accumulate(counts) > 0
-        is_linked |= features.are_near_spread_forces(self._x[: vertices.num_owned])
-        return vertices.exchange.extend(is_linked)
+        is_on_edge = self._is_on_corner & (self._model.mesh.dim == 3)
+        return is_on_edge | self._features.are_near_spread_forces(self._x)
 
     def _regions(self, level: float) -> tuple[np.ndarray, int]:
         """Label each local vertex by its connected region above a level, or -1; and count."""
@@ -175,7 +178,10 @@ class Peaks:
         sharpened, survey = self._sharpened, self._sharpened.survey(cells)
         tops = self._sizes(sharpened.improved_at, cells, self._model.degree + 1).max(axis=1)
         rivals = Rivals(cells, tops + survey.margins, survey)
-        for scores in (tops, survey.margins):
+        # A singular point is the highest of all, however low the computed stress is there.
+        is_sought = self._sizes(sharpened.computed_at, cells, 1) >= 0
+        has_corner = (self._is_on_corner[self._vertices.list[cells]] & is_sought).any(axis=1)
+        for scores in (tops, survey.margins, tops * has_corner):
             for point, number in self._nodes_by_height(self._best(scores, cells), 1):
                 if sharpened.singularity(site := Site(self._features, point, number)):
                     return Spot(site, rivals)

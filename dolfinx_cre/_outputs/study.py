@@ -101,7 +101,6 @@ class Study:
         with phase("peaks"):
             found = Peaks(sharpened, sides).separate(count, skip_singular)
         spots = self._run([self._read_point(*spot, request) for spot in found]) if found else []
-        spots.sort(key=lambda spot: -abs(spot.value))
         return [spot._with_note(_NO_CLAIM) for spot in spots if isinstance(spot, PointBound)]
 
     def _agree(self, outputs: Sequence[object]) -> None:

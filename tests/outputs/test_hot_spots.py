@@ -127,6 +127,22 @@ def test_the_search_keeps_to_a_face_and_skips_singular_points():
     assert cre.hot_spots(*case, **options, skip_singular=True) == []
 
 
+def test_a_face_that_ends_in_a_singular_point_has_no_finite_peak():
+    """The computed stress is far higher under a narrow load than at the clamp."""
+    msh = box("triangle", 12)
+    V, pad = (
+        vector_space(msh, 2),
+        tagged_ds(msh, lambda x: (x[1] > 0.999) & (abs(x[0] - 0.5) < 0.09)),
+    )
+    case = loaded(
+        V, hooke(msh), [hold(V, on_plane(0, 0)), hold(V, on_plane(1, 0), 1)], (0, -1), pad
+    )
+    faces = on_plane(1, 1), lambda x: (x[1] > 0.999) & (x[0] > 0.2)
+    whole, part = cre.bound_output([cre.outputs.peak(x, component=(1, 1)) for x in faces], *case)
+    assert whole.singular and whole.point == (0, 1)
+    assert not part.singular and part.likely[0] < -1 < part.likely[1]
+
+
 def test_adapt_finds_the_peak_of_a_face_on_each_mesh():
     """The hole's stress peaks at 3 on one end, and its σ_yy at −1 on the other."""
     part = curved_parts.kirsch(0.7, 2)

@@ -267,6 +267,9 @@ def test_rotation_units_and_ranks_change_nothing(seed):
     for first, second, unit in zip(plain, turned, (1, length / young), strict=True):
         assert second.radius == pytest.approx(length * first.radius)
         assert second.fit_error == pytest.approx(unit * first.fit_error, rel=1e-3)
+        assert second.likely == pytest.approx(
+            unit * np.array(first.likely), abs=0.05 * unit * np.ptp(first.likely)
+        )
         slack = 0.05 * unit * (first.upper - first.lower)
         assert second.lower == pytest.approx(unit * first.lower, abs=slack)
         assert second.upper == pytest.approx(unit * first.upper, abs=slack)

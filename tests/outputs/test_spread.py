@@ -86,6 +86,20 @@ def test_the_sag_of_a_beam_is_relative_to_its_spread_pins():
     assert mean.value == pytest.approx(0.64 * sag.value, rel=0.01)
 
 
+@pytest.mark.serial
+def test_every_degree_bounds_the_same_relative_sag():
+    """Statics decides the reactions, so all degrees on one mesh have one spread problem."""
+    msh, found = beam_mesh(4), []
+    for degree in (1, 3):
+        V, v, a = beam(msh, degree)
+        bcs = [pin(V, at(1, 0), 0), pin(V, at(1, 0), 1), pin(V, at(4, 1), 1)]
+        outputs = [value((6, 0.5), radius=1, component=k) for k in (0, 1, None)] + [v[1] * ufl.dx]
+        found.append(cre.bound_output(outputs, *solve(a, -v[1] * ufl.dx, bcs), spread=0.6))
+    for rough, fine in zip(*found, strict=True):
+        assert rough.guaranteed and rough.lower < fine.lower < fine.upper < rough.upper
+        assert rough.upper - rough.lower < 0.5 * abs(fine.value)
+
+
 def test_load_cases_share_one_datum():
     """A unit stress stretches the bar, and leaves its pins without a force."""
     msh = beam_mesh(2)
