@@ -43,6 +43,7 @@ MUTATIONS = {
     "quadrature of R(z_h)": ("_outputs/duality.py", "adjoint.values, model.degree))", "adjoint.values, model.degree)._replace(error=0.0))", TERMS),
     "drift of an output": ("_outputs/duality.py", "known.error + drift", "known.error", PROOFS),
     "a kernel's remainder": ("_outputs/point.py", "error * remainder", "0 * remainder", POINTS),
+    "a datum's work": ("_outputs/point.py", "shift[component] = work_of(self._model, form, solution)", "pass", "tests/outputs/test_spread.py"),
     "a(w, w) in an output's lower bounds": ("_certify/lower_bound.py", "2 * work - model", "2 * work - 0.9 * model", "tests/outputs/test_reactions.py"),
     "a(w, w) in θ⁺": ("_certify/lower_bound.py", "2 * work - energy", "2 * work - 0.9 * energy", POINTS),
     "θ⁺ θ̃ in a rough interval": ("_outputs/duality.py", "improved.error * bound.size()", "0.0", f"{POINTS}::test_a_rough_interval_holds_the_error_from_afar"),
