@@ -12,7 +12,8 @@ from .outline import FACETING
 
 # A bent cell may bulge beyond the sphere through its nodes by this factor.
 BULGE = 1.25
-_NEWTON_STEPS = 12
+# A point is sought in so many steps, from the nearest node of this degree.
+_NEWTON_STEPS, _STARTS = 12, 6
 # How far outside the mesh a point may lie: as a share of a straight cell, of a bent one, and of
 # the body. That covers coordinates typed to a few digits, and points on the true curve.
 _OUTSIDE_STRAIGHT, _OUTSIDE_BENT, _OUTSIDE_BODY = 1e-3, 1e-2, 1e-5
@@ -72,7 +73,7 @@ class Site:
         self._touched = hats[:, mesh.reference.facet_vertices].sum(axis=2) > 1 - 1e-6
         self._interfaces = features.interfaces[self._cells]
         self._is_chosen = cell is not None
-        if cell is None:
+        if not anywhere(comm, mesh.global_index[self._cells] == cell):
             # The stiffest cell, and of those the one that any partition agrees on.
             compliance = np.broadcast_to(self.model.material.compliance, mesh.count)
             keys = [
@@ -89,7 +90,9 @@ class Site:
         mesh, comm = self.model.mesh, self.model.comm
         geometry, reference = mesh.geometry, mesh.reference
         offsets = geometry.x[cells] - self.point
-        local = np.repeat(reference.centre, len(cells), axis=0)
+        # From the centre of a strongly bent cell, Newton's method may not find even its vertices.
+        starts = mesh.geometry.points(cells, _STARTS) - self.point
+        local = reference.nodes(_STARTS)[np.linalg.norm(starts, axis=2).argmin(axis=1)]
 
         def misses() -> np.ndarray:
             return np.einsum("cn,cni->ci", reference.basis(geometry.degree, local), offsets)
