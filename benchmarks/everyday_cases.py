@@ -25,20 +25,22 @@ Cell = mesh.CellType
 
 @dataclass
 class Case:
-    """`forms(u, v)` gives a and L. The facets where `held(x)` is true are clamped."""
+    """`forms(u, v)` gives a and L. The facets where `held(x)` is true are all moved by `shift`."""
 
     msh: mesh.Mesh
     degree: int
     forms: Callable
     held: Callable = lambda x: np.isclose(x[0], 0)
     is_scalar: bool = False
+    shift: float = 0.0
 
     def problem(self, degree):
         d = self.msh.geometry.dim
         shape = () if self.is_scalar else (d,)
         V = fem.functionspace(self.msh, ("Lagrange", degree, shape))
         facets = mesh.locate_entities_boundary(self.msh, d - 1, self.held)
-        bc = fem.dirichletbc(np.zeros(shape), fem.locate_dofs_topological(V, d - 1, facets), V)
+        dofs = fem.locate_dofs_topological(V, d - 1, facets)
+        bc = fem.dirichletbc(np.full(shape, self.shift), dofs, V)
         return *self.forms(ufl.TrialFunction(V), ufl.TestFunction(V)), [bc]
 
 
@@ -65,11 +67,18 @@ def block(sides, counts, cell, wobble=0.0):
     return msh
 
 
-def from_gmsh(build, h, order=1, dim=3):
+def read_gmsh(dim, comm):
+    reader = io.gmsh if _compat.VERSION >= (0, 10) else importlib.import_module("dolfinx.io.gmshio")
+    return reader.model_to_mesh(gmsh.model, comm, 0, gdim=dim)[0]
+
+
+def from_gmsh(build, h, order=1, dim=3, split=False):
     gmsh.initialize()
     for name, value in {
         "Mesh.MeshSizeMax": h,
         "Mesh.MeshSizeMin": h,
+        "Mesh.SubdivisionAlgorithm": 2 * split,
+        "Mesh.SecondOrderLinear": split,
         "General.Terminal": 0,
     }.items():
         gmsh.option.setNumber(name, value)
@@ -78,8 +87,7 @@ def from_gmsh(build, h, order=1, dim=3):
     gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)], 1)
     gmsh.model.mesh.generate(dim)
     gmsh.model.mesh.setOrder(order)
-    reader = io.gmsh if _compat.VERSION >= (0, 10) else importlib.import_module("dolfinx.io.gmshio")
-    msh = reader.model_to_mesh(gmsh.model, COMM, 0, gdim=dim)[0]
+    msh = read_gmsh(dim, COMM)
     gmsh.finalize()
     return msh
 
@@ -125,12 +133,20 @@ def slivers_p1(n=10):
     return Case(_compat.create_mesh_in_place(COMM, cells, element, x), 1, elastic())
 
 
-def density_p1(n=100):
-    """A filtered design in topology optimisation."""
-    msh = block([2, 1], [2 * n, n], Cell.triangle)
+def design(n, cell, steepness, power):
+    """A design in topology optimisation, whose weight goes with a power of its density."""
+    msh = block([2, 1], [2 * n, n], cell)
     rho = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
-    rho.interpolate(lambda x: 0.5 + 0.5 * np.tanh(2 * n * (np.hypot(x[0] - 1, x[1] - 0.5) - 0.3)))
-    return Case(msh, 1, elastic(1e-6 + rho**3, rho))
+    rho.interpolate(lambda x: (1 + np.tanh(steepness * (np.hypot(x[0] - 1, x[1] - 0.5) - 0.3))) / 2)
+    return Case(msh, 1, elastic(1e-6 + rho**3, rho**power))
+
+
+def density_p1(n=100):
+    return design(n, Cell.triangle, 2 * n, 1)
+
+
+def black_and_white_q1(n=60):
+    return design(n, Cell.quadrilateral, 1e9, 3)
 
 
 def heat(n, mass, film):
@@ -181,6 +197,97 @@ def curved_lug_p2(n=8):
     return Case(from_gmsh(build, 1 / n, order=2), 2, elastic())
 
 
+def split_hexahedra_q1(n=7):
+    """Each tetrahedron is cut into four, which is how Gmsh meshes any part with hexahedra."""
+
+    def build(o):
+        boss = o.addCylinder(0.5, 0.75, 0.75, 1.5, 0, 0, 0.45)
+        o.fuse([(3, o.addBox(0, 0, 0, 1, 1.5, 1.5))], [(3, boss)])
+
+    return Case(from_gmsh(build, 2 / n, split=True), 1, elastic())
+
+
+def curved_block(counts, cell, shape):
+    """The unit cube in cells of second order, with its nodes moved by `shape(x, y, z)`."""
+    box = block([1, 1, 1], counts, cell)
+    nodes = fem.functionspace(box, ("Lagrange", 2))
+    element = basix.ufl.element("Lagrange", box.basix_cell(), 2, shape=(3,))
+    x = np.column_stack(shape(*nodes.tabulate_dof_coordinates().T))
+    return _compat.create_mesh_in_place(COMM, nodes.dofmap.list.astype(np.int64), element, x)
+
+
+def vessel(n, cell):
+    """A quarter of a hollow sphere with a neck, whose temperature is a formula."""
+
+    def shape(s, t, z):
+        radius = np.sqrt((1 + 0.4 * s) ** 2 - np.minimum(1.8 * z, 0.72) ** 2)
+        return radius * np.cos(t * np.pi / 2), radius * np.sin(t * np.pi / 2), 1.8 * z
+
+    msh = curved_block([max(n // 6, 1), max(n // 4, 2), n], cell, shape)
+    x = ufl.SpatialCoordinate(msh)
+
+    def forms(u, v):
+        return elastic()(u, v)[0], ufl.sqrt(x[0] ** 2 + x[1] ** 2) * ufl.div(v) * ufl.dx
+
+    return Case(msh, 2, forms, lambda x: np.isclose(x[2], 0))
+
+
+def vessel_q2(n=12):
+    return vessel(n, Cell.hexahedron)
+
+
+def vessel_p2(n=12):
+    return vessel(n, Cell.tetrahedron)
+
+
+def curved_wall_q2(n=4, thickness=0.004):
+    """A quarter of a tube, one cell thick."""
+
+    def shape(x, t, s):
+        radius = 1 + thickness * s
+        return 2 * x, radius * np.cos(t * np.pi / 2), radius * np.sin(t * np.pi / 2)
+
+    return Case(curved_block([n, n, 1], Cell.hexahedron, shape), 2, elastic())
+
+
+def stretched_block_p1(n=17):
+    return Case(block([8, 1, 1], [n, n, n], Cell.tetrahedron), 1, elastic())
+
+
+def channel_p2(n=10):
+    def build(o):
+        o.cut([(3, o.addBox(0, 0, 0, 240, 60, 50))], [(3, o.addBox(-1, 1.2, 1.2, 250, 57.6, 60))])
+
+    return Case(from_gmsh(build, 80 / n), 2, elastic())
+
+
+def quenched_cone_p1(n=20):
+    """The first short step of a cooling solid."""
+
+    def forms(u, v):
+        a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + 5e4 * u * v) * ufl.dx + 600 * u * v * ufl.ds
+        return a, 5e4 * v * ufl.dx
+
+    msh = from_gmsh(lambda o: o.addCone(0, 0, 0, 1.5, 0, 0, 0.8, 0.4), 1 / n)
+    return Case(msh, 1, forms, is_scalar=True)
+
+
+def checkerboard_p2(n=16):
+    msh = block([2, 2], [2 * (n // 2)] * 2, Cell.triangle)
+    k = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    k.interpolate(lambda x: np.where((x[0] - 1) * (x[1] - 1) > 0, 100.0, 1.0))
+
+    def forms(u, v):
+        return k * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, k * v * ufl.dx
+
+    return Case(msh, 2, forms, is_scalar=True)
+
+
+def rigid_motion_p1(n=7):
+    msh = box_p1(n).msh
+    return Case(msh, 1, elastic(weight=fem.Constant(msh, 0.0), nu=0.45), shift=0.05)
+
+
 CASES = {
     "Block, P1": box_p1,
     "Spinning block, P1": spinning_box_p1,
@@ -199,6 +306,16 @@ CASES = {
     "Distorted hexahedra, Q1": hexahedra_q1,
     "Distorted hexahedra, Q2": hexahedra_q2,
     "Curved lug, P2": curved_lug_p2,
+    "Hexahedra from split tetrahedra, Q1": split_hexahedra_q1,
+    "Heated vessel, curved Q2": vessel_q2,
+    "Heated vessel, curved P2": vessel_p2,
+    "Black-and-white density, Q1": black_and_white_q1,
+    "Thin curved wall, Q2": curved_wall_q2,
+    "Block stretched 8:1, P1": stretched_block_p1,
+    "Thin channel, P2": channel_p2,
+    "Quenched cone, P1": quenched_cone_p1,
+    "Checkerboard, P2 triangles": checkerboard_p2,
+    "Rigid motion, P1": rigid_motion_p1,
 }
 
 if __name__ == "__main__":
