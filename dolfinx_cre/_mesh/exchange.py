@@ -6,6 +6,9 @@ import numpy as np
 
 from .._kernels.sets import add_rows
 
+# It keeps these messages apart from the user's and DOLFINx's on the mesh's communicator.
+_TAG = 23_117
+
 
 class Traffic:
     """What this rank has sent through all exchanges. The scaling benchmark reads it."""
@@ -20,8 +23,14 @@ def _swap(comm: MPI.Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarr
     if comm.size == 1:
         return rows
     arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-    width = int(np.prod(rows.shape[1:]))
-    comm.Alltoallv([rows, sent * width], [arrived, received * width])
+    # Only neighbours exchange messages. A graph communicator for each would use up MPI's few.
+    requests = []
+    for post, array, counts in ((comm.Irecv, arrived, received), (comm.Isend, rows, sent)):
+        start = 0
+        for rank in counts.nonzero()[0].tolist():
+            requests.append(post(array[start : start + counts[rank]], rank, _TAG))
+            start += counts[rank]
+    MPI.Request.Waitall(requests)
     Traffic.messages += int(np.count_nonzero(sent))
     Traffic.bytes += rows.nbytes
     return arrived
