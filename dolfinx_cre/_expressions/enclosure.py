@@ -94,27 +94,36 @@ class Enclosure:
 
 
 @functools.cache
-def _linear_terms(shape: ReferenceCell, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give the total degree of each monomial, and the linear ones' values at the vertices."""
-    orders = shape.powers(degree).sum(axis=1)
-    return orders, np.linalg.inv(shape.to_monomials(degree))[: len(shape.vertices), orders == 1]
+def _homogeneous_parts(shape: ReferenceCell, degree: int) -> list[np.ndarray]:
+    """Give the maps from nodal values to the parts of each total degree about the centre.
+
+    A simplex's parts come as Bernstein coefficients, of which the largest bounds them. So does a
+    box's linear part. Its higher ones come as factors of monomials that are at most 1.
+    """
+    to_monomials, orders = shape.to_monomials(degree), shape.powers(degree).sum(axis=1)
+    from_monomials, parts = np.linalg.inv(to_monomials), []
+    for order in range(orders.max() + 1):
+        part = to_monomials[orders == order]
+        if order == 1 or (order and shape.is_simplex):
+            nodal = shape.embedding(order, degree) @ from_monomials[:, orders == order]
+            part = shape.to_bernstein(order) @ nodal @ part
+        parts.append(part)
+    return parts
 
 
 def _enclose_polynomial(shape: ReferenceCell, degree: int, values: np.ndarray) -> tuple:
     """Give the disc and the range of a polynomial, from its (n, nodes) values."""
     if degree == 0:
         return (values[:, 0], np.zeros(())), (values[:, 0], values[:, 0])
-    orders, basis = _linear_terms(shape, degree)
-    coefficients = (values - values[:, :1]) @ shape.to_monomials(degree).T
-    centre = values[:, 0] + coefficients[:, 0]
-    linear = coefficients[:, orders == 1] @ basis.T
-    higher = np.abs(coefficients[:, orders > 1])
-    radius = _DILATIONS[:, None] * np.abs(linear).max(axis=1)
-    radius += (_DILATIONS[:, None] ** orders[orders > 1]) @ higher.T
+    changes = (values - values[:, :1]).T
+    constant, linear, *higher = (part @ changes for part in _homogeneous_parts(shape, degree))
+    centre, norm = values[:, 0] + constant[0], np.inf if shape.is_simplex else 1
+    sizes = np.array([np.abs(linear).max(axis=0), *(np.linalg.norm(x, norm, 0) for x in higher)])
+    radius = (_DILATIONS[:, None] ** np.arange(1, len(sizes) + 1)) @ sizes
     if degree == 1:
         return (centre, radius), (values.min(axis=1), values.max(axis=1))
-    slack = higher.sum(axis=1)
-    low, high = centre + linear.min(axis=1) - slack, centre + linear.max(axis=1) + slack
+    slack = sizes[1:].sum(axis=0)
+    low, high = centre + linear.min(axis=0) - slack, centre + linear.max(axis=0) + slack
     hull = values @ shape.to_bernstein(degree).T
     return (centre, radius), (np.maximum(low, hull.min(axis=1)), np.minimum(high, hull.max(axis=1)))
 
