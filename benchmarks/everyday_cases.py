@@ -25,7 +25,10 @@ Cell = mesh.CellType
 
 @dataclass
 class Case:
-    """`forms(u, v)` gives a and L. The facets where `held(x)` is true are all moved by `shift`."""
+    """`forms(u, v)` gives a and L. The facets where `held(x)` is true are all moved by `shift`.
+
+    An octant has the three planes of symmetry through the origin instead.
+    """
 
     msh: mesh.Mesh
     degree: int
@@ -33,6 +36,7 @@ class Case:
     held: Callable = lambda x: np.isclose(x[0], 0)
     is_scalar: bool = False
     shift: float = 0.0
+    is_octant: bool = False
 
     def problem(self, degree):
         d = self.msh.geometry.dim
@@ -41,7 +45,13 @@ class Case:
         facets = mesh.locate_entities_boundary(self.msh, d - 1, self.held)
         dofs = fem.locate_dofs_topological(V, d - 1, facets)
         bc = fem.dirichletbc(np.full(shape, self.shift), dofs, V)
-        return *self.forms(ufl.TrialFunction(V), ufl.TestFunction(V)), [bc]
+        bcs = [symmetry_plane(V, i) for i in range(d)] if self.is_octant else [bc]
+        return *self.forms(ufl.TrialFunction(V), ufl.TestFunction(V)), bcs
+
+
+def symmetry_plane(V, axis):
+    facets = mesh.locate_entities_boundary(V.mesh, 2, lambda x: np.isclose(x[axis], 0))
+    return fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(axis), 2, facets), V.sub(axis))
 
 
 def elastic(E=1.0, weight=1.0, nu=0.3):
@@ -229,7 +239,7 @@ def vessel(n, cell):
     def forms(u, v):
         return elastic()(u, v)[0], ufl.sqrt(x[0] ** 2 + x[1] ** 2) * ufl.div(v) * ufl.dx
 
-    return Case(msh, 2, forms, lambda x: np.isclose(x[2], 0))
+    return Case(msh, 2, forms, is_octant=True)
 
 
 def vessel_q2(n=12):
@@ -250,8 +260,8 @@ def curved_wall_q2(n=4, thickness=0.004):
     return Case(curved_block([n, n, 1], Cell.hexahedron, shape), 2, elastic())
 
 
-def stretched_block_p1(n=17):
-    return Case(block([8, 1, 1], [n, n, n], Cell.tetrahedron), 1, elastic())
+def stretched_block_p1(n=17, length=8):
+    return Case(block([length, 1, 1], [n, n, n], Cell.tetrahedron), 1, elastic())
 
 
 def channel_p2(n=10):

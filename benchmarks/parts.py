@@ -156,9 +156,7 @@ def _stiffness(recipe, msh, rng):
     is_nodal = recipe.material == "nodal"
     factor = fem.Function(fem.functionspace(msh, ("Lagrange", 1) if is_nodal else ("DG", 0)))
     steepness = rng.uniform(2, 10) if is_nodal else 1e9
-    factor.interpolate(
-        lambda x: contrast ** (np.tanh(steepness * (x[0] + slope * x[1] - 0.6)) / 2)
-    )
+    factor.interpolate(lambda x: contrast ** (np.tanh(steepness * (x[0] + slope * x[1] - 0.6)) / 2))
     return factor
 
 

@@ -45,18 +45,19 @@ def compile_kernels() -> None:
             for result in results:
                 _ = result.lower_bound, result.stress, result.fe_stress, result.tractions
             bound_output(problem[1], *problem)
-    # The energy of a distorted cell has one loop for each dimension.
+    # A distorted cell has loops for its energy in each dimension, and for optimising on it.
     for msh in (
         mesh.create_unit_square(MPI.COMM_SELF, 1, 1, mesh.CellType.quadrilateral),
         mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1, mesh.CellType.hexahedron),
     ):
-        msh.geometry.x[:, 1] *= 1 + msh.geometry.x[:, 0] / 10
+        msh.geometry.x[:, 1] *= 1 + msh.geometry.x[:, 0] / 2
         estimate(*_cantilever(msh, 1), tolerance=1.0)
     with mock.patch.object(multifrontal, "_ROUNDED_FROM", 0):  # as for a large mesh
         estimate(*problem)
     # Only several ranks come to the rest.
     with mock.patch.object(_effort, "MOST_RANKS_FOR_OWN_CHOLESKY", 0):
         estimate(*problem)
+    multifrontal.add_packed(np.zeros(1), np.zeros(1, dtype=np.int64), np.zeros((1, 1)))
     add_rows(np.zeros((1, 1)), np.zeros(1, dtype=np.int64), np.zeros((1, 1)))
 
 

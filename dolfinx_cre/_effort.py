@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ._expressions.graph import common_degree
+from ._kernels.small import fold
 from ._mesh.exchange import largest, total
 from ._problem.forms import Form
 from ._problem.model import CellModel
@@ -25,9 +26,21 @@ USUAL_BRACKET = 1.1
 LARGE_MESH = 2000
 
 
+def _whole(model: CellModel) -> CellModel:
+    return model if model.parent is None else _whole(model.parent)
+
+
+def _plain_seconds(model: CellModel, degree: int) -> float:
+    """Model what a stress of a degree costs on an affine cell with simple data."""
+    reference = model.reference
+    unknowns = reference.size(degree) * 3 ** (reference.dim - 1)
+    return 3e-8 * unknowns**2 * (1 if reference.is_simplex else 3)
+
+
 def is_large(model: CellModel) -> bool:
-    """Tell whether a mesh or a zone has enough cells for the lean choices."""
-    return model.mesh.num_global >= LARGE_MESH
+    """Tell whether a mesh or a zone is costly enough for the lean choices."""
+    cells, richer = model.mesh.num_global, _plain_seconds(model, model.degree + 1)
+    return cells >= LARGE_MESH or cells * richer * (1 + 4 * (not model.mesh.geometry.affine)) > 2
 
 
 def lean_degree(model: CellModel) -> int | None:
@@ -62,6 +75,52 @@ def may_round_stiffness(model: CellModel, tolerance: float) -> bool:
     return largest(mesh.comm, condition) < 300 and largest(mesh.comm, magnitude) < 30
 
 
+# Bent cells
+
+# A cell's energy is optimised on the real cell from this `Bending.departure` on: in a large mesh,
+# and in a small one or a zone.
+_FAR_FROM_AFFINE, _NOTABLY_BENT = 1.0, 0.35
+# The operations that dense products do in a modelled second.
+_FLOPS = 2.5e10
+# A proven energy may be this share too high, in a cell that holds as much of θ as the mean one.
+_ENERGY_SLACK = 0.025
+# A rule spends at most this many degrees in det J on its reciprocal, and about these points.
+MOST_SPARE_DEGREES, MOST_POINTS_IN_BOX = 12, 40_000
+# A cell whose least stiffness is above this share of its mean just takes the least.
+NEARLY_UNIFORM = 0.97
+
+
+def slack_of_energy(shares: np.ndarray) -> np.ndarray:
+    """Give how far above the truth cells' proven energies may be, by their shares of the mean."""
+    return _ENERGY_SLACK * (1 + 1 / np.maximum(shares, 1e-3)) / 2
+
+
+def pieces_for_material(least: np.ndarray, dim: int) -> np.ndarray:
+    """Give the pieces along an axis on which cells with these κ_E bound their material, or 0."""
+    limits, pieces = ((0.01, 0.7), (12, 3, 1, 0)) if dim == 2 else ((0.2,), (2, 1, 0))
+    return np.take(pieces, np.digitize(least, (*limits, NEARLY_UNIFORM**3)))
+
+
+def cells_to_sample(model: CellModel, operations: float) -> np.ndarray:
+    """List the owned bent cells whose stress is optimised on the real cell, at this cost for each.
+
+    If they are too many, those nearest to affine are left out.
+    """
+    departure, whole = model.bending.departure, _whole(model)
+    if model.components > 1:  # a thin cell magnifies what the curl does
+        departure = departure * model.mesh.geometry.distortion[model.bending.cells]
+    seconds = max(SECONDS_IF_WIDE, 5 * whole.mesh.num_global * _plain_seconds(model, model.degree))
+    least = _FAR_FROM_AFFINE if model is whole and is_large(model) else _NOTABLY_BENT
+    while model.comm.allreduce(int((departure > least).sum())) * operations > seconds * _FLOPS:
+        least *= 1.1
+    return model.bending.cells[departure > least]
+
+
+def is_far_from_affine(model: CellModel) -> bool:
+    """Tell whether det J varies so much in so many cells that a load's remainder costs dearly."""
+    return model.comm.allreduce(int((model.bending.ratio > 4).sum())) > 0.05 * model.mesh.num_global
+
+
 # Zones
 
 # The most time for the zones, over that of the whole mesh: by default, and for a `bracket`.
@@ -77,6 +136,8 @@ HIGHEST_FIELD_DEGREE, MOST_FIELD_NODES = 14, 512
 LEFT_OUTSIDE = 0.6
 # A zone that closes less of the gap than the first is the last; the second is for w alone.
 LEAST_GAIN, LEAST_FIELD_GAIN = 0.15, 0.04
+# Once a zone has raised the lower bound by less than this share, the next ones leave w as it is.
+SETTLED_FIELD = 1e-3
 # The seconds that zones may always take: for a bracket of up to 1.25, for one of 6 or more, and
 # while the loads' remainders exceed the lower bound, which each degree cuts about tenfold.
 _LEAST_SECONDS, SECONDS_IF_WIDE, SECONDS_FOR_REMAINDERS = 0.2, 3.0, 30.0
@@ -94,12 +155,14 @@ def stress_seconds(model: CellModel, load: Form, degree: int) -> tuple[float, fl
     """Model what a stress of a degree costs for each cell, and what its element's set-up costs."""
     mesh, reference = model.mesh, model.reference
     unknowns = reference.size(degree) * 3 ** (mesh.dim - 1)
-    plain = 3e-8 * unknowns**2 * (1 if reference.is_simplex else 3)
+    plain = _plain_seconds(model, degree)
     counts = [len(model.bending.cells), (model.material.coercivity < 1).sum()]
     bent, graded = total(model.comm, np.array(counts)) / mesh.num_global
-    factor = 1 + 5 * (mesh.dim - 1) * bent + unknowns / 50 * graded * (degree > model.degree)
+    factor = 1 + 2 * bent
+    if degree > model.degree:  # zones optimise on the real cell, and follow material and springs
+        factor += 4 * (mesh.dim - 1) * bent + unknowns / 50 * graded + 2 * model.has_lower_order
     factor += 3 * (not is_polynomial(load)) + 3**mesh.dim * (not is_polynomial(model.bilinear))
-    return plain * factor, 100 * plain
+    return plain * factor, 30 * plain
 
 
 def field_seconds(model: CellModel, load: Form, degree: int) -> float:
@@ -117,9 +180,7 @@ def zone_seconds(effort: float, whole: float, lower: float, upper: float) -> flo
 
 def matrix_fits(model: CellModel, degree: int) -> bool:
     """Tell whether to assemble a zone's matrix. In a high degree it could fill the memory."""
-    whole = model
-    while whole.parent is not None:
-        whole = whole.parent
+    whole = _whole(model)
     own, of_whole = (
         x.mesh.num_global * (model.components * model.reference.size(k)) ** 2
         for x, k in ((model, degree), (whole, model.degree + 1))
@@ -130,13 +191,13 @@ def matrix_fits(model: CellModel, degree: int) -> bool:
 # Solvers
 
 # Up to this many ranks the package's own Cholesky factorises, and beyond it PETSc's.
-MOST_RANKS_FOR_OWN_CHOLESKY = 1
+MOST_RANKS_FOR_OWN_CHOLESKY = 4
 # Up to these numbers of dofs, by dimension, a factorisation is no slower than multigrid. In the
 # lowest degree, our own is that up to the given multiple.
 DIRECT_DOFS, _OWN_CHOLESKY_REACH = {2: 40_000, 3: 12_000}, {2: 10, 3: 1.5}
 # Up to these, a factorisation fits in memory, and rescues an iteration that stalls.
 RESCUE_DOFS = {2: 4_000_000, 3: 600_000}
-# The iterations after which multigrid and the facets' CG count as stalled.
+# The least iterations after which multigrid and the facets' CG count as stalled.
 MULTIGRID_PATIENCE, FACET_PATIENCE = 300, 150
 # The seconds of a factorisation, per cube of its largest front and per dof; and those of one
 # iteration of multigrid per dof, of which it takes about this many per unit of hardness.
@@ -149,6 +210,10 @@ _HARD, _HARD_SHARE = 6.0, 0.05
 # The facets of cells beyond this distortion (1 is regular), or this much stiffer than a neighbour,
 # are factorised together.
 HARD_DISTORTION, HARD_CONTRAST = 3.5, 30.0
+# The facets' factorisation takes as long as these iterations: for each dof's share of the cube of
+# its largest front, and for each root of a facet's dofs. An iteration over regular cells of degree
+# 1 is repeated about this often.
+_FACET_CUBE, _FACET_ROOT, _FACET_ITERATIONS = 0.012, 30, 12
 
 
 def uses_own_cholesky(comm: MPI.Comm) -> bool:
@@ -169,8 +234,7 @@ def iterations_worth_factorising(model: CellModel, degree: int) -> float:
     mesh, dofs = model.mesh, model.nodes(degree).num_global * model.components
     if dofs > RESCUE_DOFS[mesh.dim]:
         return np.inf
-    layers = mesh.num_global / mesh.comm.allreduce(int((mesh.neighbour[mesh.owned] < 0).sum()))
-    facets = (mesh.num_global * layers) ** 0.5 if mesh.dim == 3 else 2 * layers
+    facets = _cut_facets(model, np.ones(mesh.num_owned, dtype=bool))
     nodes = degree ** (mesh.dim - 1) / (mesh.dim - 1 if mesh.reference.is_simplex else 1)
     seconds = _PER_CUBE * (facets * nodes * model.components) ** 3 / dofs + _PER_DOF
     return seconds / _PER_ITERATION / (2 if uses_own_cholesky(mesh.comm) else 1)
@@ -180,7 +244,8 @@ def should_factorise(model: CellModel, degree: int, patience: float) -> bool:
     """Tell whether to factorise a continuous space, given its `iterations_worth_factorising`."""
     dim, hardness = model.mesh.dim, model.comm.allreduce(_hardness(model).sum())
     hardness /= model.mesh.num_global
-    reach = _OWN_CHOLESKY_REACH[dim] if uses_own_cholesky(model.comm) and degree == 1 else 1
+    is_lowest = degree <= model.rigid_degree
+    reach = _OWN_CHOLESKY_REACH[dim] if uses_own_cholesky(model.comm) and is_lowest else 1
     is_small = model.nodes(degree).num_global * model.components <= reach * DIRECT_DOFS[dim]
     return is_small or (hardness > 3 and _ITERATIONS_PER_HARDNESS * hardness > patience)
 
@@ -189,3 +254,58 @@ def stalls_jacobi(model: CellModel) -> bool:
     """Tell whether so many cells are hard that a solve without a matrix would stop too early."""
     hard = model.comm.allreduce(int((_hardness(model) > _HARD).sum()))
     return hard > _HARD_SHARE * model.mesh.num_global
+
+
+def _cut_facets(model: CellModel, cells: np.ndarray) -> float:
+    """Estimate the facets in a cut through some owned cells, from their number and surface."""
+    mesh = model.mesh
+    neighbour = mesh.neighbour[mesh.owned][cells]
+    is_outer = (neighbour < 0) | ~mesh.halo.extend(cells)[neighbour]
+    count, surface = total(model.comm, np.array([cells.sum(), is_outer.sum()])).tolist()
+    layers = count / max(surface, 1)
+    return (count * layers) ** 0.5 if mesh.dim == 3 else 2 * layers
+
+
+def _facet_factorisation(model: CellModel, degree: int, cells: np.ndarray) -> float:
+    """Give the iterations that factorising some cells' facets takes; infinite if it cannot fit."""
+    mesh, block = model.mesh, model.components * model.reference.facet.size(degree)
+    dofs = mesh.num_global * mesh.reference.num_facets / 2 * block
+    share = model.comm.allreduce(int(cells.sum())) / mesh.num_global
+    if share * dofs > max(RESCUE_DOFS[mesh.dim], dofs / 10):
+        return np.inf
+    # Scattered cells that are a third of all hang together through the whole body.
+    through = np.interp(share, (0.2, 0.5), (0, 1)) * _cut_facets(model, np.ones_like(cells))
+    front = block * max(_cut_facets(model, cells), through)
+    return _FACET_CUBE * front**3 / dofs + _FACET_ROOT * block**0.5 * share
+
+
+def facet_patience(model: CellModel, degree: int) -> float:
+    """Give the iterations after which all facets are factorised, or infinity if that cannot be."""
+    every = np.ones(model.mesh.num_owned, dtype=bool)
+    return FACET_PATIENCE * max(_facet_factorisation(model, degree, every) / 150, 1)
+
+
+def cells_to_factorise(model: CellModel, degree: int) -> np.ndarray:
+    """Flag the owned cells whose facets are factorised, so that the modelled time is least.
+
+    Scattered slivers and thin walls factorise cheaply. A solid mass of stretched cells does not,
+    and is left to iterations, whose number grows with the square of the distortion.
+    """
+    mesh, compliance = model.mesh, np.broadcast_to(model.material.compliance, model.mesh.count)
+    neighbour = mesh.neighbour[mesh.owned]
+    softest = fold(np.maximum, np.where(neighbour < 0, 0, compliance[neighbour]), 1)
+    contrast = HARD_DISTORTION * np.sqrt(softest / compliance[mesh.owned] / HARD_CONTRAST)
+    hardness = np.maximum(
+        mesh.geometry.distortion[mesh.owned], contrast * (contrast > HARD_DISTORTION)
+    )
+    power, costs = 4 if model.components > 1 else 2, {}
+    for threshold in (0, *HARD_DISTORTION * 1.5 ** np.arange(60)):
+        hard = hardness > threshold
+        count, rest = total(model.comm, np.array([hard.sum(), (hardness[~hard] ** power).sum()]))
+        iterations = _FACET_ITERATIONS * degree**2 * (rest / mesh.num_global) ** 0.5
+        factorisation = _facet_factorisation(model, degree, hard)
+        costs[threshold] = factorisation + iterations * (1 + 3 * count / mesh.num_global)
+        # Fewer hard cells could save no more than this one's cost.
+        if threshold and factorisation < FACET_PATIENCE / 3:
+            break
+    return hardness > min(costs, key=costs.__getitem__)

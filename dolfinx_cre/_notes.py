@@ -19,6 +19,7 @@ class Kind(enum.Enum):
     SPREAD = enum.auto()
     GEOMETRY = enum.auto()
     FAR_ABOVE = enum.auto()
+    WIDE = enum.auto()
     NO_STRESS = enum.auto()
 
 
@@ -37,6 +38,7 @@ CAVEATS = {
     Kind.SPREAD: "concentrated forces were spread over facets",
     Kind.GEOMETRY: "the geometry's error probably exceeds the bound",
     Kind.FAR_ABOVE: "the bound is probably far above the error",
+    Kind.WIDE: "the upper and lower bounds are far apart",
     Kind.NO_STRESS: "the body has almost no stress, so the percentage says little",
 }
 

@@ -19,6 +19,7 @@ COMBINATIONS = "tests/cases/test_combinations.py"
 EXPRESSIONS = "tests/input/test_expressions.py"
 CAMPAIGN = "tests/campaign/test_campaign.py::test_claims_hold"
 BENT = "tests/guarantee/test_bent_cells.py::test_indicators_are_just_above_the_norm_of_the_stress"
+GRADED, FORMULAS = "tests/guarantee/test_graded_boxes.py", "tests/guarantee/test_bent_formulas.py"
 
 # ruff: noqa: E501  (one mutation a line)
 # By name: the file, the text to replace, what replaces it, and the tests to run.
@@ -56,6 +57,12 @@ MUTATIONS = {
     "quadrature of a bent cell's a(w, w)": ("_problem/energy.py", "strain *= np.choose", "np.choose", TERMS),
     "quadrature of a bent cell's stress": ("_local/split/bent_energy.py", "most_plain + most_curl + 2 * np.minimum(mixed + error, product)", "plain + curl + 2 * mixed", TERMS),
     "a bent cell's curl": ("_local/split/bent_energy.py", "most_plain + most_curl + 2 *", "most_plain + 2 *", BENT),
+    "a box's weights of the material": ("_local/split/grading.py", "1 / np.fmax(lowest, least)", "1 / np.fmax(nodal.max(axis=(1, 2)).reshape(least.shape), least)", GRADED),
+    "the least weight of merged pieces": ("_local/split/grading.py", ".max(axis=(2, 4, 6))", ".min(axis=(2, 4, 6))", GRADED),
+    "κ of a box without weights": ("_local/split/bent_solver.py", "straight /= np.sqrt(solver.grading.least)", "pass", GRADED),
+    "κ of a bent cell without weights": ("_local/split/grading.py", "(1 / self.least[cells])", "(self.least[cells] ** 0)", GRADED),
+    "what samples miss of a formula's fit": ("_expressions/fitting.py", "norms[done] += 2 * gaps", "2 * gaps", FORMULAS),
+    "a warped facet's measure": ("_mesh/geometry.py", "<= 1e-9 * fold(np.minimum, along, 2)", "<= 1e-1 * fold(np.minimum, along, 2)", FORMULAS),
     "least det J in a flux's remainder": ("_expressions/quotient.py", "remainder /= least", "remainder /= most", TERMS),
     "a material's fit in a flux's remainder": ("_expressions/quotient.py", "remainder = _gram_of_sum([remainder, near.remainder])", "pass", TERMS),
     "a material's fit in a flux's moments": ("_expressions/quotient.py", "missed += largest_norms(near.remainder)", "pass", TERMS),

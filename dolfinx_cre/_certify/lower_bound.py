@@ -110,6 +110,11 @@ class ErrorField:
         self._work, self._missed = work_in_cells(residual, values, self.degree)
         self.energies: np.ndarray = energies_at_most(self.model, values, self.degree)
 
+    def on(self, zone: Loading) -> "ErrorField":
+        """Give the same w on a zone of its model."""
+        values, residual = self.values[zone.model.mesh.in_parent], residual_in(zone, self.degree)
+        return ErrorField(zone, residual, values, self.free_force, self)
+
     @property
     def layers(self) -> list["ErrorField"]:
         """The w of the whole mesh, and then that of each zone down to this one."""

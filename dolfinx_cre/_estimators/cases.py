@@ -14,6 +14,7 @@ from .. import _effort
 from .._certify.certificate import Certificate
 from .._certify.diagnosis import vet
 from .._certify.nodal_forces import NodalForces
+from .._certify.width import is_round_off, width_notes
 from .._errors import CREError, InputError, warn
 from .._local.cell_solver import CellSolver
 from .._local.displacement.cell_solver import DisplacementCells
@@ -159,7 +160,10 @@ class Case(abc.ABC):
         with phase("result"):
             certificate = Certificate(found.layers, notes)
             lower = certificate.checked_lower_bound(found.lower)
-            if bracket and certificate.error > max(goal * lower, 1e-9 * self.loading.norm):
+            if goal < np.inf and found.layers[0].stress.shortfall is None:
+                certificate.notes += width_notes(certificate, found.error, lower)
+            is_missed = certificate.error > goal * lower
+            if bracket and is_missed and not is_round_off(certificate.error, self.loading):
                 text = (
                     f"Higher degrees did not narrow the bracket to {goal:g}. Refine the mesh where "
                     "the indicators are large."

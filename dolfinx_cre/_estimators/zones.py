@@ -13,6 +13,7 @@ from .. import _effort
 from .._certify.bound import StressBound
 from .._certify.lower_bound import ErrorField, solve_for_error
 from .._certify.unresolved import is_resolved
+from .._certify.width import is_round_off
 from .._errors import CREError
 from .._local.families import exact_cell_solver, highest_degree, plan_stresses
 from .._mesh.exchange import largest, root_sum_square, total
@@ -37,6 +38,7 @@ class Bracket:
         lower: the lower bound.
         upper: θ without its nonlocal terms.
         notes: they tell of zones that broke down.
+        has_settled: whether the last higher degree of w gained next to nothing.
     """
 
     layers: list[StressBound]
@@ -44,6 +46,7 @@ class Bracket:
     lower: float
     upper: float
     notes: list[Note] = field(default_factory=list)
+    has_settled: bool = False
 
     @classmethod
     def of(cls, bound: StressBound, error: ErrorField) -> "Bracket":
@@ -57,7 +60,9 @@ class Bracket:
 
     def take_field(self, error: ErrorField) -> None:
         """Take a w that improves the last one on a zone."""
-        self.error, self.lower = error, max(self.lower, error.bound())
+        lower = error.bound()
+        self.has_settled = 0 < lower < (1 + _effort.SETTLED_FIELD) * self.lower
+        self.error, self.lower = error, max(self.lower, lower)
 
     def take_stress(self, richer: StressBound) -> bool:
         """Take a stress on a zone of the last one if it is better and as proven, and say if so."""
@@ -138,7 +143,7 @@ def _raise_lower_bound(
     """Go on with w alone on some of its cells, while that is cheap and may reach the goal."""
     zone = bracket.error.loading
     is_cheap = _effort.is_polynomial(zone.load, zone.model.bilinear)
-    while is_cheap and bracket.upper > goal * bracket.lower:
+    while is_cheap and not bracket.has_settled and bracket.upper > goal * bracket.lower:
         model, degree, previous = zone.model, bracket.error.degree + 1, bracket.gap
         if degree > _effort.HIGHEST_FIELD_DEGREE:
             return
@@ -180,7 +185,10 @@ def _add_zone(
     # w is cheaper than σ̂, so it runs ahead, unless σ̂ has to carry its springs' forces.
     is_tied = bracket.error.is_sprung and not can_optimise_springs(zone.model)
     ahead = 0 if is_tied else 1 + _effort.is_polynomial(zone.load, zone.model.bilinear)
-    bracket.take_field(_richer_error(zone, degree + ahead, tolerance, bracket.error))
+    if bracket.has_settled and not is_tied:
+        bracket.error = bracket.error.on(zone)
+    else:
+        bracket.take_field(_richer_error(zone, degree + ahead, tolerance, bracket.error))
     if bracket.upper <= goal * bracket.lower:
         return False
     setup = zone_setup(zone, degree, tolerance)
@@ -203,7 +211,7 @@ def narrow(
     """
     (bound,) = bracket.layers
     model, load = bound.model, bound.loading.load
-    if bound.stress.shortfall is not None or bracket.upper <= 1e-9 * bound.loading.norm:
+    if bound.stress.shortfall is not None or is_round_off(bracket.upper, bound.loading):
         return
     degree, spent, budget = bound.stress.degree, 0.0, 0.0
     of_whole = model.mesh.num_global * _effort.stress_seconds(model, load, degree)[0]

@@ -35,3 +35,8 @@ def split_into_atoms(roots: Sequence[Node], degree: float = 0) -> dict[Node, lis
             split[node] = {node: ONE}
     atoms = {atom: None for root in roots for atom in split[root]}
     return {atom: [split[root].get(atom, ZERO) for root in roots] for atom in atoms}
+
+
+def is_smooth(roots: Sequence[Node]) -> bool:
+    """Tell whether the expressions have no condition that can change inside a cell."""
+    return not any(node.kind == "positive" and node.degree != 0 for node in ordered(roots))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._mesh.cells import Cells
 from .._mesh.reference import along_nodes
-from .graph import Node, as_node, total_of
+from .graph import Node, as_node, total_of, where
 from .points import Leaf, Points
 
 
@@ -58,6 +58,12 @@ class Metric:
         self.scale = node(lambda p: p.cofactors[1], geometry.determinant_degree)
         vector = [node(lambda p: p.side_vector, geometry.side_vector_degree, i) for i in axes]
         self.side_scale = total_of(component * component for component in vector) ** 0.5
+        if not geometry.affine:
+            # On a plane facet the root is a polynomial, which its enclosure could never see.
+            is_plane = Leaf(lambda p: p.mesh.geometry.is_plane[p.cells, p.facets, None] * 1.0, 0, 0)
+            normals = [per_side(geometry.normals[..., i]) for i in axes]
+            shadow = total_of(x * y for x, y in zip(vector, normals, strict=True))
+            self.side_scale = where(as_node(is_plane), shadow, self.side_scale)
         self.normal = [component / self.side_scale for component in vector]
 
 

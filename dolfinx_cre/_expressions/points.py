@@ -2,14 +2,14 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._mesh.cells import Cells
-from .._mesh.geometry import Selection, adjugate, invert
-from .._mesh.reference import along_nodes
+from .._mesh.geometry import Selection, adjugate_entries
 
 
 class Points:
@@ -25,7 +25,6 @@ class Points:
         self.mesh, self.cells, self.local, self.facets = mesh, cells, local, facets
         count = len(range(mesh.count)[cells]) if isinstance(cells, slice) else len(cells)
         self.shape = (count, local.shape[1])
-        self._tables: dict[int, np.ndarray] = {}
 
     @functools.cached_property
     def coordinates(self) -> np.ndarray:
@@ -43,20 +42,25 @@ class Points:
         assert self.mesh.parent is not None
         return Points(self.mesh.parent, self.mesh.in_parent[self.cells], self.local, self.facets)
 
+    def evaluate(self, values: np.ndarray, degree: int, slopes: bool = False) -> np.ndarray:
+        """Evaluate (n, k, nodes) polynomials as (n, k, q), or their `slopes` as (n, k, dim, q)."""
+        reference = self.mesh.reference
+        if len(self.local) != 1:
+            return reference.evaluate(values, degree, self.coordinates, slopes)
+        if self.facets is None:
+            return reference.evaluate(values, degree, self.local[0], slopes)
+        found = np.empty((*values.shape[:2], *[reference.dim] * slopes, self.shape[1]))
+        for facet, points in enumerate(
+            reference.on_facets(np.arange(reference.num_facets), self.local)
+        ):
+            (rows,) = np.nonzero(self.facets == facet)
+            found[rows] = reference.evaluate(values[rows], degree, points, slopes)
+        return found
+
     def interpolate(self, values: np.ndarray, degree: int) -> np.ndarray:
         """Evaluate a polynomial with (all cells, nodes) values at the points: (n, q or 1)."""
         values = values[self.cells]
-        if degree == 0:
-            return values
-        if degree not in self._tables:
-            self._tables[degree] = self.mesh.reference.basis(degree, self.coordinates)
-        table = self._tables[degree]
-        return values @ table[0].T if len(table) == 1 else (table @ values[..., None])[..., 0]
-
-    def jacobians(self) -> np.ndarray:
-        """Give ∂x/∂X at the points: (n, q, dim, dim)."""
-        shared = self.coordinates[0] if len(self.coordinates) == 1 else self.coordinates
-        return self.mesh.geometry.jacobians(self.cells, shared)
+        return self.evaluate(values[:, None], degree)[:, 0] if degree else values
 
     @functools.cached_property
     def metric(self) -> tuple[np.ndarray, np.ndarray]:
@@ -64,8 +68,8 @@ class Points:
         geometry = self.mesh.geometry
         if geometry.affine:
             return geometry.inverse[self.cells, None], geometry.scale[self.cells, None]
-        inverse, determinant = invert(self.jacobians())
-        return inverse, np.abs(determinant)
+        cofactors, scale = self.cofactors
+        return np.ascontiguousarray(cofactors / scale[..., None, None]), scale
 
     @functools.cached_property
     def cofactors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -74,15 +78,16 @@ class Points:
         if geometry.affine:
             inverse, scale = self.metric
             return inverse * scale[..., None, None], scale
-        adjugates, determinants = adjugate(self.jacobians())
-        signs = geometry.orientation[self.cells, None]
-        return adjugates * signs[..., None, None], determinants * signs
+        jacobians = self.evaluate(geometry.offsets(self.cells), geometry.degree, slopes=True)
+        signs = np.ascontiguousarray(geometry.orientation[self.cells])
+        adjugates, determinants = adjugate_entries(jacobians, signs)
+        return np.moveaxis(adjugates, 3, 1), determinants
 
     @functools.cached_property
     def side_vector(self) -> np.ndarray:
         """The scaled normal n dS / dŝ, as (n, q, dim). On affine cells q is 1."""
         normals = self.mesh.reference.facet_normals[self.facets]
-        return np.einsum("ck,cqki->cqi", normals, self.cofactors[0])
+        return np.einsum("ck,cqki->ciq", normals, self.cofactors[0], order="C").swapaxes(1, 2)
 
     @functools.cached_property
     def across(self) -> "Points":
@@ -120,7 +125,7 @@ class PiecePoints(Points):
     ) -> None:
         self._reference = mesh.reference if facets is None else mesh.reference.facet
         self._corners, self._rule = corners, rule
-        self._nodes: dict[int, tuple[Points, np.ndarray]] = {}
+        self._nodes: dict[int, Points] = {}
         super().__init__(mesh, cells, self._reference.basis(1, rule) @ corners, facets)
 
     @functools.cached_property
@@ -129,23 +134,14 @@ class PiecePoints(Points):
         cells = self.mesh.in_parent[self.cells]
         return PiecePoints(self.mesh.parent, cells, self._corners, self._rule, self.facets)
 
-    def _from_nodes(self, degree: int, values_at: Callable[[Points], np.ndarray]) -> np.ndarray:
+    def evaluate(self, values: np.ndarray, degree: int, slopes: bool = False) -> np.ndarray:
         if degree not in self._nodes:
             local = self._reference.embedding(degree, 1) @ self._corners
-            nodes = Points(self.mesh, self.cells, local, self.facets)
-            self._nodes[degree] = nodes, self._reference.basis(degree, self._rule)
-        nodes, table = self._nodes[degree]
-        values = values_at(nodes)
-        found = along_nodes(table, values.reshape(*values.shape[:2], -1))
-        return found.reshape(*self.shape, *values.shape[2:])
-
-    def interpolate(self, values: np.ndarray, degree: int) -> np.ndarray:
-        if degree == 0:
-            return values[self.cells]
-        return self._from_nodes(degree, lambda nodes: nodes.interpolate(values, degree))
-
-    def jacobians(self) -> np.ndarray:
-        return self._from_nodes(self.mesh.geometry.degree, Points.jacobians)
+            self._nodes[degree] = Points(self.mesh, self.cells, local, self.facets)
+        nodal = self._nodes[degree].evaluate(values, degree, slopes)
+        rows = nodal.reshape(len(nodal), math.prod(nodal.shape[1:-1]), nodal.shape[-1])
+        found = self._reference.evaluate(rows, degree, self._rule)
+        return found.reshape(*nodal.shape[:-1], len(self._rule))
 
 
 @dataclass(eq=False)

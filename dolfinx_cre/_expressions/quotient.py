@@ -8,17 +8,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._kernels.small import fold, gram
+from .._kernels.small import fold
 from .._mesh.bending import reciprocal_error
 from .._runtime import batches
-from .atoms import split_into_atoms
+from .atoms import is_smooth, split_into_atoms
+from .fitting import fit_formula
 from .graph import ONE, ZERO, Evaluator, Node, common_degree, ordered, where
 from .leaves import nodal
 from .points import Region
 from .projection import Projection, fit_matrices, project
 
-# By dimension, the range of degrees for the fits to a material that is no polynomial.
+# By dimension, the range of degrees for the fits to formulas.
 _FIT_DEGREES = {2: (6, 10), 3: (4, 6)}
+# A rule follows the reciprocal of det J to about this share.
+_MISSED = 0.05
 
 
 def times(roots: Sequence[Node], factor: Node) -> list[Node]:
@@ -89,7 +92,8 @@ def _nearest_polynomials(
     sums, grams, unbounded, share = [ZERO] * len(nodes), [], np.zeros(region.count), 0.0
     for atom, factors in split_into_atoms(nodes, np.inf).items():
         if atom is not ONE:
-            fit, above = project(region, [atom], degree), _products_above(region, factors)
+            above, is_plain = _products_above(region, factors), is_smooth([atom])
+            fit = fit_formula(region, atom, degree) if is_plain else project(region, [atom], degree)
             assert fit.remainder is not None and fit.unbounded is not None
             grams.append(np.abs(fit.remainder) * above)
             unbounded += fit.unbounded * np.sqrt(np.einsum("cii->c", above))
@@ -117,7 +121,7 @@ def project_quotient(
     Args:
         region: some cells.
         nodes: the expressions.
-        determinant: |det J|.
+        determinant: |det J|, or 1 if nothing is divided by that.
         determinant_range: its least and greatest values, each (members,).
         degrees: the fit's degree, and that of the test functions which `quadrature_error` is for.
     """
@@ -126,27 +130,38 @@ def project_quotient(
     fit_degree = int(np.clip(degree + 1, *_FIT_DEGREES[shape.dim]))
     numerators, near = _nearest_polynomials(region, times(nodes, determinant), fit_degree)
     top = max(degree + determinant.degree, common_degree(numerators) or 0)
-    points, weights = shape.rule(2 * top)
-    fit, table = fit_matrices(shape, degree, 2 * top)
+    step, ratios = max(determinant.degree, 1), most / least
+    # Where det J varies much, the rule gains degrees, or the lower bound would lose much.
+    spare = max(top - test_degree, 0) // step
+    added = np.sum([reciprocal_error(ratios, 1, spare + k) > _MISSED for k in range(3)], axis=0)
     evaluate = Evaluator([*numerators, determinant])
-    values = np.empty((region.count, len(fit), len(nodes)))
+    values = np.empty((region.count, shape.size(degree), len(nodes)))
     remainder = np.empty((region.count, len(nodes), len(nodes)))
-    for batch in batches(region.count, 16384 / len(points)):
-        samples, scale = np.split(evaluate(region.points(batch, points[None])), [-1], axis=2)
-        with np.errstate(invalid="ignore"):
-            values[batch] = fit @ (samples / scale)
-            misfit = table @ values[batch]
-            misfit *= scale
-            remainder[batch] = gram(weights, np.subtract(samples, misfit, out=misfit))
+    shares = np.ones(region.count)
+    for more in np.unique(added).tolist():
+        (members,), rule = np.nonzero(added == more), 2 * top + more * step
+        (points, weights), (fit, table) = shape.rule(rule), fit_matrices(shape, degree, rule)
+        for batch in batches(len(members), 8192 / len(points)):
+            rows = members[batch]
+            # The evaluator keeps each expression's samples together, and so do these products.
+            evaluated = evaluate(region.points(rows, points[None])).transpose(2, 0, 1)
+            samples, scale = evaluated[:-1], evaluated[-1]
+            with np.errstate(invalid="ignore"):
+                fitted = (samples / scale).reshape(-1, len(points)) @ fit.T
+                misfit = (fitted @ table.T).reshape(samples.shape)
+                misfit *= scale
+                misfit -= samples
+                misfit *= np.sqrt(weights)
+                remainder[rows] = misfit.swapaxes(0, 1) @ misfit.transpose(1, 2, 0)
+            values[rows] = fitted.reshape(len(nodes), len(rows), -1).transpose(1, 2, 0)
+        if test_degree <= degree:
+            shares[members] = np.minimum(2 * reciprocal_error(ratios[members], 1, spare + more), 1)
 
     def largest_norms(grams: np.ndarray) -> np.ndarray:
         squares = fold(np.maximum, np.abs(np.diagonal(grams, axis1=1, axis2=2)), 1)
         return np.sqrt(shape.volume * squares) / least
 
-    missed = largest_norms(remainder)
-    if test_degree <= degree:
-        spare = (top - test_degree) // max(determinant.degree, 1)
-        missed *= np.minimum(2 * reciprocal_error(most / least, 1, spare), 1)
+    missed = largest_norms(remainder) * shares
     if near is not None and near.remainder is not None:
         missed += largest_norms(near.remainder)
         remainder = _gram_of_sum([remainder, near.remainder])

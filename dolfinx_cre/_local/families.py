@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._effort import is_far_from_affine
 from .._expressions.graph import Node, common_degree
 from .._expressions.leaves import Field
 from .._expressions.quotient import times
@@ -17,8 +18,8 @@ from .split.cell_solver import SplitCells
 from .split.graded_solver import GradedCells
 
 # By the number of a cell's vertices and its dimension: the highest degree of a skew part that is
-# removed. The set-up for it takes seconds in 3D, and grows with the sixth power.
-_HIGHEST_SKEW_DEGREE = {(3, 2): 12, (4, 2): 12, (4, 3): 6, (8, 3): 5}
+# removed. Its first set-up takes seconds in 3D, and grows with the sixth power.
+_HIGHEST_SKEW_DEGREE = {(3, 2): 12, (4, 2): 12, (4, 3): 7, (8, 3): 5}
 # On straight simplices, by dimension. A tetrahedron's set-up of degree 6 takes half a minute.
 _HIGHEST_DEGREE = {2: 8, 3: 5}
 
@@ -122,7 +123,7 @@ def plan_stresses(
         return Plan(wanted, wanted, rich_body)
     highest = highest_degree(model)
     degree = load_degree = max(degree, min(wanted, highest - (not is_lean)))
-    leaves_it_to_zones = is_lean and model.parent is None
+    leaves_it_to_zones = is_lean and model.parent is None and not is_far_from_affine(model)
     if not leaves_it_to_zones and anywhere(model.comm, model.bending.cells.size > 0):
         # The constants of the oscillation are larger on bent cells, so they carry more.
         exact = common_degree(times(body, model.metric.scale))

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 
 from .._kernels.small import extreme_eigenvalue
 from .._runtime import batches
-from .geometry import Geometry, adjugate
+from .geometry import Geometry, adjugate, adjugate_entries
 from .reference import ReferenceCell
 
 # The logarithms of ratios at which `reciprocal_error` is tabulated. Others are rounded up.
@@ -94,51 +94,70 @@ class Bending:
     def relative_nodes(self, cells: np.ndarray) -> np.ndarray:
         """Give the nodes of the map whose Jacobian is J': (n, dim, nodes)."""
         geometry = self._geometry
-        return geometry.inverse[cells] @ (geometry.x[cells] - geometry.x[cells, :1]).swapaxes(1, 2)
+        return geometry.inverse[cells] @ geometry.offsets(cells)
 
     def jacobian_entries(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Give J' at q reference points, entry by entry: (n, dim, dim, q)."""
-        geometry, dim = self._geometry, self._geometry.reference.dim
-        x = self.relative_nodes(cells)
-        table = geometry.reference.gradients(geometry.degree, points).T.reshape(x.shape[2], -1)
-        return (x.reshape(-1, len(table)) @ table).reshape(len(x), dim, dim, len(points))
+        geometry = self._geometry
+        return geometry.reference.evaluate(
+            self.relative_nodes(cells), geometry.degree, points, True
+        )
 
     def relative_jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Give J' at q reference points, as matrices: (n, q, dim, dim)."""
         return np.ascontiguousarray(np.moveaxis(self.jacobian_entries(cells, points), 3, 1))
 
+    @functools.cached_property
+    def departure(self) -> np.ndarray:
+        """How far each of `cells` is from affine at its vertices, in its own frame or in space.
+
+        It is the larger norm of J' − I on the regular cell and on the real one.
+        """
+        geometry, reference = self._geometry, self._geometry.reference
+        found, regular, dim = np.empty(len(self.cells)), reference.to_regular[None], reference.dim
+        on_regular = regular, np.linalg.inv(regular)
+        for batch in batches(len(self.cells), 4096, quiet=True):
+            cells = self.cells[batch]
+            change = self.jacobian_entries(cells, reference.vertices) - np.eye(dim)[..., None]
+            change, squares = change.reshape(len(cells), dim**2, -1), []
+            for left, right in (on_regular, (geometry.jacobian[cells], geometry.inverse[cells])):
+                turn = np.einsum("cik,clj->cijkl", left, right).reshape(-1, dim**2, dim**2)
+                turned = turn @ change
+                squares.append(np.einsum("civ,civ->vc", turned, turned))
+            found[batch] = np.max(squares, axis=(0, 1))
+        return np.sqrt(found)
+
     def _coefficients(
         self, cells: np.ndarray, halvings: int, with_jacobians: bool
     ) -> Iterator[tuple[np.ndarray, list[np.ndarray], np.ndarray]]:
-        """Yield batches of cells, with Bernstein coefficients of [J', its adjugate] and det J'."""
+        """Yield batches of cells, and Bernstein coefficients of [J', its adjugate] and det J'."""
         reference, degree = self._geometry.reference, max(self._geometry.determinant_degree, 1)
         if with_jacobians:
             degree = max(degree, self._geometry.adjugate_degree)
         points = _descendant_nodes(reference, degree, halvings)
         change = reference.to_bernstein(degree)
         for batch in batches(len(cells), 2**15 / points[..., 0].size, quiet=True):
-            jacobians = self.relative_jacobians(cells[batch], points.reshape(-1, reference.dim))
-            adjugates, determinants = adjugate(jacobians)
-            shape = len(jacobians), *points.shape[:2]
-            determinants = (determinants.reshape(shape) @ change.T).reshape(len(jacobians), -1)
-            matrices = [
-                (change @ x.reshape(*shape, -1)).reshape(x.shape)
-                for x in ((jacobians, adjugates) if with_jacobians else ())
-            ]
+            jacobians = self.jacobian_entries(cells[batch], points.reshape(-1, reference.dim))
+            adjugates, determinants = adjugate_entries(jacobians, np.ones(len(jacobians)))
+            *matrices, determinants = (
+                (x.reshape(-1, len(change)) @ change.T).reshape(x.shape)
+                for x in (jacobians, adjugates, determinants)[0 if with_jacobians else 2 :]
+            )
             yield cells[batch], matrices, determinants
 
     @functools.cached_property
     def stretches(self) -> np.ndarray:
         """The largest norms of J' and of its inverse on the regular cell: (2, owned cells)."""
-        regular = self._geometry.reference.to_regular
+        regular, dim = self._geometry.reference.to_regular, self._geometry.reference.dim
+        turn = np.kron(regular, np.linalg.inv(regular).T)
         stretches = np.ones((2, len(self.least)))
         for halvings in np.unique(self._halvings[self.cells]):
             group = self.cells[self._halvings[self.cells] == halvings]
             for cells, matrices, determinants in self._coefficients(group, halvings, True):
-                turned = regular @ np.array(matrices) @ np.linalg.inv(regular)
-                norms = np.sqrt(
-                    extreme_eigenvalue(np.maximum, turned @ turned.swapaxes(3, 4).copy())
-                )
+                turned = turn @ np.array(matrices).reshape(2, len(cells), dim**2, -1)
+                turned = turned.reshape(2, len(cells), dim, dim, -1)
+                squares = np.einsum("tcikq,tcjkq->tcqij", turned, turned)
+                norms = np.sqrt(extreme_eigenvalue(np.maximum, np.ascontiguousarray(squares)))
                 stretches[:, cells] = norms.max(axis=2)
                 # A quotient of two polynomials lies below the largest of their coefficients'.
                 quotients = np.where(determinants > 0, norms[1] / determinants, np.inf).max(axis=1)

@@ -56,6 +56,29 @@ def adjugate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _adjugate(matrices, False)
 
 
+@kernel
+def adjugate_entries(matrices: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the adjugates and determinants of (n, d, d, q) matrices, times (n,) signs.
+
+    With the points last, the loops vectorise, and so does all later work on single entries.
+    """
+    count, dim, _, size = matrices.shape
+    adjugates, determinants = np.empty_like(matrices), np.zeros((count, size))
+    for c in range(count):
+        a, sign = matrices[c], signs[c]
+        for i in range(dim):
+            for j in range(dim):
+                i1, i2, j1, j2 = (i + 1) % dim, (i + 2) % dim, (j + 1) % dim, (j + 2) % dim
+                out, w, x, y, z = adjugates[c, j, i], a[i1, j1], a[i2, j2], a[i1, j2], a[i2, j1]
+                for q in range(size if dim == 3 else 0):
+                    out[q] = sign * (w[q] * x[q] - y[q] * z[q])
+                for q in range(size if dim == 2 else 0):
+                    out[q] = (sign if i == j else -sign) * w[q]
+                for q in range(size if i == 0 else 0):
+                    determinants[c, q] += a[0, j, q] * out[q]
+    return adjugates, determinants
+
+
 class Geometry:
     """A copy of the cells' shapes, halo included.
 
@@ -113,13 +136,12 @@ class Geometry:
 
     def jacobians(self, cells: Selection, points: np.ndarray) -> np.ndarray:
         """Give ∂x/∂X as (n, q, dim, dim), at (q, dim) or (n, q, dim) reference points."""
-        # Subtract first, or a mesh far from the origin would lose digits.
-        x = self.x[cells] - self.x[cells, :1]
-        table = self.reference.gradients(self.degree, points)
-        count, dim = table.shape[-3:-1]
-        table = table.reshape(*table.shape[:-3], count * dim, x.shape[1])
-        product = along_nodes(table, x) if table.ndim == 2 else table @ x
-        return np.ascontiguousarray(product.reshape(len(x), count, dim, dim).swapaxes(2, 3))
+        entries = self.reference.evaluate(self.offsets(cells), self.degree, points, slopes=True)
+        return np.ascontiguousarray(np.moveaxis(entries, 3, 1))
+
+    def offsets(self, cells: Selection) -> np.ndarray:
+        """Give the (n, dim, nodes) nodes less the first, whose slopes lose no digits far out."""
+        return (self.x[cells] - self.x[cells, :1]).swapaxes(1, 2)
 
     def points(self, cells: Selection, degree: int) -> np.ndarray:
         """Give the coordinates of some cells' nodes of a degree: (n, nodes, dim)."""
@@ -131,11 +153,12 @@ class Geometry:
         """Give n dS / dŝ at (q, dim - 1) points of every facet: (n, facets, q, dim)."""
         reference = self.reference
         on_cell = reference.on_facets(np.arange(reference.num_facets), points[None])
-        cofactors = adjugate(self.jacobians(cells, on_cell.reshape(-1, reference.dim)))[0]
+        flat = on_cell.reshape(-1, reference.dim)
+        entries = reference.evaluate(self.offsets(cells), self.degree, flat, slopes=True)
+        cofactors = adjugate_entries(entries, np.ascontiguousarray(self.orientation[cells]))[0]
         normals = np.repeat(reference.facet_normals, len(points), axis=0)
-        vectors = sum(cofactors[:, :, k] * normals[:, k, None] for k in range(reference.dim))
-        vectors *= self.orientation[cells, None, None]
-        return vectors.reshape(len(vectors), *on_cell.shape)
+        vectors = np.einsum("ckiq,qk->ciq", cofactors, normals)
+        return np.moveaxis(vectors.reshape(len(vectors), reference.dim, *on_cell.shape[:2]), 1, 3)
 
     @functools.cached_property
     def _sides(self) -> tuple[np.ndarray, np.ndarray]:
@@ -167,6 +190,20 @@ class Geometry:
         return self._sides[1]
 
     @functools.cached_property
+    def is_plane(self) -> np.ndarray:
+        """Flag the (cells, facets) whose measure is that of their shadow along `normals`.
+
+        A tilt of 1e-9 changes it by 1e-18.
+        """
+        found = np.empty(self.areas.shape, dtype=bool)
+        for batch in batches(len(self.x), 1024, quiet=True):
+            vectors = self.side_vectors(batch, self.reference.facet.nodes(self.side_vector_degree))
+            along = np.einsum("cfqi,cfi->cfq", vectors, self.normals[batch])
+            across = np.abs(vectors - along[..., None] * self.normals[batch, :, None])
+            found[batch] = fold(np.maximum, across, 2, 3) <= 1e-9 * fold(np.minimum, along, 2)
+        return found
+
+    @functools.cached_property
     def volumes(self) -> np.ndarray:
         """The measure of each cell."""
         if self.affine:
@@ -188,7 +225,8 @@ class Geometry:
     def _determinants(self, points: np.ndarray) -> np.ndarray:
         determinants = np.empty((len(self.x), len(points)))
         for batch in batches(len(self.x), 1024):
-            determinants[batch] = invert(self.jacobians(batch, points))[1]
+            entries = self.reference.evaluate(self.offsets(batch), self.degree, points, slopes=True)
+            determinants[batch] = adjugate_entries(entries, np.ones(len(entries)))[1]
         return determinants
 
     def refuse_cells(self, bad: np.ndarray, fault: str) -> None:

@@ -87,11 +87,15 @@ class ReferenceCell:
             return np.empty((1 + order * self.dim, 0, self.size(degree)))
         if self.is_simplex or self.size(degree) < 100:
             return self.element(degree).tabulate(order, flat)[..., 0]
-        table = np.ones((1 + order * self.dim, len(flat), self.size(degree)))
-        for axis, numbers in enumerate(self.line_numbers(degree).T):
-            factors = reference_simplex(1)._tabulate(degree, flat[:, axis], order).take(numbers, 2)
-            for derivative, rows in enumerate(table):
-                rows *= factors[int(derivative == axis + 1)]
+        lines = [reference_simplex(1)._tabulate(degree, x, order) for x in flat.T]
+        table = np.empty((1 + order * self.dim, len(flat), self.size(degree)))
+        places = np.ravel_multi_index(tuple(self.line_numbers(degree).T), [degree + 1] * self.dim)
+        for derivative, rows in enumerate(table):
+            product = np.ones((len(flat), 1))
+            for axis, line in enumerate(lines):
+                factors = line[int(derivative == axis + 1)]
+                product = (product[:, :, None] * factors[:, None]).reshape(len(flat), -1)
+            product.take(places, axis=1, out=rows, mode="clip")
         return table
 
     def basis(self, degree: int, points: np.ndarray) -> np.ndarray:
@@ -105,6 +109,23 @@ class ReferenceCell:
         """Evaluate the basis' reference gradients at (..., dim) points: (..., dim, nodes)."""
         table = self._tabulate(degree, points, 1)[1:].transpose(1, 0, 2)
         return table.reshape(*points.shape[:-1], self.dim, self.size(degree))
+
+    def evaluate(
+        self, values: np.ndarray, degree: int, points: np.ndarray, slopes: bool = False
+    ) -> np.ndarray:
+        """Evaluate (n, k, nodes) polynomials as (n, k, q), or their `slopes` as (n, k, dim, q).
+
+        The points are (n, q, dim), or (q, dim) if all share them.
+        """
+        if points.ndim == 3:
+            found = values @ _columns(self, degree, points, slopes)
+        else:
+            # Batch after batch asks for the same table.
+            is_small = len(points) * values.shape[2] < 2**19
+            tabulate = _shared_columns if is_small else _shared_columns.__wrapped__
+            table = tabulate(self, degree, np.asarray(points, float).tobytes(), slopes)
+            found = values.reshape(-1, len(table)) @ table
+        return found.reshape(*values.shape[:2], *[self.dim] * slopes, points.shape[-2])
 
     def mass(self, left: int, right: int) -> np.ndarray:
         """Give ∫ φ_i ψ_j for the bases of two degrees."""
@@ -209,6 +230,19 @@ class ReferenceCell:
                 moved = facet.basis(1, nodes) @ facet.vertices[list(order)]
                 table[order[0] * count + order[1]] = match_points(moved, nodes)
         return table
+
+
+def _columns(cell: ReferenceCell, degree: int, points: np.ndarray, slopes: bool) -> np.ndarray:
+    """Tabulate the basis at (..., q, dim) points as (..., nodes, q), or (..., nodes, dim × q)."""
+    if not slopes:
+        return cell.basis(degree, points).swapaxes(-1, -2)
+    table = cell.gradients(degree, points).swapaxes(-1, -3)
+    return table.reshape(*table.shape[:-2], cell.dim * points.shape[-2])
+
+
+@functools.lru_cache(maxsize=48)
+def _shared_columns(cell: ReferenceCell, degree: int, points: bytes, slopes: bool) -> np.ndarray:
+    return _columns(cell, degree, np.frombuffer(points).reshape(-1, cell.dim), slopes)
 
 
 @functools.cache

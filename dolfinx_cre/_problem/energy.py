@@ -23,6 +23,8 @@ from .sum_factorisation import hexahedral_matrices
 
 # The degree of the polynomials that stand in for a material which is no polynomial.
 _FIT_DEGREE = 4
+# Beyond this degree a rule gains no more for the reciprocal of det J.
+_HIGHEST_RULE = 25
 
 
 @kernel
@@ -212,18 +214,26 @@ def energies(model: CellModel, values: np.ndarray, degree: int) -> np.ndarray:
 
 def energies_at_most(model: CellModel, values: np.ndarray, degree: int) -> np.ndarray:
     """Bound a(v, v) on each owned cell, the proven error of quadrature included. Collective."""
-    if model.material.varies:
+    geometry, material_degree = model.mesh.geometry, model.material.degree
+    if material_degree is None:
         strain = _varying_energies(model, values, degree)
-    elif model.mesh.geometry.affine:
-        strain = strain_energies(model, values, degree)
+    elif geometry.affine:
+        rule = 2 * model.reference.gradient_degree(degree) + material_degree
+        strain = strain_energies(model, values, degree, rules=np.full(model.mesh.num_owned, rule))
     else:
         # The density is a polynomial that is not negative, over det J.
-        geometry, ratio = model.mesh.geometry, model.bending.ratio
-        spares = np.sum([reciprocal_error(ratio, 1, k) > 5e-3 for k in range(4)], axis=0)
         slopes = model.reference.gradient_degree(degree) + geometry.side_vector_degree
-        rules = 2 * slopes + spares * geometry.determinant_degree
-        strain = strain_energies(model, values, degree, rules=rules)
-        strain *= np.choose(spares, [most_over_rule(ratio, 1, k) for k in range(5)])
+        rule, step, ratio = (
+            2 * slopes + material_degree,
+            geometry.determinant_degree,
+            model.bending.ratio,
+        )
+        most = max((_HIGHEST_RULE - rule) // step, 4)
+        spares = np.sum(
+            [reciprocal_error(ratio, 1, k) > 5e-3 * max(k - 2, 1) for k in range(most)], axis=0
+        )
+        strain = strain_energies(model, values, degree, rules=rule + spares * step)
+        strain *= np.choose(spares, [most_over_rule(ratio, 1, k) for k in range(most + 1)])
     return np.maximum(strain, 0) + lower_order_energies(model, values, degree)
 
 

@@ -25,6 +25,7 @@ class Material:
     """The tensor C in a(u, v) = ∫ C grad u : grad v + …, as a matrix in the strain basis.
 
     Attributes:
+        degree: its degree on the reference cell, or None if it is no polynomial.
         varies: whether it changes inside cells.
         mean: (cells, strains, strains), or a single matrix (1, …) for the whole mesh.
     """
@@ -40,7 +41,8 @@ class Material:
             total_of(full[k] * row[k] for k in np.flatnonzero(row)) for row in self._to_strains
         ]
         self._evaluate = Evaluator(self._entries)
-        self.varies = common_degree(full) != 0
+        self.degree = common_degree(full)
+        self.varies = self.degree != 0
         if all(node.kind == "number" for node in full):
             samples = np.array([[[node.payload for node in full]]])
             self.mean, fault = self._inspect(samples, np.ones(1))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._expressions.graph import ZERO, Node
+from .._expressions.graph import ONE, ZERO, Node
 from .._expressions.leaves import Field, Metric
 from .._expressions.points import Region
 from .._expressions.projection import Projection, merge, project
@@ -159,6 +159,7 @@ class CellModel:
         degrees: tuple[int, int],
         negligible: float = 0.0,
         is_flux: bool = False,
+        fits_formulas: bool = False,
     ) -> Projection | None:
         """Project with proven errors; None if all is zero. Collective.
 
@@ -168,6 +169,7 @@ class CellModel:
             degrees: those to project on, in affine cells and in bent ones.
             negligible: a physical size of the densities below which they are round-off.
             is_flux: whether the remainder may miss being orthogonal to those degrees.
+            fits_formulas: whether to use that freedom on bent cells even if det J divides nothing.
         """
         if all(node is ZERO for node in densities):
             return None
@@ -176,13 +178,19 @@ class CellModel:
             return project(region, densities, degrees[0], negligible)
         is_affine = geometry.is_affine[region.cells]
         straight, bent = region.select(is_affine, True), region.select(~is_affine, False)
-        if is_flux and is_divided(densities, scale):
-            least, most = (
-                (x * geometry.scale[self.mesh.owned])[bent.cells]
-                for x in (self.bending.least, self.bending.most)
-            )
+        if fits_formulas or (is_flux and is_divided(densities, scale)):
+            # Without a denominator, the range of 1 stands for that of det J.
+            divisor, extremes = ONE, np.ones((2, bent.count))
+            if is_divided(densities, scale):
+                relative = np.array([self.bending.least, self.bending.most])
+                divisor, extremes = (
+                    scale,
+                    (relative * geometry.scale[self.mesh.owned])[:, bent.cells],
+                )
             tests = min(max(self.degree + 1, degrees[0]), degrees[1])
-            on_bent = project_quotient(bent, densities, scale, (least, most), (degrees[1], tests))
+            on_bent = project_quotient(
+                bent, densities, divisor, tuple(extremes), (degrees[1], tests)
+            )
         else:
             on_bent = project(bent, densities, degrees[1], negligible)
         on_straight = project(straight, densities, degrees[0], negligible)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError, refuse_anywhere
-from .._expressions.graph import ZERO, Node, total_of, where
+from .._expressions.atoms import is_smooth
+from .._expressions.graph import ZERO, Node, common_degree, total_of, where
 from .._expressions.leaves import Field, per_side
 from .._expressions.points import Region
 from .._expressions.projection import Projection, project_by_rule
@@ -267,7 +268,18 @@ def _fluxes(
             for row in stress
         ]
         if degrees.flux_rule is None:
-            projected = model.project(cells, flux, (degrees.side, degrees.bent_flux), is_flux=True)
+            # A fit to a formula keeps a stress symmetric only if it is so entry by entry.
+            is_formula = common_degree(flux) is None and is_smooth(flux)
+            is_symmetric = model.components == 1 or all(
+                stress[i][j] is stress[j][i] for i in axes for j in axes
+            )
+            projected = model.project(
+                cells,
+                flux,
+                (degrees.side, degrees.bent_flux),
+                is_flux=True,
+                fits_formulas=is_formula and is_symmetric,
+            )
         else:
             projected = project_by_rule(cells, flux, degrees.side, degrees.flux_rule)
         if projected is not None:

@@ -7,7 +7,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import _effort
-from .._mesh.dissection import dissect
 from .._mesh.dofmap import DofMap
 from .._mesh.exchange import largest, root_sum_square
 from .._mesh.geometry import Selection
@@ -19,9 +18,9 @@ from .._runtime import phase
 from . import petsc
 from .assembly import CellMatrices, assemble_matrix, interpolation_matrix
 from .floating import FreeMotions
-from .multifrontal import Cholesky, Elimination
+from .substructures import Factors, Substructures
 
-_eliminations: weakref.WeakKeyDictionary[DofMap, Elimination] = weakref.WeakKeyDictionary()
+_orders: weakref.WeakKeyDictionary[DofMap, Substructures] = weakref.WeakKeyDictionary()
 
 
 class ContinuousSystem:
@@ -85,22 +84,23 @@ class ContinuousSystem:
         return anchored
 
     @functools.cached_property
-    def _factors(self) -> Cholesky | None:
-        """Factorise, or give None if PETSc must solve: by multigrid, in parallel or pivoting."""
+    def _factors(self) -> Factors | None:
+        """Factorise, or give None if PETSc must solve: by multigrid, on many ranks or pivoting."""
         model, dofmap, m = self.model, self.dofmap, self.model.components
         if not self.is_direct or not _effort.uses_own_cholesky(model.comm):
             return None
         with phase("continuous set-up"):
             matrices, dofs = self._anchored_matrices(), dofmap.list.shape[1] * m
-            if dofmap not in _eliminations:
-                cells = np.arange(model.mesh.num_owned)
-                parts = dissect(model.mesh, model.nodes(1).list, cells, dofs)
-                _eliminations[dofmap] = Elimination(parts, dofmap.list, dofmap.size)
+            if dofmap not in _orders:
+                every = np.ones(dofmap.num_owned, dtype=bool)
+                _orders[dofmap] = Substructures(model.mesh, model.nodes(1).list, dofmap, every, m)
+            if not _orders[dofmap].pays:
+                return None
 
             def with_dofs(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 return matrices(cells), dofmap.list[cells, None] * m + np.arange(m)[:, None]
 
-            factors = Cholesky(_eliminations[dofmap], self.held, with_dofs, dofs)
+            factors = Factors(_orders[dofmap], self.held, with_dofs, dofs)
             return factors if factors.is_definite else None
 
     def _linear_solver(self, matrix: PETSc.Mat) -> PETSc.KSP:

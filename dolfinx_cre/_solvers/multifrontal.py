@@ -63,7 +63,7 @@ def _eliminators(spans: np.ndarray, nodes: np.ndarray, count: int) -> tuple[np.n
 def _list_members(fronts: Fronts, nodes: np.ndarray) -> bool:
     """Fill `starts` and `members`, and return whether there was room."""
     spans, first_child, pivots, starts, members = fronts
-    seen, end = np.full(pivots[-1], -1, np.int64), 0
+    seen, end = np.full(nodes.max() + 1, -1, np.int64), 0
     for front in range(len(spans)):
         one, two = first_child[front], front - 1
         if one < 0:
@@ -100,12 +100,20 @@ class Elimination:
         place: each node's position in `nodes`, and then -1, which answers for the node -1.
     """
 
-    def __init__(self, dissection: Dissection, nodes: np.ndarray, count: int) -> None:
-        """Order the `count` nodes that the cells list in `nodes`, where -1 is left out."""
+    def __init__(
+        self, dissection: Dissection, nodes: np.ndarray, count: int, kept: np.ndarray | None = None
+    ) -> None:
+        """Order the `count` nodes that the cells list in `nodes`, where -1 is left out.
+
+        Those that are `kept` come last, and are not eliminated.
+        """
         self.cells, spans = dissection
         nodes = nodes[self.cells].astype(np.int32, copy=False)
         first_child, eliminators = _eliminators(spans, nodes, count)
-        pivots, self.nodes = group(eliminators, len(spans))
+        kept = np.empty(0, dtype=np.int64) if kept is None else kept
+        eliminators[kept] = len(spans)
+        pivots, eliminated = group(eliminators, len(spans))
+        self.nodes = np.concatenate([eliminated, kept])
         self.place = np.full(count + 1, -1, dtype=np.int32)
         self.place[self.nodes] = np.arange(len(self.nodes))
         starts, members = np.zeros_like(pivots), np.empty(3 * nodes.size, dtype=np.int32)
@@ -188,20 +196,20 @@ def _factorise(
 
 @kernel
 def _substitute(
-    fronts: Fronts, size: int, factor: np.ndarray, x: np.ndarray, y: np.ndarray
+    fronts: Fronts, size: int, factor: np.ndarray, x: np.ndarray, y: np.ndarray, is_forward: bool
 ) -> None:
-    """Solve L Lᵀ x = x in place. `y` has room for a front's part of it."""
+    """Solve L x = x, or else Lᵀ x = x, in place. `y` has room for a front's part of it."""
     pivots, starts, members = fronts.pivots, fronts.starts, fronts.members
-    count, at, one = len(pivots) - 1, _at(0), _at(1)
-    for step in range(2 * count):
-        k = min(step, 2 * count - 1 - step)
+    count, at, one = len(pivots) - 1, _at(0 if is_forward else len(factor)), _at(1)
+    for step in range(count):
+        k = step if is_forward else count - 1 - step
         n, own = _at((starts[k + 1] - starts[k]) * size), (pivots[k + 1] - pivots[k]) * size
         if own == 0:
             continue
         for a in range(size):
             for i in range(starts[k + 1] - starts[k]):
                 y[_at(i * size + a)] = x[_at(members[_at(starts[k] + i)] * size + a)]
-        if step < count:
+        if is_forward:
             for j in range(_at(own)):
                 y[j] = value = y[j] / factor[at]
                 for i in range(one, n - j):
@@ -216,8 +224,18 @@ def _substitute(
                     value -= factor[at + i] * y[row + i]
                 y[row] = value / factor[at]
         for a in range(size):
-            for i in range(starts[k + 1] - starts[k] if step < count else own // size):
+            for i in range(starts[k + 1] - starts[k] if is_forward else own // size):
                 x[_at(members[_at(starts[k] + i)] * size + a)] = y[_at(i * size + a)]
+
+
+@kernel
+def add_packed(columns: np.ndarray, dofs: np.ndarray, matrix: np.ndarray) -> None:
+    """Add a symmetric matrix, given by columns from the diagonal down, to a lower triangle."""
+    at = 0
+    for j in range(len(dofs)):
+        for i in range(j, len(dofs)):
+            matrix[max(dofs[i], dofs[j]), min(dofs[i], dofs[j])] += columns[at]
+            at += 1
 
 
 class Cholesky:
@@ -280,10 +298,22 @@ class Cholesky:
                     fronts, (start, stop), given, size, work, self._factor
                 )
                 start = stop
+        self._remainder = work[1][: passed[-1]].copy()
+
+    def add_remainder(self, numbers: np.ndarray, matrix: np.ndarray) -> None:
+        """Move what is left on the kept nodes, which have these numbers, into a dense matrix."""
+        dofs = (numbers[:, None] * self._size + np.arange(self._size)).ravel()
+        add_packed(vars(self).pop("_remainder"), dofs.astype(np.int64), matrix)
+
+    def substitute(self, x: np.ndarray, is_forward: bool) -> None:
+        """Do one half of a solve in place, for (nodes, dofs of each) in the elimination's order."""
+        fronts = self._elimination.fronts
+        _substitute(fronts, self._size, self._factor, x.ravel(), self._work, is_forward)
 
     def solve(self, forces: np.ndarray) -> np.ndarray:
         """Solve for the displacements, in the shape of the forces: that of `held`, or flat."""
         nodes = self._elimination.nodes
         x = forces.reshape(-1, self._size).take(nodes, axis=0)
-        _substitute(self._elimination.fronts, self._size, self._factor, x.ravel(), self._work)
+        self.substitute(x, is_forward=True)
+        self.substitute(x, is_forward=False)
         return x.take(self._elimination.place[:-1], axis=0).reshape(forces.shape)

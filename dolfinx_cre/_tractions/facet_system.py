@@ -11,14 +11,13 @@ from .._kernels.jit import kernel
 from .._kernels.packed import BlockInverse
 from .._kernels.sets import add_rows
 from .._local.cell_solver import FacetStiffness
-from .._mesh.dissection import dissect
 from .._mesh.dofmap import create_facet_dofmap
 from .._mesh.exchange import anywhere, offset, root_sum_square
 from .._runtime import batches
 from .._solvers import petsc
 from .._solvers.continuous import ContinuousSystem
-from .._solvers.multifrontal import Cholesky, Elimination
 from .._solvers.prolongation import CoarseCorrection
+from .._solvers.substructures import Factors, Substructures
 
 _Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -112,34 +111,22 @@ class FacetSystem:
         jacobi.invert(self._held)
         return jacobi
 
-    def count_facets(self, cells: np.ndarray) -> tuple[np.ndarray, int]:
-        """Flag the owned facets of some owned cells, and count their dofs on all ranks."""
+    def factorise(self, cells: np.ndarray | slice, may_round: bool = False) -> None:
+        """Solve exactly on some owned cells' facets. If those are all, it may halve the memory."""
+        comm, size = self._mesh.comm, self._block
         flags = np.zeros(self._facets.size, dtype=bool)
         flags[self._facets.list[cells]] = True
-        chosen = self._facets.exchange.accumulate(flags)
-        return chosen, self._mesh.comm.allreduce(int(chosen.sum())) * self._block
-
-    def factorise(self, hard: np.ndarray, may_round: bool = False) -> None:
-        """Solve exactly on the (owned facets,) that are flagged; or nearly, to halve the memory."""
-        comm, size = self._mesh.comm, self._block
+        hard = self._facets.exchange.accumulate(flags)
         self._hard, self.is_rounded = None, False
         self.is_direct = not anywhere(comm, ~hard)
+        may_round &= self.is_direct
         if not self.is_direct:
             _ = self._jacobi
         if not anywhere(comm, hard):
             return
-        (facets,) = np.nonzero(hard)
-        numbers = np.full(len(hard), -1, dtype=PETSc.IntType)
-        numbers[facets] = np.arange(len(facets)) + offset(comm, len(facets))
-        numbers = self._facets.exchange.extend(numbers)[self._facets.list]
-        (cells,) = np.nonzero((numbers >= 0).any(axis=1))
-        solve = (
-            self._factorise_alone(facets, cells, numbers, may_round)
-            if uses_own_cholesky(comm)
-            else None
-        )
-        dofs = (facets[:, None] * size + np.arange(size)).ravel()
-        self._hard = dofs, solve or self._factorise_together(facets, cells, numbers)
+        solve = self._own_factors(hard, may_round) if uses_own_cholesky(comm) else None
+        dofs = (np.flatnonzero(hard)[:, None] * size + np.arange(size)).ravel()
+        self._hard = dofs, solve or self._factors_by_petsc(hard)
 
     def _anchored_matrices(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give (n, dofs, dofs) anchored S_E, and each dof's place within its facet."""
@@ -149,26 +136,30 @@ class FacetSystem:
         places = (self.rows[cells] % self._nodes)[..., None] * self._m + np.arange(self._m)
         return matrices, places.reshape(len(cells), -1, self._block)
 
-    def _factorise_alone(
-        self, facets: np.ndarray, cells: np.ndarray, numbers: np.ndarray, may_round: bool
-    ) -> _Solve | None:
-        """Factorise the hard facets on one rank. `numbers` gives each side's among them."""
+    def _own_factors(self, hard: np.ndarray, may_round: bool) -> _Solve | None:
+        """Factorise the hard facets by the package's Cholesky, if that pays and succeeds."""
+        facets, size = self._facets, self._block
+        order = Substructures(self._mesh, self._coarse.model.nodes(1).list, facets, hard, size)
+        if not order.pays:
+            return None
+        numbers = np.where(facets.exchange.extend(hard)[facets.list], facets.list, -1)
 
         def with_dofs(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             matrices, places = self._anchored_matrices(some)
-            places += numbers[some, :, None] * self._block
+            places += numbers[some, :, None] * size
             return matrices[:, None, None], places.reshape(len(some), 1, -1)
 
-        dofs, vertices = numbers.shape[1] * self._block, self._coarse.model.nodes(1).list
-        elimination = Elimination(dissect(self._mesh, vertices, cells, dofs), numbers, len(facets))
-        factors = Cholesky(elimination, self._held[facets], with_dofs, dofs, may_round)
+        held = facets.exchange.extend(self._held)
+        factors = Factors(order, held, with_dofs, numbers.shape[1] * size, may_round)
         self.is_rounded = factors.is_rounded and factors.is_definite
         return factors.solve if factors.is_definite else None
 
-    def _factorise_together(
-        self, facets: np.ndarray, cells: np.ndarray, numbers: np.ndarray
-    ) -> _Solve:
+    def _factors_by_petsc(self, hard: np.ndarray) -> _Solve:
         """Factorise the hard facets by PETSc, on any ranks. It survives a negative pivot."""
+        (facets,), numbers = np.nonzero(hard), np.full(len(hard), -1, dtype=PETSc.IntType)
+        numbers[facets] = np.arange(len(facets)) + offset(self._mesh.comm, len(facets))
+        numbers = self._facets.exchange.extend(numbers)[self._facets.list]
+        (cells,) = np.nonzero((numbers >= 0).any(axis=1))
         size, sides = self._block, numbers.shape[1]
         held = self._facets.exchange.extend(self._held).reshape(-1, self._m)
 

@@ -23,7 +23,7 @@ _FLAT = 300.0
 # By dimension, how much the repair amplifies the preconditioned residual on a good mesh. A low
 # guess costs a second repair, and a high one a few iterations.
 _AMPLIFICATION = {2: 4.0, 3: 7.5}
-_MOST_ITERATIONS = 1000
+_MOST_ITERATIONS = 3000
 # A factorisation that needs more than these has lost its digits.
 _DIRECT_ITERATIONS = 12
 _MOST_REPAIRS = 8
@@ -43,27 +43,16 @@ class OptimalTractions:
             model, model.rigid_degree, motions, cell_matrices=cells.coarse_matrices
         )
         mesh = model.mesh
-        self._compliance = np.broadcast_to(model.material.compliance, mesh.count)
         self._flexibility = model.flexibility * np.minimum(mesh.geometry.distortion, 300) ** 2
 
     @functools.cached_property
     def _system(self) -> FacetSystem:
         self.coarse.set_up()  # now, because PETSc would hide a refusal raised inside its iteration
         with phase("facet set-up"):
-            mesh = self._model.mesh
-            system = FacetSystem(self._cells, self.coarse)
-            neighbour = mesh.neighbour[mesh.owned]
-            softest = np.where(neighbour < 0, 0, self._compliance[neighbour]).max(axis=1)
-            hardness = np.maximum(
-                mesh.geometry.distortion[mesh.owned] / _effort.HARD_DISTORTION,
-                (softest / self._compliance[mesh.owned] / _effort.HARD_CONTRAST) ** 0.5,
-            )
-            # Scattered hard cells factorise cheaply; only a solid mass of them must be limited.
-            limit, threshold = max(_effort.RESCUE_DOFS[mesh.dim], system.dofs // 10), 1.0
-            while (found := system.count_facets(hardness > threshold))[1] > limit:
-                threshold *= 1.3
+            mesh, system = self._model.mesh, FacetSystem(self._cells, self.coarse)
             is_flat = largest(mesh.comm, mesh.geometry.distortion) > _FLAT
-            system.factorise(found[0], may_round=found[1] == system.dofs and not is_flat)
+            hard = _effort.cells_to_factorise(self._model, self._cells.degree)
+            system.factorise(hard, may_round=not is_flat)
             return system
 
     def solve(self, residual: Residual, tolerance: float) -> tuple[Tractions, CellStress, float]:
@@ -134,16 +123,16 @@ class OptimalTractions:
 
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, done: int) -> int:
         """Continue CG to its goal. If it stalls, factorise the whole system where that fits."""
-        system, mesh = self._system, self._model.mesh
+        system, degree = self._system, self._cells.degree
         is_exact = system.is_direct and not system.is_rounded
-        can_rescue = not is_exact and system.dofs <= _effort.RESCUE_DOFS[mesh.dim]
-        limit = _effort.FACET_PATIENCE if can_rescue else _MOST_ITERATIONS
+        patience = _effort.facet_patience(self._model, degree)
+        can_rescue, limit = not is_exact and patience < np.inf, int(min(patience, _MOST_ITERATIONS))
         ksp.setInitialGuessNonzero(done > 0)
         ksp.setTolerances(max_it=_DIRECT_ITERATIONS if system.is_direct else max(limit - done, 1))
         ksp.solve(b, x)
         count = ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0 and can_rescue:
-            system.factorise(system.count_facets(np.ones(mesh.num_owned, dtype=bool))[0])
+            system.factorise(slice(None))
             if not np.isfinite(x.norm()):  # extreme units overflow single precision
                 x.set(0)
             count += self._iterate(ksp, b, x, done + count)

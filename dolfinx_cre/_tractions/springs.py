@@ -37,10 +37,9 @@ def stiff_cells(model: CellModel) -> np.ndarray:
 
 
 def can_optimise_springs(model: CellModel) -> bool:
-    """Tell whether the cells are affine and few enough to factorise. Zones have their limit."""
-    mesh = model.mesh
-    is_small = mesh.parent is not None or not is_large(model)
-    return mesh.geometry.affine and is_small and why_no_exact_stress(model) is None
+    """Tell whether the cells are few enough to factorise. Zones have their limit."""
+    is_small = model.parent is not None or not is_large(model)
+    return is_small and why_no_exact_stress(model) is None
 
 
 def _by_dof(matrices: np.ndarray) -> np.ndarray:
@@ -70,7 +69,7 @@ class OptimalSprings(FacetStiffness):
                 np.concatenate, zip(*parts, strict=True)
             )
             self._system = FacetSystem(self, system)
-            self._system.factorise(self._system.count_facets(self._rows >= -1)[0])
+            self._system.factorise(slice(None))
 
     def _eliminate(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
         """Give some cells' matrices W of the fields, T of the tractions and H of the loads."""

@@ -29,7 +29,6 @@ import dolfinx_cre as cre
 from dolfinx_cre import _effort
 from dolfinx_cre._certify.lower_bound import work_in_cells
 from dolfinx_cre._expressions import subdivision
-from dolfinx_cre._local.split import bent_energy
 from dolfinx_cre._problem.arguments import check_arguments
 from dolfinx_cre._problem.energy import energies_at_most
 from dolfinx_cre._problem.reading import read_problem
@@ -261,9 +260,9 @@ def nearly_folded():
 
 def test_quadrature_of_a_bent_cells_stress(monkeypatch):
     case, _ = nearly_folded()
-    monkeypatch.setattr(bent_energy, "_RULE_ERROR", 0)
+    monkeypatch.setattr(_effort, "_ENERGY_SLACK", 0)
     fine = cre.estimate(*case)
-    monkeypatch.setattr(bent_energy, "_RULE_ERROR", np.inf)
+    monkeypatch.setattr(_effort, "MOST_SPARE_DEGREES", 0)
     assert cre.reference_error(*case, extra_degree=4).error <= fine.error
     assert fine.error <= cre.estimate(*case).error
 

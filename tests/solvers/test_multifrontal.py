@@ -14,6 +14,7 @@ from dolfinx_cre._mesh.dissection import dissect
 from dolfinx_cre._mesh.dofmap import create_node_dofmap
 from dolfinx_cre._solvers import multifrontal
 from dolfinx_cre._solvers.multifrontal import Cholesky, Elimination
+from dolfinx_cre._solvers.substructures import Factors
 
 pytestmark = pytest.mark.serial
 
@@ -110,7 +111,7 @@ def test_petsc_gives_the_same_bracket_and_takes_over_at_a_negative_pivot(sheet, 
 
 @pytest.mark.parametrize("damage", [1, np.inf])
 def test_factors_in_single_precision_serve_or_are_replaced(sheet, damage, monkeypatch):
-    exact, solve_with, used = bracket(sheet), Cholesky.solve, []
+    exact, solve_with, used = bracket(sheet), Factors.solve, []
 
     def watched(factors, forces):
         used.append(factors.is_rounded)
@@ -118,6 +119,6 @@ def test_factors_in_single_precision_serve_or_are_replaced(sheet, damage, monkey
             return solve_with(factors, forces) * (damage if factors.is_rounded else 1)
 
     monkeypatch.setattr(multifrontal, "_ROUNDED_FROM", 0)
-    monkeypatch.setattr(Cholesky, "solve", watched)
+    monkeypatch.setattr(Factors, "solve", watched)
     assert bracket(sheet) == pytest.approx(exact, rel=1e-3)
     assert any(used)

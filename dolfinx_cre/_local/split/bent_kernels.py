@@ -175,14 +175,17 @@ def integrate_cone(
             and those of the fields that are differentiated, and of all.
         tables: they take the three kinds of `given` values to the box's nodes: to x and the columns
             of J, to D, and to the components of ŵ.
-        given: (groups, k, values) lanes of the geometry, of D and of the skew part; then of R.
+        given: (groups, k, values) lanes of the geometry, of D and of the skew part; then of R,
+            and of the weights of the pieces that the rule is made of.
         rule: for each of three axes, (2 × points, nodes) values and slopes by turns; then the
-            (points, points, points) weights. In 2D the middle axis is left out.
+            (points, points, points) weights, and the pieces along an axis. In 2D the middle axis
+            is left out.
         sums: (groups, 3) lanes, to be filled.
         scratch: (k, rows of its table) lanes for each of the three; then a long array of lanes.
     """
     d, _, _, smooth, fields = sizes
-    first, middle, last, weights = rule
+    first, middle, last, weights, pieces = rule
+    across = pieces if d == 3 else 1
     nodal, work = (scratch[0], scratch[1], scratch[2]), scratch[3]
     lines = last.shape[1]
     planes = lines * (middle.shape[1] if d == 3 else 1)
@@ -196,7 +199,7 @@ def integrate_cone(
         for kind in range(3):
             for k in range(given[kind].shape[1]):
                 contract(tables[kind], given[kind][group, k], nodal[kind][k])
-        roots = given[3][group]
+        roots, factors = given[3][group], given[4][group]
         _fill_nodes(sizes, nodal, roots, work, spare)
         plain = mixed = curl = broadcast(0.0)
         for i in range(weights.shape[0]):
@@ -204,10 +207,12 @@ def integrate_cone(
             for j in range(weights.shape[1]):
                 if d == 3:
                     _step(middle, j, work, (plane, line, lines, fields + smooth, smooth))
+                row = i * pieces // weights.shape[0] * across + j * across // weights.shape[1]
                 for k in range(weights.shape[2]):
                     _step(last, k, work, (line, point, 1, on_line, smooth))
                     a, b, c = _densities(sizes, roots, work, point, spare)
-                    weight = broadcast(weights[i, j, k])
+                    weight = load(factors, row * pieces + k * pieces // weights.shape[2])
+                    weight *= broadcast(weights[i, j, k])
                     plain, mixed, curl = plain + weight * a, mixed + weight * b, curl + weight * c
         for index, total in enumerate((plain, mixed, curl)):
             store(sums, 3 * group + index, total)

@@ -1,21 +1,24 @@
 """Exactly equilibrated stresses on quadrilaterals, hexahedra and curved cells.
 
 The tractions and the element's coefficients are optimised as if each cell were the affine one
-with its Jacobian J̄ at the centre. On a bent cell, a constant skew term then restores the balance
-of moments, the stress is carried over row by row, and `symmetry` removes its skew part. So
-bending costs a little sharpness, and no rigour.
+with its Jacobian J̄ at the centre, or by `sampled_energy` where that would be far off. On a bent
+cell, a constant skew term then restores the balance of moments, the stress is carried over row by
+row, and `symmetry` removes its skew part. So bending costs a little sharpness, and no rigour.
 """
 
 import functools
-from collections.abc import Sequence
+import weakref
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import dolfinx
 import numpy as np
 
+from ... import _effort
 from ..._expressions.projection import Projection
 from ..._fields.stress import CellStress, create_stress_function, remember_exact_values
 from ..._fields.tractions import Tractions
+from ..._mesh.exchange import root_sum_square
 from ..._mesh.geometry import Selection
 from ..._mesh.reference import along_nodes
 from ..._problem.loading import Loading
@@ -25,16 +28,25 @@ from ..._problem.strains import rigid_modes
 from ..._runtime import batches, phase
 from .bent_energy import BentEnergy
 from .bent_values import BentValues
-from .carrier import carrier_change
+from .boxes import Boxes
+from .carrier import carrier_bubbles, carrier_change
 from .cell_solver import SplitCells, SplitStress
 from .compliance import Compliance
 from .cones import cone_points, cone_rule
+from .grading import Grading
 from .kernels import subtract_update, subtract_update_blocks
+from .sampled_energy import Loads, SampledEnergy, operations
 from .symmetry import axial_table, skew_space
 
 
 class BentCells(SplitCells):
-    """The cell solver for any mesh whose Jacobians are provably regular."""
+    """The cell solver for any mesh whose Jacobians are provably regular.
+
+    Attributes:
+        bent: the owned cells whose stress is built and measured on the real cell. They include
+            the affine ones whose material is followed.
+        sampled: those of them on which it is also optimised there.
+    """
 
     holds_constant_strains = False
 
@@ -44,7 +56,12 @@ class BentCells(SplitCells):
         """Choose the degrees. Bent cells carry their loads exactly up to `load_degree`."""
         super().__init__(model, degree, compact, rich_body)
         reference, geometry, m = model.reference, model.mesh.geometry, model.components
-        self.bent = model.bending.cells
+        self.follows_material = model.material.varies and model.parent is not None
+        self.grading = Grading(model, Boxes(reference, m), self.follows_material)
+        self.bent = np.union1d(model.bending.cells, self.grading.cells)
+        unknowns = self.element.unknowns + m * carrier_bubbles(reference, degree).shape[2]
+        far = _effort.cells_to_sample(model, operations(model, degree, unknowns))
+        self.sampled = np.union1d(far, self.grading.cells)
         self._rows = np.full(model.mesh.num_owned, -1)
         self._rows[self.bent] = np.arange(len(self.bent))
         # The flux must be orthogonal to the skew parts times J, or it would have a couple.
@@ -64,7 +81,7 @@ class BentCells(SplitCells):
     @functools.cached_property
     def energy(self) -> BentEnergy:
         """Set up the proven upper bound of the stresses' energy on bent cells."""
-        return BentEnergy(self.model, self.skew, self.degrees.bent_flux)
+        return BentEnergy(self.model, self.skew, self.degrees.bent_flux, self.grading)
 
     def _rotations(self, degree: int) -> np.ndarray:
         """Give (bent cells, nodes, components, rotations) about each cell's first vertex."""
@@ -107,7 +124,7 @@ class BentCells(SplitCells):
 
     def release(self) -> None:
         super().release()
-        for name in ("_update", "_couples"):
+        for name in ("_update", "_couples", "_sampler", "_last_loads"):
             self.__dict__.pop(name, None)
 
     def apply(self, x: np.ndarray, read: np.ndarray, y: np.ndarray, write: np.ndarray) -> None:
@@ -142,8 +159,77 @@ class BentCells(SplitCells):
             lacking -= values[rows, element.unknowns :] @ body.T
             moments[rows] -= lacking @ np.linalg.pinv(skew).T @ self.skew_moments.T
 
+    @functools.cached_property
+    def extra_values(self) -> np.ndarray:
+        """Tabulate, like `element_values`, the bubbles that only sampled cells have.
+
+        They are of use where symmetry on the real cell is another than on the affine one.
+        """
+        reference, m, size = self.model.reference, self.model.components, self.degree + 1
+        nodal = carrier_bubbles(reference, self.degree)
+        fields = np.tensordot(reference.basis(size, self.skew.points), nodal, 1)
+        fields = np.einsum("nkf,ab->fbakn", fields, np.eye(m))
+        fields = fields.reshape(-1, self.element_values.shape[1])
+        own = np.linalg.qr(self.element_values[: self.element.bubbles].T)[0]
+        sizes, modes = np.linalg.svd(fields - fields @ own @ own.T, full_matrices=False)[1:]
+        return modes[sizes > 1e-4 * np.abs(fields).max(initial=0)]
+
+    @functools.cached_property
+    def _sampler(self) -> SampledEnergy:
+        values = np.vstack([self.extra_values, self.element_values[: self.element.unknowns]])
+        values = values.reshape(len(values), *self.skew_terms.shape[1:], -1)
+        stresses = self.degree, values, len(self.extra_values)
+        given = self.skew, self.degrees.bent_flux
+        with phase("bent cells"):
+            return SampledEnergy(self.model, self.sampled, stresses, given, self.grading)
+
+    def _sampled_in(self, cells: slice) -> tuple[slice, np.ndarray]:
+        """Find a batch's sampled cells: their rows among those, and within the batch."""
+        rows = slice(*np.searchsorted(self.sampled, [cells.start, cells.stop]))
+        return rows, self.sampled[rows] - cells.start
+
+    def _whole_factors(self, cells: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        yield from super()._whole_factors(cells)
+        rows, members = self._sampled_in(cells)
+        if len(members):
+            yield members, self._sampler.factors[rows]
+
+    def _loads(self, residual: Residual) -> Loads:
+        """Describe the part of the sampled cells' stress that carries a residual's loads."""
+        last = vars(self).get("_last_loads")
+        if last is None or last[0]() is not residual:
+            values = self._with_body_force(residual, self.model.mesh.owned)[0]
+            stress, sampler = BentStress(self, residual, values), self._sampler
+            with phase("bent cells"):
+                found = [
+                    sampler.loads(rows, stress.parts(self.sampled[rows]))
+                    for rows in batches(len(self.sampled), 2**12 / len(self.skew.points) + 1)
+                ]
+            last = weakref.ref(residual), Loads(*map(np.concatenate, zip(*found, strict=True)))
+            self._last_loads = last
+        return last[1]
+
+    def _fix_ends(self, residual: Residual, values: np.ndarray, cells: slice) -> np.ndarray:
+        energies, (rows, members) = (
+            super()._fix_ends(residual, values, cells),
+            self._sampled_in(cells),
+        )
+        if len(members):
+            none, count = np.empty((len(members), 0)), self.element.unknowns
+            amounts, energies[members] = self._sampler.minimise(rows, self._loads(residual), none)
+            values[members, :count] = amounts[:, -count:]
+        return energies
+
     def lift(self, residual: Residual, tractions: Tractions) -> "BentStress":
-        return BentStress(self, residual, self._coefficients(residual, tractions))
+        values, element = self._coefficients(residual, tractions), self.element
+        stress = BentStress(self, residual, values)
+        if len(self.sampled):
+            moments = values[self.sampled, element.bubbles : element.unknowns]
+            amounts, energies = self._sampler.minimise(slice(None), self._loads(residual), moments)
+            stress.extra, own = np.hsplit(amounts, [len(self.extra_values)])
+            values[self.sampled, : element.unknowns] = own
+            stress.model_distances[self.sampled] = np.sqrt(energies)
+        return stress
 
     @functools.cached_property
     def element_values(self) -> np.ndarray:
@@ -155,9 +241,14 @@ class BentCells(SplitCells):
 
 
 class BentStress(SplitStress):
-    """A stress whose `values` are the element's coefficients, made symmetric on bent cells."""
+    """A stress whose `values` are the element's coefficients, made symmetric on bent cells.
+
+    Attributes:
+        extra: (sampled cells, k): the amounts of the solver's `extra_values`, if any.
+    """
 
     _cells: BentCells
+    extra: np.ndarray | None = None
 
     @property
     def guess(self) -> Projection | None:
@@ -210,11 +301,15 @@ class BentStress(SplitStress):
                 change += np.tensordot(self._pulled(cells, loads), of_sides, (2, 1))
         return change
 
-    def _parts(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+    def parts(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
         """Give the `parts` of σ̂ − σ_h that `BentEnergy` takes, and fill `_skew_amounts`."""
         solver, model = self._cells, self._cells.model
         reference, skew, shape = model.reference, solver.skew, solver.skew_terms.shape[1:]
         own = (self.values[cells] @ solver.element_values).reshape(len(cells), *shape, -1)
+        if self.extra is not None:
+            is_sampled = np.isin(cells, solver.sampled)
+            amounts = self.extra[np.searchsorted(solver.sampled, cells[is_sampled])]
+            own[is_sampled] += (amounts @ solver.extra_values).reshape(-1, *own.shape[1:])
         carried = self._carried(cells).reshape(len(cells), shape[0], -1, shape[1]).swapaxes(2, 3)
         if model.components == 1:
             return own, carried, np.zeros((len(cells), 0, len(skew.points)))
@@ -249,16 +344,20 @@ class BentStress(SplitStress):
 
     def _norms(self, terms: list[tuple[float, "BentStress"]], straight: np.ndarray) -> np.ndarray:
         solver, basis = self._cells, self._cells.model.material.basis
+        # Cells that hold little of θ may be measured more crudely.
+        whole = root_sum_square(solver.model.comm, straight) or 1.0
+        shares = (straight / whole) ** 2 * solver.model.mesh.num_global
+        straight /= np.sqrt(solver.grading.least)
         with phase("bent cells"):
             for batch in batches(len(solver.bent), 2**16 / len(solver.skew.points)):
                 cells = solver.bent[batch]
                 parts = [
                     sum(x[1:], x[0])
-                    for x in zip(*([k * y for y in s._parts(cells)] for k, s in terms), strict=True)
+                    for x in zip(*([k * y for y in s.parts(cells)] for k, s in terms), strict=True)
                 ]
                 roots = Compliance(solver.model, cells).roots().swapaxes(1, 2)
                 roots = roots @ basis.reshape(len(basis), -1)
-                straight[cells] = solver.energy.norms(cells, tuple(parts), roots)
+                straight[cells] = solver.energy.norms(cells, tuple(parts), roots, shares[cells])
         return straight
 
     @functools.cached_property
@@ -274,6 +373,13 @@ class BentStress(SplitStress):
     ) -> np.ndarray:
         assert isinstance(other, BentStress)
         straight = super().combined_distances(weight, other, other_weight)
+        # The affine model says nothing of a sampled cell's stress, nor of its share.
+        sampled = self._cells.sampled
+        sizes = (
+            weight * self.model_distances[sampled],
+            other_weight * other.model_distances[sampled],
+        )
+        straight[sampled] = np.hypot(*sizes)
         return self._norms([(weight, self), (other_weight, other)], straight)
 
     def traction_moments(self) -> np.ndarray:
@@ -296,7 +402,7 @@ class BentStress(SplitStress):
         values = BentValues(solver.model, solver.skew, solver.degrees.bent_flux, t, on_facet)
         for batch in batches(len(cells), 2**12 / len(t) / len(on_facet), quiet=True):
             some = cells[batch]
-            own, carried, axial = self._parts(some)
+            own, carried, axial = self.parts(some)
             flux = self._flux(
                 some, [x for x in self._residual.fluxes if x is not self._residual.guess]
             )

@@ -28,10 +28,7 @@ class BentValues:
         self._nodes = reference.nodes(degree)
         self._slopes = reference.gradients(degree, self._points).T
         if model.components > 1:
-            self._bubbles = [
-                skew.cones.at(x, t, on_facet).reshape(*x.shape[:-3], -1)
-                for x in (skew.right_inverse, skew.bubble_slopes)
-            ]
+            self._bubbles = skew.bubbles(t, on_facet)
 
     def __call__(self, cells: np.ndarray, parts: tuple) -> np.ndarray:
         """Evaluate `BentEnergy`'s `parts`, as (n, cones, t, facet points, rows, dim)."""

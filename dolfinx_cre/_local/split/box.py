@@ -86,7 +86,7 @@ class BoxStresses:
         strains = strain_basis(dim, m)
         amounts = [np.einsum("sak,nakc->nsc", strains, nodal)]
         if m > 1:
-            functions.append(skew.cones.at(skew.bubble_slopes, t, on_facet))
+            functions.append(skew.bubbles(t, on_facet)[1].reshape(-1, *functions[0].shape[1:]))
             axial = np.einsum("mak,nakc->nmc", axial_table(dim), nodal)
             curl = np.einsum("sab,abmik->smik", strains, curl_table(dim))
             amounts.append(np.einsum("smik,nmc->niksc", curl, axial, optimize=True))

@@ -44,6 +44,22 @@ def _normal_flux(reference: ReferenceCell, degree: int) -> np.ndarray:
     return table.reshape(*table.shape[:2], -1)
 
 
+def _conditions(reference: ReferenceCell, degree: int) -> np.ndarray:
+    """Give the divergence and the normal parts of each field of `flux_basis`, as its column."""
+    fields = flux_basis(reference, degree)
+    fields = fields.reshape(-1, fields.shape[2])
+    traces = _normal_flux(reference, degree + 1).reshape(-1, len(fields))
+    return np.vstack([_divergence(reference, degree, degree + 1), traces]) @ fields
+
+
+@functools.cache
+def carrier_bubbles(reference: ReferenceCell, degree: int) -> np.ndarray:
+    """Give the fields of `flux_basis` that have neither a divergence nor a normal part."""
+    return flux_basis(reference, degree) @ scipy.linalg.null_space(
+        _conditions(reference, degree), 1e-10
+    )
+
+
 @functools.cache
 def carrier_change(
     reference: ReferenceCell, element_degrees: tuple[int, int], load_degree: int, flux_degree: int
@@ -67,8 +83,7 @@ def carrier_change(
     body_degree, traction_degree = element_degrees
     fields = flux_basis(reference, load_degree)
     fields = fields.reshape(-1, fields.shape[2])
-    traces = _normal_flux(reference, own).reshape(-1, len(fields))
-    conditions = np.vstack([_divergence(reference, load_degree, own), traces]) @ fields
+    conditions = _conditions(reference, load_degree)
     lift = np.linalg.pinv(conditions, 1e-10)
     from_body, from_sides = np.split(lift, [reference.size(load_degree)], axis=1)
 

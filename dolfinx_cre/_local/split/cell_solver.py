@@ -184,12 +184,12 @@ class SplitCells(CellSolver):
         for batch in batches(len(moments), self.batch_size):
             values, is_loaded = self._with_body_force(residual, batch)
             if is_loaded:
-                energy += self._fix_ends(values, batch)
+                energy += float(self._fix_ends(residual, values, batch).sum())
                 moments[batch] += self.moments(values, batch)
         return moments, energy
 
-    def _fix_ends(self, values: np.ndarray, cells: slice) -> float:
-        """Choose the tractions for the least energy under the body force, and return that energy.
+    def _fix_ends(self, residual: Residual, values: np.ndarray, cells: slice) -> np.ndarray:
+        """Choose the tractions for the least energy under the body force, and return the energies.
 
         The facet stiffness is already the inverse that this takes. The bubbles are left stale.
         """
@@ -205,7 +205,7 @@ class SplitCells(CellSolver):
         energies += np.einsum("ci,ci->c", gaps, values[:, free])
         if len(chosen := self._minimise_by_own_factors(values, cells, element.unknowns)):
             energies[chosen] = self.measure(values, cells)[chosen] ** 2
-        return float(np.maximum(energies, 0).sum())
+        return np.maximum(energies, 0)
 
     def response_to_body_forces(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Find the cells' response to each nodal value of a body force, when no facet moves.
@@ -226,15 +226,19 @@ class SplitCells(CellSolver):
         moments = self.moments(values, cells.repeat(size)).reshape(len(cells), size, -1)
         return moments.swapaxes(1, 2), factors[:, count:, count:] @ pull
 
-    def _factors(self, cells: Selection) -> tuple[np.ndarray, np.ndarray]:
+    def _whole_factors(self, cells: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the cells with own factors, and those of all unknowns, the free moments last."""
+        return self._own_factors(cells, self.element.unknowns)
+
+    def _factors(self, cells: slice) -> tuple[np.ndarray, np.ndarray]:
         """Give some cells' lanes of the inverse factor U and the Jacobian J; see `kernels`."""
         element, m = self.element, self.model.components
         compliance = Compliance(self.model, cells).packed()
         inverses = invert_combinations(
             element.flexibility, compliance, element.unknowns, element.bubbles
         )
-        for rows, factors in self._own_factors(cells, element.unknowns):
-            corners = factors[:, element.bubbles :, element.bubbles :]
+        for rows, factors in self._whole_factors(cells):
+            corners = factors[:, -len(element.free) :, -len(element.free) :]
             identity = np.broadcast_to(np.eye(corners.shape[1]), corners.shape)
             corners = np.linalg.solve(corners, identity).swapaxes(1, 2)
             inverses[rows // WIDTH, :, rows % WIDTH] = pack(corners)

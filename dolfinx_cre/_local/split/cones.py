@@ -8,7 +8,6 @@ triangles, tetrahedra and pyramids alike, and can be evaluated one direction at 
 import functools
 
 import numpy as np
-import scipy.special
 from numpy.polynomial import legendre
 
 from ..._mesh.reference import ReferenceCell
@@ -46,19 +45,6 @@ def box_to_facet(reference: ReferenceCell, along: np.ndarray, across: np.ndarray
         return across[:, None]
     u, v = np.meshgrid(along, across, indexing="ij")
     return np.stack([u, v * (1 - u) if reference.is_simplex else v], axis=2).reshape(-1, 2)
-
-
-def box_rule(reference: ReferenceCell, radial: int, lateral: int) -> tuple[list, np.ndarray]:
-    """Give a cone's rule as a grid: the points on each of three axes, and all their weights."""
-    axes = [
-        scipy.special.roots_jacobi(radial // 2 + 1, 0, reference.dim - 1),
-        scipy.special.roots_jacobi(
-            (lateral // 2) * (reference.dim - 2) + 1, reference.is_simplex, 0
-        ),
-        scipy.special.roots_jacobi(lateral // 2 + 1, 0, 0),
-    ]
-    weights = np.einsum("i,j,k->ijk", *(w / w.sum() for _, w in axes))
-    return [(x + 1) / 2 for x, _ in axes], weights * reference.volume / reference.num_facets
 
 
 def line_nodes(degree: int) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._kernels.packed import pack, pair_tables
+from ..._kernels.tables import stored
 from ..._mesh.reference import ReferenceCell
 from ..._problem.strains import rigid_modes
 from .box import BoxStresses
@@ -34,11 +35,29 @@ class SplitElement:
 
     def __init__(self, reference: ReferenceCell, components: int, degree: int) -> None:
         self.degree, self.body_degree = degree, reference.gradient_degree(degree)
-        self.pieces = pieces = (
+        self.pieces = (
             PiecewiseStresses(barycentric_split(reference.vertices), degree, components)
             if reference.is_simplex
             else BoxStresses(reference, degree, components)
         )
+        on_moments, on_body = _rigid_work(reference, components, degree, self.body_degree)
+        order = scipy.linalg.qr(on_moments, pivoting=True)[2].astype(np.int64)
+        self.dependent, self.free = order[: len(on_moments)], np.sort(order[len(on_moments) :])
+        work = np.hstack([on_moments[:, self.free], on_body])
+        self.balance = -np.linalg.solve(on_moments[:, self.dependent], work)
+
+        self._reference, self._components = reference, components
+        # The choice of the free moments rests on ties, so the stored stresses depend on it.
+        key = reference.kind.name, components, degree, self.dependent.tolist()
+        self.coefficients, self._by_strain = stored(key, self._find_stresses)
+        self.bubbles = self.coefficients.shape[1] - work.shape[1]
+        self.unknowns = self.bubbles + len(self.free)
+        self.basis = self._by_strain.reshape(-1, self.coefficients.shape[1])
+
+    def _find_stresses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the `coefficients`, and their values by strain."""
+        reference, components, degree = self._reference, self._components, self.degree
+        pieces = self.pieces
         facet = reference.facet
         on_facets = reference.on_facets(np.arange(reference.num_facets), facet.nodes(degree)[None])
         traces = [
@@ -57,14 +76,8 @@ class SplitElement:
             [x.reshape(-1, pieces.size) for x in (*traces, *divergences, *seams)]
         )
 
-        on_moments, on_body = _rigid_work(reference, components, degree, self.body_degree)
-        order = scipy.linalg.qr(on_moments, pivoting=True)[2].astype(np.int64)
-        self.dependent, self.free = order[: len(on_moments)], np.sort(order[len(on_moments) :])
-        work = np.hstack([on_moments[:, self.free], on_body])
-        self.balance = -np.linalg.solve(on_moments[:, self.dependent], work)
-
-        free, moments = len(self.free), len(order)
-        data = np.zeros((len(conditions), work.shape[1]))
+        free, moments = len(self.free), len(self.free) + len(self.dependent)
+        data = np.zeros((len(conditions), self.balance.shape[1]))
         data[self.free, :free] = np.eye(free)
         data[self.dependent] = self.balance
         body = np.kron(reference.basis(self.body_degree, np.vstack(points)), np.eye(components))
@@ -76,10 +89,7 @@ class SplitElement:
         lifting = right[:rank].T / values[:rank] @ (left[:, :rank].T @ (data * scale))
         if np.abs((conditions @ lifting - data) * scale).max() > 1e-12 * np.abs(lifting).max():
             raise ArithmeticError("The split stresses do not match all balanced loads.")
-        self.coefficients, self._by_strain = pieces.stresses(right[rank:].T, lifting)
-        self.bubbles = self.coefficients.shape[1] - lifting.shape[1]
-        self.unknowns = self.bubbles + free
-        self.basis = self._by_strain.reshape(-1, self.coefficients.shape[1])
+        return pieces.stresses(right[rank:].T, lifting)
 
     @functools.cached_property
     def flexibility(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import functools
 
 import numpy as np
 
+from ..._effort import NEARLY_UNIFORM
 from ..._mesh.geometry import Selection
 from ..._mesh.reference import ReferenceCell
 from ..._problem.model import CellModel
@@ -15,8 +16,6 @@ from ..._runtime import batches
 from .cell_solver import SplitCells
 from .piecewise import barycentric_split, orthonormal_basis
 
-# A cell whose least stiffness is above this share of its mean just takes the least.
-_NEARLY_UNIFORM = 0.97
 # How often each piece of the split is halved, by dimension.
 _HALVINGS = {2: 3, 3: 2}
 
@@ -55,7 +54,7 @@ class GradedCells(SplitCells):
         super().__init__(model, degree, rich_body=rich_body)
         proven = model.material.coercivity
         self._least = np.where(proven > 0, proven, 1)
-        (graded,) = np.nonzero(self._least < _NEARLY_UNIFORM)
+        (graded,) = np.nonzero(self._least < NEARLY_UNIFORM)
         self._rows = np.full(len(proven), -1)
         self._rows[graded] = np.arange(len(graded))
         self._roots = self._weight_roots(graded)

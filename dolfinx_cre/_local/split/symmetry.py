@@ -11,6 +11,7 @@ import functools
 import numpy as np
 import scipy.linalg
 
+from ..._kernels.tables import stored
 from ..._mesh.reference import ReferenceCell
 from .cones import Cones, cone_points, cone_rule, cones
 from .piecewise import barycentric_split
@@ -61,21 +62,36 @@ class SkewSpace:
         self.from_cell = reference.basis(degree, self.points)
         self.cones = cones(reference, reference.total_degree(degree) + 1, degree + 1)
 
-    def basis(self, points: np.ndarray) -> np.ndarray:
-        """Tabulate the basis at `cone_points`, as (nodes, cones, t, facet points)."""
+    def on_cone(self, cone: int, points: np.ndarray) -> np.ndarray:
+        """Tabulate the basis at (..., dim) points of one cone, as (..., nodes)."""
         reference = self.reference
         if not reference.is_simplex:
-            return np.moveaxis(reference.basis(self.degree, points), -1, 0)
-        table = np.zeros((len(self.points), *points.shape[:-1]))
-        for cone, corners in enumerate(self._parts):
-            local = (points[cone] - corners[0]) @ np.linalg.inv(corners[1:] - corners[0])
-            table[self.cone == cone, cone] = np.moveaxis(reference.basis(self.degree, local), -1, 0)
+            return reference.basis(self.degree, points)
+        corners, table = self._parts[cone], np.zeros((*points.shape[:-1], len(self.points)))
+        local = (points - corners[0]) @ np.linalg.inv(corners[1:] - corners[0])
+        table[..., self.cone == cone] = reference.basis(self.degree, local)
         return table
 
-    @functools.cached_property
-    def bubble_slopes(self) -> np.ndarray:
-        """Give the (nodes, dim, dim, cones, t, facet nodes) gradient of `right_inverse`."""
-        return self.cones.gradient(self.right_inverse)
+    def basis(self, points: np.ndarray) -> np.ndarray:
+        """Tabulate the basis at `cone_points`, as (nodes, cones, t, facet points)."""
+        return np.moveaxis(np.array([self.on_cone(*pair) for pair in enumerate(points)]), -1, 0)
+
+    def at_nodes_of(self, other: "SkewSpace") -> np.ndarray:
+        """Tabulate the basis at the nodes of another degree, as (its nodes, these nodes)."""
+        return np.kron(
+            np.eye(len(self._parts)), self.reference.embedding(other.degree, self.degree)
+        )
+
+    def bubbles(self, t: np.ndarray, on_facet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate `right_inverse` as (nodes, dim, points); its slopes have dim twice."""
+        count, dim = self.right_inverse.shape[:2]
+        slopes = [
+            self.cones.at(self.cones.gradient(fields), t, on_facet).reshape(dim, dim, -1)
+            for fields in self.right_inverse
+        ]
+        return self.cones.at(self.right_inverse, t, on_facet).reshape(count, dim, -1), np.array(
+            slopes
+        )
 
     @functools.cached_property
     def right_inverse(self) -> np.ndarray:
@@ -83,6 +99,9 @@ class SkewSpace:
 
         Its divergence is the function less its mean, with the least gradient on the regular cell.
         """
+        return stored((self.reference.kind.name, self.degree), self._invert_divergence)[0]
+
+    def _invert_divergence(self) -> tuple[np.ndarray]:
         reference, space = self.reference, self.cones
         t, on_facet, weights = cone_rule(reference, 2 * space.radial - 2, 2 * space.lateral)
         points, regular = cone_points(reference, t, on_facet), reference.to_regular
@@ -135,7 +154,7 @@ class SkewSpace:
             ends = np.cumsum([len(x) for x in bubbles])[:-1]
             for k, part in enumerate(np.split(amounts, ends, axis=1)):
                 fields[:, k] += part @ bubbles[k]
-        return fields.reshape(len(fields), reference.dim, *space.points.shape[:-1])
+        return (fields.reshape(len(fields), reference.dim, *space.points.shape[:-1]),)
 
 
 def _least_with(
