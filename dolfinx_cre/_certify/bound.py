@@ -210,11 +210,10 @@ class StressBound:
     def squares(self, with_oscillation: bool = True) -> np.ndarray:
         """Give each owned cell's θ_E² = (‖σ̂ − σ_h‖_E + osc_E)² / κ_E + (√m_E(w, w) + μ_E)²."""
         remainder = self.oscillation if with_oscillation else Oscillation(*np.zeros((2, 1)))
-        return self._squares(self.stress.distances, self.springs, remainder)
+        return self._squares(self.stress.distances, self._springs, remainder)
 
     @functools.cached_property
-    def springs(self) -> np.ndarray | float:
-        """Each owned cell's m_E(w, w), or 0 for all."""
+    def _springs(self) -> np.ndarray | float:
         return self._spring_energies([(1.0, self.corrected)])
 
     def _spring_energies(self, terms: list[tuple[float, Corrected]]) -> np.ndarray | float:

@@ -5,6 +5,7 @@ import numpy as np
 from .._mesh.exchange import total
 from .._notes import Kind, Note
 from .._problem.loading import Loading
+from .._tractions.springs import spring_shares
 from .certificate import Certificate
 from .lower_bound import ErrorField
 
@@ -45,22 +46,21 @@ def is_round_off(error: float, loading: Loading) -> bool:
 
 
 def _causes(certificate: Certificate, error: ErrorField) -> tuple[np.ndarray, dict]:
-    """Give each owned cell's part of the gap, and flag the cells that each cause applies to."""
+    """Give each owned cell's part of the gap, and flag the cells of each cause. Collective."""
     model = certificate.loading.model
     mesh, material = model.mesh, model.material
-    energies, carried, springs = np.zeros((3, mesh.num_owned))
+    energies, carried = np.zeros((2, mesh.num_owned))
     for field in error.layers:
         energies[field.model.mesh.in_whole] = field.energies
     for layer in certificate.layers:
-        rows = layer.model.mesh.in_whole
-        carried[rows], springs[rows] = layer.squares(with_oscillation=False), layer.springs
+        carried[layer.model.mesh.in_whole] = layer.squares(with_oscillation=False)
     gaps = np.maximum(certificate.squares - energies, 0)
     distortion, departure = mesh.geometry.distortion[mesh.owned], np.zeros(mesh.num_owned)
     departure[model.bending.cells] = model.bending.departure
     anisotropy = np.broadcast_to(material.of(material.anisotropy, mesh.owned), gaps.shape)
     return gaps, {
         _MATERIAL: certificate.layers[0].coercivity < 0.5,
-        _LAYER: springs > 0.1 * certificate.squares,
+        _LAYER: spring_shares(model) > 10,
         _LOAD: certificate.squares - carried > gaps / 2,
         _BENT: departure * distortion > 1,
         _FLAT: distortion > 20,

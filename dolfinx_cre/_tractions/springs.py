@@ -26,14 +26,16 @@ _STIFF = 0.1
 _TOLERANCE, _MOST_ITERATIONS = 1e-12, 12
 
 
-def _spring_sizes(model: CellModel) -> np.ndarray:
-    """Estimate the force of each owned cell's springs under a unit displacement."""
-    return model.lower_order(1).diagonal().sum(axis=(1, 2))
+def spring_shares(model: CellModel) -> np.ndarray:
+    """Estimate the stiffness of each owned cell's springs, over its own. Collective."""
+    if not model.has_lower_order:
+        return np.zeros(model.mesh.num_owned)
+    return model.lower_order(1).diagonal().sum(axis=(1, 2)) * model.flexibility[model.mesh.owned]
 
 
 def stiff_cells(model: CellModel) -> np.ndarray:
     """Flag the owned cells whose springs are stiff. Collective."""
-    return _spring_sizes(model) * model.flexibility[model.mesh.owned] > _STIFF
+    return spring_shares(model) > _STIFF
 
 
 def can_optimise_springs(model: CellModel) -> bool:
@@ -58,7 +60,7 @@ class OptimalSprings(FacetStiffness):
     def __init__(self, cells: SplitCells, system: ContinuousSystem) -> None:
         """Eliminate w and factorise. `system` is a(u, v) in the lowest degree."""
         self._cells, self.model, self.degree = cells, cells.model, cells.degree
-        (self._sprung,) = np.nonzero(_spring_sizes(self.model) > 0)
+        (self._sprung,) = np.nonzero(spring_shares(self.model) > 0)
         self._rows = np.full(self.model.mesh.num_owned, -1)
         self._rows[self._sprung] = np.arange(len(self._sprung))
         with phase("springs"):
