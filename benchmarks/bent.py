@@ -1,4 +1,4 @@
-"""What bending costs in time and in sharpness, printed as JSON."""
+"""What bending costs, printed as JSON: python benchmarks/bent.py costs, or sharpness."""
 
 import json
 import sys
@@ -71,24 +71,9 @@ def sharpness():
             msh = grid(cell_type, 2, order, move)
             space, exact = problems.vector_space(msh, degree), problems.smooth_field(msh)
             case, error = problems.manufactured(space, problems.hooke(msh), exact)
-            start = time.perf_counter()
-            result = cre.estimate(*case)
-            print(
-                cell_type,
-                order,
-                degree,
-                result.error / error,
-                result.lower_bound / error,
-                time.perf_counter() - start,
-                [float(f"{x.size / error:.2g}") for x in result._certificate.terms],
-                [(x.stress.degree, x.model.mesh.num_global) for x in result._certificate.layers],
-                file=sys.stderr,
-            )
-            ratios.append(result.error / error)
+            ratios.append(cre.estimate(*case).error / error)
         yield f"degree {degree}, {cell_type} cells of order {order}", ratios
 
 
 if __name__ == "__main__":
-    print(
-        json.dumps({"sharpness": dict(sharpness())} if sys.argv[1:] else {"costs": dict(costs())})
-    )
+    print(json.dumps(dict({"costs": costs, "sharpness": sharpness}[sys.argv[1]]())))

@@ -4,9 +4,8 @@ import argparse
 import json
 import sys
 
-from mpi4py import MPI
-
 import cases
+import numpy as np
 from everyday_cases import CASES
 from measure import measured
 from petsc4py import PETSc
@@ -30,10 +29,11 @@ def solve(case, degree, options):
     problem.A.setOption(PETSc.Mat.Option.SPD, True)
     if not case.is_scalar:
         dim = case.msh.geometry.dim
-        x = problem.u.function_space.tabulate_dof_coordinates()[:, :dim].copy()
-        x = PETSc.Vec().createWithArray(x.ravel(), bsize=dim, comm=MPI.COMM_SELF)
+        V = problem.u.function_space
+        x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :dim].copy()
+        x = PETSc.Vec().createWithArray(x.ravel(), bsize=dim, comm=case.msh.comm)
         problem.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(x))
-    with measured(MPI.COMM_SELF) as figures:
+    with measured(case.msh.comm) as figures:
         uh = problem.solve()
     return ((a, L, uh, bcs), figures) if problem.solver.getConvergedReason() > 0 else None
 
@@ -47,9 +47,10 @@ def fastest(case, degree):
 
 
 def bracket(arguments, **options):
-    with measured(MPI.COMM_SELF) as figures:
+    with measured(arguments[2].function_space.mesh.comm) as figures:
         result = cre.estimate(*arguments, **options)
-    return figures | {"width": result.error / result.lower_bound, "proven": result.guaranteed}
+    width = result.error / result.lower_bound if result.lower_bound else np.inf
+    return figures | {"width": width, "proven": result.guaranteed}
 
 
 def main():

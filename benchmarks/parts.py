@@ -79,6 +79,20 @@ def draw(seed):
     )
 
 
+def _large(cell, degree, cells, shape, stretch=1.0):
+    return Recipe(0, cell, 1, degree, cells, shape, stretch, False, "uniform", "weight", "")
+
+
+# Parts for the tables of growth and of speed-up
+LARGE = {
+    "solid": _large("tetrahedron", 1, 60_000, "bracket"),
+    "stretched": _large("tetrahedron", 1, 30_000, "bracket", 8.0),
+    "wall": _large("tetrahedron", 1, 30_000, "wall"),
+    "stretched wall": _large("tetrahedron", 1, 30_000, "wall", 10.0),
+    "plane": _large("quadrilateral", 2, 20_000, "plate"),
+}
+
+
 def _outline(recipe, rng, occ):
     """Draw a plane part with a straight edge on x = 0, and give its surfaces."""
 

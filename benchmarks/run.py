@@ -5,6 +5,7 @@ Every case has its own process, with one thread per rank.
 
 import argparse
 import json
+import math
 import os
 import re
 import statistics
@@ -21,14 +22,18 @@ FOUR = ["estimate", "EET", "EESPT", "SPET"]
 _done = {}
 
 
-def launch(script, *arguments, ranks=1, **variables):
+def launch(script, *arguments, **options):
+    return launch_for_lines(script, *arguments, **options)[-1]
+
+
+def launch_for_lines(script, *arguments, ranks=1, **variables):
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | variables
     if ranks > os.cpu_count():  # a waiting rank must give up its core
         environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, HERE / script, *map(str, arguments)]
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(output.stdout.splitlines()[-1])
+    return [json.loads(line) for line in output.stdout.splitlines() if line[:1] in ("{", "[")]
 
 
 def measure(structure, refinement, methods, ranks=1, degree=1, repeats=1, flags=()):
@@ -157,23 +162,82 @@ def million():
 def everyday():
     rows = []
     for name in launch("everyday_cases.py"):
-        # A second call in one process would find reference elements and memory at hand.
-        found, asked = launch("everyday.py", name), launch("everyday.py", name, "--bracket", 1.05)
-        bracket, tight, richer = found["bracket"], asked["bracket"], found["richer"]
+        found = launch("everyday.py", name)
+        bracket, richer = found["bracket"], found["richer"]
         rows.append(
             [
-                name + ("" if bracket["proven"] and tight["proven"] else " (not guaranteed)"),
+                name + ("" if bracket["proven"] else " (not guaranteed)"),
                 f"{found['cells']:,}",
-                f"{bracket['width']:.3f}",
+                f"{bracket['width']:.3f}" if bracket["width"] < math.inf else "no error",
+                f"{bracket['seconds']:.1f}",
                 ratio(found, "bracket"),
                 *(f"{bracket[x] / richer[x]:.2f}" for x in ("seconds", "added_bytes")),
-                f"{tight['width']:.3f}",
-                ratio(asked, "bracket"),
             ]
         )
         print(rows[-1], file=sys.stderr)
-    columns = ["θ / lower", "Solves", "Time over degree + 1", "Memory over degree + 1"]
-    return table(["Problem", "Cells", *columns, "With `bracket=1.05`", "Its solves"], rows)
+    columns = ["θ / lower", "Seconds", "Solves", "Time over degree + 1", "Memory over degree + 1"]
+    return table(["Problem", "Cells", *columns], rows)
+
+
+def asked():
+    rows = []
+    for name in ("Block, P1", "Bracket, P2", "Sheet, P2", "Distorted hexahedra, Q2"):
+        found = launch("everyday.py", name, "--bracket", 1.05)
+        rows.append([name, f"{found['bracket']['width']:.3f}", ratio(found, "bracket")])
+    return table(["With `bracket=1.05`", "θ / lower", "Solves"], rows)
+
+
+def parts():
+    """Seeds below 1000 are for tuning. Runs under a second count only for their width."""
+    runs = []
+    for first in range(1000, 1100, 20):
+        runs += launch_for_lines("survey.py", "cost", *range(first, first + 20))
+        print(*map(json.dumps, runs[-20:]), sep="\n", file=sys.stderr, flush=True)
+    slow = [run for run in runs if run["found"]["seconds"] >= 1]
+    rows = []
+    for label, some, figure in (
+        ("θ / lower", runs, lambda x: x["found"]["width"]),
+        ("Time over degree + 1", slow, lambda x: x["found"]["seconds"] / x["other"]["seconds"]),
+        (
+            "Memory over degree + 1",
+            slow,
+            lambda x: x["found"]["added_bytes"] / x["other"]["added_bytes"],
+        ),
+    ):
+        figures, worst = sorted(map(figure, some)), max(some, key=figure)
+        levels = statistics.median(figures), figures[math.ceil(0.95 * len(some)) - 1], figures[-1]
+        rows.append([label, len(some), *(f"{x:.2f}" for x in levels), worst["recipe"]])
+    proven = sum(run["found"]["proven"] for run in runs)
+    header = [f"{proven} of {len(runs)} guaranteed", "Parts", "Median", "95th percentile", "Worst"]
+    return table([*header, "The worst part"], rows)
+
+
+def large_parts():
+    names, rows = ["solid", "stretched", "wall", "stretched wall", "plane"], []
+    sizes = launch_for_lines("survey.py", "growth", *names)
+    for run, shared in zip(
+        sizes, launch_for_lines("survey.py", "ranks", *names, ranks=2), strict=True
+    ):
+        found, small = run["found"], run["other"]
+        # Gmsh gives about the cells that it is asked for, so the growth is scaled to ten times.
+        power = math.log(10) / math.log(found["cells"] / small["cells"])
+        growth = (f"{(found[x] / small[x]) ** power:.1f}" for x in ("seconds", "added_bytes"))
+        gain = shared["other"]["seconds"] / shared["found"]["seconds"]
+        name = run["recipe"].removeprefix("elastic, ").split(", uniform")[0]
+        rows.append([name, f"{small['cells']:,} to {found['cells']:,}", *growth, f"{gain:.2f}"])
+    columns = ["Time for 10 × the cells", "Memory for 10 × the cells", "Speed-up on two ranks"]
+    return table(["Part", "Cells", *columns], rows)
+
+
+def bent_cost():
+    rows = [[name, f"{ratio:.1f}"] for name, ratio in launch("bent.py", "costs").items()]
+    return table(["All cells bent", "Time over straight cells"], rows)
+
+
+def bent_sharpness():
+    found = launch("bent.py", "sharpness")
+    rows = [[name, *(f"{x:.2f}" for x in ratios)] for name, ratios in found.items()]
+    return table(["θ / error, two cells a side", "Quarter of a tube", "Wavy block"], rows)
 
 
 def load_cases():
@@ -231,7 +295,12 @@ SECTIONS = {
     section.__name__: section
     for section in (
         sharpness,
+        bent_sharpness,
+        parts,
         everyday,
+        asked,
+        large_parts,
+        bent_cost,
         load_cases,
         cost,
         variants,
