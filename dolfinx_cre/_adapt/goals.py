@@ -15,14 +15,13 @@ from .._errors import InputError
 from .._mesh.cell_data import create_cell_field, owned_cell_values
 from .._model import LoadCase
 from .._notes import Kind
-from .._outputs.requests import PeakRequest, Target, check_spread
+from .._outputs.requests import PointRequest, Target, check_spread
 from .._outputs.result import OutputBound, PointBound
 from .._outputs.study import Study
 from .._problem.arguments import NamedSupports, check_arguments
 from .._result import Result
 from .gaps import measured_gaps
 from .history import PointStep, Reason, Step
-from .peak import PeakTracker
 from .planning import Demand
 from .points import PointNeed, point_need
 from .posed import Posed
@@ -128,8 +127,6 @@ class OutputGoal:
         snap: Snap | None,
     ) -> None:
         self._widths, self._estimator, self._spread, self._snap = widths, estimator, spread, snap
-        # Both are by the numbers of the load case and of the output.
-        self._peaks: defaultdict[tuple[int, int], PeakTracker] = defaultdict(PeakTracker)
         self._settling: defaultdict[tuple[int, int], Settling] = defaultdict(Settling)
 
     def _targets(self, count: int) -> list[Target]:
@@ -147,55 +144,49 @@ class OutputGoal:
 
     def _bound(
         self, number: int, case: LoadCase, outputs: Sequence, tagged: TaggedMesh, is_last: bool
-    ) -> list[OutputBound]:
-        """Bound the outputs of the load case with this number."""
+    ) -> list[tuple[OutputBound, PointNeed | None]]:
+        """Bound the outputs of the load case with this number, and say what its points need."""
         settling = [self._settling[number, k] for k in range(len(outputs))]
-        asked: list = [own.request(output) for own, output in zip(settling, outputs, strict=True)]
+        asked = [own.request(output) for own, output in zip(settling, outputs, strict=True)]
         targets = self._targets(len(outputs))
-        peaks = {
-            k: self._peaks[number, k] for k, x in enumerate(asked) if isinstance(x, PeakRequest)
-        }
         with case._running():
             spread_case = case._case.with_forces_spread(self._spread)
             # If the reach shrank with the cells, the energy would grow from step to step.
             widths = [x.spread.width for x in spread_case.terms if x.spread is not None]
             self._spread = max(widths, default=self._spread)
-            for k, peak in peaks.items():
-                asked[k] = peak.request(asked[k], spread_case.loading, targets[k])
             with measured_gaps(spread_case, tagged, self._snap):
                 study = Study(spread_case, DEFAULT_TOLERANCE)
-                bounds: list = study.bound_towards(asked, targets, not is_last)
-            for k, peak in peaks.items():
-                bounds[k] = peak.follow(bounds[k])
-        return [own.follow(bound) for own, bound in zip(settling, bounds, strict=True)]
+                bounds = study.bound_towards(asked, targets, not is_last)
+                needs = [
+                    point_need(bound, output, target, study._place(output)[1])
+                    if isinstance(bound, PointBound) and isinstance(output, PointRequest)
+                    else None
+                    for bound, output, target in zip(bounds, asked, targets, strict=True)
+                ]
+        bounds = [own.follow(bound) for own, bound in zip(settling, bounds, strict=True)]
+        return list(zip(bounds, needs, strict=True))
 
     def judge(self, posed: Posed, tagged: TaggedMesh, is_last: bool) -> Verdict:
         """Bound the outputs; before the last step, only as far as can meet a target. Collective."""
         is_list = isinstance(posed.outputs, list | tuple)
         outputs = posed.outputs if is_list else [posed.outputs]
         targets = self._targets(len(outputs)) * max(len(posed.cases), 1)
-        bounds = []
+        found = []
         for number, case in enumerate(posed.cases):
-            bounds += self._bound(number, case, outputs, tagged, is_last)
+            found += self._bound(number, case, outputs, tagged, is_last)
         if not posed.cases:
             a, L, uh, bcs = posed.arguments
             with only_case(
                 check_arguments(a, L, uh, bcs, tagged.supports), True, self._spread
             ) as case:
-                bounds = self._bound(0, case, outputs, tagged, is_last)
-        needs = {
-            k: point_need(bound, outputs[k % len(outputs)], targets[k])
-            for k, bound in enumerate(bounds)
-            if isinstance(bound, PointBound)
-        }
-        for k, need in needs.items():
-            if (peak := self._peaks.get(divmod(k, len(outputs)))) is not None:
-                needs[k] = need._replace(rivals=peak.pieces)
+                found = self._bound(0, case, outputs, tagged, is_last)
+        bounds = [bound for bound, _ in found]
+        needs = {k: need for k, (_, need) in enumerate(found) if need is not None}
         widths = np.array([x.upper - x.lower for x in bounds])
         allowed = np.array(
             [y.width(x.lower, x.upper) for x, y in zip(bounds, targets, strict=True)]
         )
-        is_open = (widths > allowed) | [k in needs and needs[k].is_open for k in range(len(bounds))]
+        is_open = (widths > allowed) | [not getattr(x, "_is_near_enough", True) for x in bounds]
         # An interval that holds zero allows no width at all.
         excess = widths / np.maximum(allowed, widths / _MOST_EXCESS).clip(min=1e-300)
         excess = np.where(is_open, np.maximum(excess, 1), excess)

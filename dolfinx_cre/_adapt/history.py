@@ -168,7 +168,8 @@ class Adaptation(Summarised):
         optimal = [errors[-1] * (n / dofs[-1]) ** -rate for n in dofs]
 
         axes.loglog(dofs, errors, "o-", label="adaptive refinement")
-        axes.loglog(dofs, optimal, "--", color="grey", label=f"optimal, $N^{{-{rate:.2g}}}$")
+        if not self.history[-1]._points:  # a shrinking fit has no such rate
+            axes.loglog(dofs, optimal, "--", color="grey", label=f"optimal, $N^{{-{rate:.2g}}}$")
         axes.set_xlabel("unknowns, $N$")
         axes.set_ylabel(label)
         axes.grid(which="both", alpha=0.25)

@@ -48,7 +48,7 @@ class Planner:
 
     def forecast(self, demands: Sequence[Demand]) -> float:
         """Give the cells that local refinement needs to meet all demands."""
-        return self._count(self.pieces(demands, np.inf))
+        return self._count(self.pieces(demands, 0, np.inf))
 
     def uniform_forecast(self, reduction: float, gain: float | None) -> float:
         """Give the cells that uniform steps need, if each leaves the share `gain` of the bound.
@@ -64,8 +64,8 @@ class Planner:
         most = _MOST_GROWTH * self._cells
         return np.inf if forecast <= most else min(most, _STOP * forecast)
 
-    def pieces(self, demands: Sequence[Demand], most_cells: float) -> np.ndarray:
-        """Give each owned cell's pieces that meet the demands, or come nearest with these cells."""
+    def pieces(self, demands: Sequence[Demand], least: float, most: float) -> np.ndarray:
+        """Give each owned cell's pieces that meet the demands best, with a mesh of such a size."""
         shares, rate = np.array([x.shares for x in demands]), self._rate
         goals = np.array([x.reduction for x in demands])
         left, prices = np.ones(shares.shape[:2]), np.ones(len(demands))
@@ -74,7 +74,8 @@ class Planner:
             pieces = (prices[:, None] * gains).max(axis=0).clip(min=1)
             left = total(self._comm, shares @ pieces**-rate).clip(min=1e-100)
             shortfalls = (np.sqrt(left.prod(axis=1)) / goals) ** (1 / rate)
-            prices *= np.minimum(shortfalls, most_cells / self._count(pieces)).clip(0.1, 10)
+            count = self._count(pieces)
+            prices *= shortfalls.clip(least / count, most / count).clip(0.1, 10)
         return pieces
 
     def _count(self, pieces: np.ndarray) -> float:

@@ -7,11 +7,13 @@ import numpy as np
 from .._expressions.graph import Evaluator
 from .._expressions.points import Points
 from .._mesh.cell_data import owned_cell_values
-from .._mesh.exchange import largest
+from .._mesh.exchange import anywhere, largest
+from .._outputs.closeup import Rivals
 from .._outputs.features import just_inside
 from .._outputs.measures import field_nodes, measure_of
 from .._outputs.requests import PointRequest, Target
 from .._outputs.result import PointBound
+from .._problem.model import CellModel
 from .planning import Demand
 from .refinement import Focus
 from .splitting import edges_of
@@ -27,6 +29,9 @@ _FIT_SHARE, _SHRINKING = 0.3, (0.15, 0.7)
 _CELL_PER_RADIUS = 0.6
 # The adjoint's error lies within this many radii.
 _REACH = 1.5
+# A cell that may hold a higher peak is refined until its stress is known to this share of the
+# width, in one step into between these numbers of pieces.
+_RIVAL_MARGIN, _RIVAL_PIECES = 0.35, (2, 8)
 # The degree of the nodes among which the one nearest to the point stands for it.
 _LATTICE = 6
 
@@ -39,7 +44,8 @@ class PointNeed(NamedTuple):
         allowed: the one that meets the target.
         has_radius: whether the fit's radius is as small as the target asks.
         focus: the cells that the fit needs around the point.
-        rivals: for a peak, the pieces of the cells that may hold a higher one, if any may.
+        rivals: (owned cells,): into how many pieces each has to be split, to tell whether it holds
+            a higher peak.
     """
 
     width: float
@@ -47,15 +53,12 @@ class PointNeed(NamedTuple):
     has_radius: bool
     demand: Demand
     focus: Focus
-    rivals: np.ndarray | None = None
-
-    @property
-    def is_open(self) -> bool:
-        """Whether the output needs another step, however narrow its interval is."""
-        return not self.has_radius or self.rivals is not None
+    rivals: np.ndarray
 
 
-def point_need(bound: PointBound, request: PointRequest, target: Target) -> PointNeed:
+def point_need(
+    bound: PointBound, request: PointRequest, target: Target, rivals: Rivals | None
+) -> PointNeed:
     """Work out what the bound of an output needs to meet its target. Collective."""
     model = bound._loading.model
     mesh, comm = model.mesh, model.comm
@@ -79,7 +82,11 @@ def point_need(bound: PointBound, request: PointRequest, target: Target) -> Poin
     primal = (2 * shares - adjoint) / (2 - comm.allreduce(float(adjoint.sum())))
     radius, reduction = bound.radius, min(_AIM * allowed / (width or 1), _AIM)
     size = _CELL_PER_RADIUS * radius
-    if not bound._is_near_enough:
+    pieces = np.ones(mesh.num_owned)
+    if rivals is not None and allowed and not bound.singular:
+        pieces[rivals.cells] = _pieces_of_rivals(model, rivals, allowed)
+    has_radius = bound._is_near_enough or (anywhere(comm, pieces > 1) and bound.fit_error < allowed)
+    if not has_radius:
         shrinking = np.clip(np.sqrt(_FIT_SHARE * allowed / (bound.fit_error or 1)), *_SHRINKING)
         radius, reduction = radius * shrinking, reduction * shrinking ** (mesh.dim / 2)
         # The fit's error is also the noise of uh in the point's own cells, so they have to shrink.
@@ -87,7 +94,17 @@ def point_need(bound: PointBound, request: PointRequest, target: Target) -> Poin
         size = _CELL_PER_RADIUS * min(radius, largest(comm, edges_of(mesh.msh)[0][is_own]))
     demand = Demand(np.array([primal, adjoint]), reduction)
     focus = Focus(bound.point, size / _CELL_PER_RADIUS, size)
-    return PointNeed(width, allowed, bound._is_near_enough, demand, focus)
+    return PointNeed(width, allowed, has_radius, demand, focus, pieces)
+
+
+def _pieces_of_rivals(model: CellModel, rivals: Rivals, allowed: float) -> np.ndarray:
+    """Split the cells whose peak may be higher, so that one step leaves none in doubt."""
+    margins = rivals.survey.margins
+    surest = largest(model.comm, (rivals.heights - 2 * margins).clip(0))
+    # A margin falls with the cell's size to the power of the degree.
+    pieces = (margins / (_RIVAL_MARGIN * allowed)) ** (model.mesh.dim / model.degree)
+    is_rival = rivals.heights > surest + 2 * _RIVAL_MARGIN * allowed
+    return np.where(is_rival, pieces.clip(*_RIVAL_PIECES), 1)
 
 
 def _computed_value(bound: PointBound, request: PointRequest, distances: np.ndarray) -> float:

@@ -73,11 +73,12 @@ class Stepper:
             # The foci come first. Until then, only the solution's own error is known.
             most = min(most, LEAST_GROWTH * verdict.step.cells)
             demands = [x._replace(shares=x.shares[[0, 0]]) for x in demands]
-        pieces = planner.pieces(demands, most)
+        # A step costs as much however little it adds, so a margin is cheap.
+        pieces = planner.pieces(demands, LEAST_GROWTH * verdict.step.cells, most)
         # The cell that gains most is split in any case, so that no step repeats the last.
         is_top = pieces >= largest(comm, pieces) * (1 - 1e-6)
         pieces[is_top] = pieces[is_top].clip(min=2)
-        return np.max([pieces, *(x.rivals for x in verdict.points if x.rivals is not None)], axis=0)
+        return np.max([pieces, *(x.rivals for x in verdict.points)], axis=0)
 
 
 def _planner(verdict: Verdict) -> Planner:

@@ -8,6 +8,10 @@ from .record import record
 from .summary import Outcome, Summary
 
 _WORST_FIRST: tuple[Outcome, ...] = "fail", "undecided", "pass"
+_COLUMNS = (
+    *("step", "cells", "unknowns", "θ", "relative", "output", "interval", "radius", "±"),
+    *("guaranteed", "cells needed", "seconds"),
+)
 _POINTS = (
     "Each step's interval is for the fit within that step's radius, and a smaller radius widens "
     "it. A rough one got less work, since the target was out of reach. “±” estimates how well the "
@@ -20,39 +24,38 @@ def _about(cells: int) -> str:
     return f"{float(f'{cells:.2g}'):,.0f}" if cells < 1e9 else f"{cells:.0e}"
 
 
-def _figures(step: Any) -> dict[str, str]:
-    """Give a step's bounds by the headings of their columns."""
+def _figures(step: Any) -> list[dict[str, str]]:
+    """Give the figures of each of a step's bounds, by the headings of their columns."""
     if step.relative_error is not None:
-        return {"θ": digits.at_most(step.error), "relative": digits.percentage(step.relative_error)}
-    figures, points = {}, {x.output: x for x in step._points}
-    for index, ends in enumerate(step.intervals):
-        number, point = f" {index + 1}" * (len(step.intervals) > 1), points.get(index)
-        interval = "rough " * bool(point and point.is_rough) + "[{}, {}]".format(
-            *digits.ends(*ends)
-        )
-        figures["output" + number if number else "interval"] = interval
-        if point is not None:
-            figures["radius" + number] = f"{point.radius:.3g}"
-            figures["±" + number] = f"{float(f'{point.uncertainty / 2:.2g}'):g}"
-    return figures
+        relative = digits.percentage(step.relative_error)
+        return [{"θ": digits.at_most(step.error), "relative": relative}]
+    rows = [{"interval": "[{}, {}]".format(*digits.ends(*ends))} for ends in step.intervals]
+    for point in step._points:
+        row = rows[point.output]
+        row["interval"] = "rough " * point.is_rough + row["interval"]
+        row |= {"radius": f"{point.radius:.3g}", "±": f"{float(f'{point.uncertainty / 2:.2g}'):g}"}
+    return [{"output": str(k)} | row for k, row in enumerate(rows, 1)] if rows[1:] else rows
 
 
-def _row(number: int, step: Any) -> dict[str, str]:
-    sizes = {"step": str(number), "cells": f"{step.cells:,}", "unknowns": f"{step.dofs:,}"}
-    is_short = step.forecast is not None and step.forecast != step.cells
-    return (sizes | _figures(step)) | {
-        "guaranteed": "yes" if step.guaranteed else "no",
-        "cells needed": _about(step.forecast) if is_short else "",
-        "seconds": f"{step.seconds:.0f}" if step.seconds >= 10 else f"{step.seconds:.1f}",
-    }
+def _rows(number: int, step: Any) -> list[dict[str, str]]:
+    """Give a step's rows of the history: one for each output."""
+    first, *others = _figures(step)
+    first |= {"step": str(number), "cells": f"{step.cells:,}", "unknowns": f"{step.dofs:,}"}
+    first["guaranteed"] = "yes" if step.guaranteed else "no"
+    first["seconds"] = f"{step.seconds:.0f}" if step.seconds >= 10 else f"{step.seconds:.1f}"
+    if step.forecast not in (None, step.cells):
+        first["cells needed"] = _about(step.forecast)
+    return [first, *others]
 
 
 def describe_step(number: int, step: Any) -> str:
-    """Say in one line where a run stands."""
-    figures, row = _figures(step), _row(number, step)
+    """Say in one line where a run stands, by the bound that is farthest from its target."""
+    row = _rows(number, step)[0]
+    figures = _figures(step)[step.intervals.index(step.interval) if step.intervals else 0]
     said = ", ".join(f"{name} {x}" for name, x in figures.items()).replace("interval ", "")
-    needed = f"; the target needs about {row['cells needed']} cells" * bool(row["cells needed"])
-    return f"step {number}, {step.cells:,} cells, {row['seconds']} s: {said}{needed}"
+    if "cells needed" in row:
+        said += f"; the target needs about {row['cells needed']} cells"
+    return f"step {number}, {step.cells:,} cells, {row['seconds']} s: {said}"
 
 
 def _outcome(run: Any) -> str:
@@ -75,7 +78,7 @@ def summarise_run(run: Any) -> Summary:
         if bounds[1:] and kind == "output":
             outcome = f": {summary.outcome}" if summary.outcome else ""
             figures.append((f"output {number}", summary.subject + outcome))
-            prefix = "  "
+            prefix = "\N{NO-BREAK SPACE}" * 2  # HTML would drop plain ones
         figures += [(prefix + label, figure) for label, figure in summary.figures]
         caveats += [caveat + suffix for caveat in summary.caveats]
         for note in summary.notes:
@@ -83,9 +86,8 @@ def summarise_run(run: Any) -> Summary:
             notes.append(note if is_common else note._replace(text=note.text + suffix))
     if run.history[-1]._points and run.history[1:]:
         notes.insert(0, Note(_POINTS))
-    rows = [_row(number, step) for number, step in enumerate(run.history)]
-    # The user's function may return more outputs in one step than in another.
-    heading = [name for name in max(rows, key=len) if any(row.get(name) for row in rows)]
+    rows = [row for number, step in enumerate(run.history) for row in _rows(number, step)]
+    heading = [name for name in _COLUMNS if any(name in row for row in rows)]
     subject = summaries[0].subject if len(bounds) == 1 else f"{len(bounds)} {kind}s"
     outcomes = {summary.outcome for summary in summaries}
     return Summary(
