@@ -14,10 +14,12 @@ from .._result import Result
 from .groups import extremes
 from .plotting import TITLES
 from .scale import Scale
-from .scene import DEFAULT_VIEW, Panel, View, scene
-from .surface import Cut, gather_surface, midpoints
+from .scene import DEFAULT_VIEW, Layout, Panel, View, scene
+from .surface import Cut, VisibleFaces, midpoints, values_of
 
 AnyResult = Result | OutputBound
+# A cell this many decades below the largest is of no concern. The density is a square.
+_DECADES = {"density": 4, "indicators": 2}
 
 
 class Peak(NamedTuple):
@@ -38,7 +40,7 @@ def find_peak(comm: MPI.Comm, bound: AnyResult) -> Peak | None:
     return Peak(np.array(point[: msh.geometry.dim]), largest / summed) if summed else None
 
 
-def _section(low: np.ndarray, high: np.ndarray, point: np.ndarray) -> tuple[Cut, View, str]:
+def section(low: np.ndarray, high: np.ndarray, point: np.ndarray) -> tuple[Cut, View, str]:
     """Pick the cut through a box that bares the cell at `point`, a view of it, and its caption."""
     # This section runs along the part and through its thickness. The smaller side goes.
     axis = int(np.argsort(high - low, kind="stable")[1])
@@ -55,33 +57,40 @@ class ErrorMap:
 
     Attributes:
         field: the member of the bound that is drawn.
-        kind: maps of one kind are comparable, and share a colour scale.
+        kind: maps of one kind are of one load case on one part, and share a colour scale.
     """
 
-    def __init__(self, comm: MPI.Comm, bound: AnyResult, peak: Peak | None) -> None:
+    def __init__(
+        self, comm: MPI.Comm, bound: AnyResult, peak: Peak | None, loading: object
+    ) -> None:
+        """`loading` is anything that is equal for equal supports and loads."""
         self.field = "density" if isinstance(bound, Result) else "indicators"
         function = getattr(bound, self.field)
         msh = function.function_space.mesh
         low, high = extremes(comm, msh.geometry.x)
-        # Each output has units of its own, and so have elasticity and diffusion. Meshes of one
-        # part have about one size.
+        # Each output has units of its own. Meshes of one part have about one size.
         self.kind: object = id(bound)
         if isinstance(bound, Result):
-            self.kind = bound._loading.model.components, [f"{side:.2g}" for side in high - low]
+            self.kind = loading, [f"{side:.2g}" for side in high - low]
         cuts: dict[str, Cut | None] = {"": None}
         self._view: View | None = None
         if msh.topology.dim == 3 and peak is not None:
-            cut, self._view, caption = _section(low, high, peak.point)
-            cuts = {"surface": None, caption: cut}
-        surfaces = {caption: gather_surface(function, comm, cut) for caption, cut in cuts.items()}
-        self._panels = [Panel(x, x, caption) for caption, x in surfaces.items() if x is not None]
+            opening, self._view, caption = section(low, high, peak.point)
+            cuts = {"surface": None, caption: opening}
+        self._panels = []
+        for caption, cut in cuts.items():
+            faces = VisibleFaces(msh, comm, cut)
+            surface, outline = faces.surface(values_of(function)), faces.outlines()
+            if surface is not None and outline is not None:
+                self._panels.append(Panel(surface, outline, caption))
 
     def draw(self, comparable: list["ErrorMap"]) -> bytes:
         """Draw this map as a PNG file, on the scale that covers the given maps. For rank 0 only."""
         from PIL import Image
 
-        scale = Scale.covering((panel.surface for x in comparable for panel in x._panels), log=True)
-        with scene(self._panels, TITLES[self.field], scale, self._view) as plotter:
+        surfaces = (panel.surface for x in comparable for panel in x._panels)
+        scale = Scale.covering(surfaces, True, _DECADES[self.field])
+        with scene(Layout(self._panels, self._view), TITLES[self.field], scale) as plotter:
             pixels = plotter.screenshot(return_img=True)
         file = io.BytesIO()
         Image.fromarray(pixels).save(file, format="png")

@@ -2,15 +2,16 @@
 
 import base64
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from .._adapt.history import Adaptation
 from .._display import digits
-from .._display.markup import bullets, element, table, to_html
+from .._display.markup import Content, bullets, element, table, to_html
 from .._display.record import versions
 from .._errors import describe_point
-from .._outputs.result import PointBound
+from .._outputs.result import OutputBound, PointBound
 from .._result import Result
 from .description import Table
 from .maps import AnyResult, Peak
@@ -29,6 +30,18 @@ figure { margin: 1em 0; break-inside: avoid; }
 img { max-width: 100%; }
 figcaption, small { color: #57606a; font-size: 0.9em; }
 a { color: #0b5cad; }
+tr, li { break-inside: avoid; }
+section > div { overflow-x: auto; }
+section > div table + table { font-size: 0.85em; }
+section > div table + table td { white-space: nowrap; }
+.signatures { break-inside: avoid; }
+.signatures table { width: 100%; table-layout: fixed; }
+.signatures td { height: 2.5em; vertical-align: bottom; border-bottom: 1px solid #57606a; }
+@page { margin: 18mm 16mm; @bottom-right { content: counter(page) " / " counter(pages);
+        font: 9pt system-ui, sans-serif; } }
+@media print { body { font-size: 10pt; max-width: none; margin: 0; padding: 0; }
+               a { color: inherit; text-decoration: none; } img { max-height: 110mm; }
+               th, td { padding-right: 0.8em; } }
 """
 # The page is handed on, so it may neither run nor fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -38,6 +51,24 @@ _INTRODUCTION = (
     "problem as it was read. Whether that problem stands for the real part is for the reviewer to "
     "judge. Bounds are rounded outwards."
 )
+_VERDICTS = (
+    "“Likely” is an estimate for the real part, with the errors of the fit and of the geometry. An "
+    "output passes if both that range and the proven interval lie within the allowable, and fails "
+    "if both lie beyond it."
+)
+
+
+class Picture(NamedTuple):
+    """A PNG file with its caption."""
+
+    png: bytes
+    caption: str
+
+
+def given_name(result: object) -> str | None:
+    """Give the name that the user has given to an output, or to a run's only one."""
+    bound = result.result if isinstance(result, Adaptation) else result
+    return bound.name if isinstance(bound, OutputBound) and bound.name != bound._quantity else None
 
 
 @dataclass
@@ -72,6 +103,23 @@ class Section:
     findings: list[Finding]
     convergence: bytes | None = None
 
+    def labels(self) -> list[str]:
+        """Tell the findings apart, by their names or numbers. A single one needs no label."""
+        if len(self.findings) == 1:
+            return [""]
+        kind = "Case" if isinstance(self.findings[0].bound, Result) else "Output"
+        names = [given_name(x.bound) for x in self.findings]
+        return [
+            name if name and names.count(name) == 1 else f"{name or kind} {number}"
+            for number, name in enumerate(names, 1)
+        ]
+
+    def named_bounds(self) -> list[tuple[str, AnyResult]]:
+        """Pair each bound with what the page calls it outside this section."""
+        names = [x if self.name == "Result" else f"{self.name}: {x}" for x in self.labels()]
+        names = names if len(names) > 1 else [self.name]
+        return [(name, x.bound) for name, x in zip(names, self.findings, strict=True)]
+
 
 def _figure(png: bytes, name: str, caption: str) -> Element:
     source = "data:image/png;base64," + base64.b64encode(png).decode()
@@ -87,13 +135,13 @@ def _claim(bound: AnyResult) -> str:
             f"{digits.at_least(bound.lower_bound)} and at most {digits.at_most(bound.error)}. That "
             "is a measure of the whole body: it does not bound the stress at any point."
         )
-    lower, upper = digits.ends(bound.lower, bound.upper)
+    ends = bound._range(bound.lower, bound.upper)
     if isinstance(bound, PointBound):
         return (
-            f"The fit to the exact solution lies between {lower} and {upper}. How far the point's "
+            f"The fit to the exact solution lies between {ends}. How far the point's "
             "own value lies from that fit is only estimated."
         )
-    return f"For the exact solution, this output lies between {lower} and {upper}."
+    return f"For the exact solution, this output lies between {ends}."
 
 
 def _error_map(finding: Finding, label: str) -> list[Element]:
@@ -106,21 +154,20 @@ def _error_map(finding: Finding, label: str) -> list[Element]:
     if finding.picture is not None:
         caption = "Refining helps most where the map is bright. It proves nothing about one cell."
         if finding.shares_scale:
-            caption += " The maps of this part have one colour scale."
+            caption += " The maps of this load case have one colour scale."
         parts.append(_figure(finding.picture, "Map of the error", caption))
     return parts
 
 
 def _section(section: Section, number: int, models: list[list[Table]]) -> Element:
     summary, findings = section.subject._summary(), section.findings
-    kind = "Case" if isinstance(findings[0].bound, Result) else "Output"
-    labels = [f"{kind} {n + 1}. " if len(findings) > 1 else "" for n in range(len(findings))]
+    labels = [f"{label}: " if label else "" for label in section.labels()]
     link = element("a", "as it was read", href=f"#problem-{models.index(findings[0].model) + 1}")
     assumptions: list[Element | str] = [*summary.ranked_notes]
     assumptions.append(element("span", "The problem, ", link, ", is the intended one."))
     parts = [element("h2", section.name), summary.html(with_notes=False)]
     if section.convergence is not None:
-        parts.append(_figure(section.convergence, "Convergence", "The bound at each step."))
+        parts.append(_figure(section.convergence, "Convergence", "The run, step by step."))
     parts.append(element("h3", "What is proven"))
     parts += [
         element("p", label, _claim(x.bound)) for label, x in zip(labels, findings, strict=True)
@@ -165,17 +212,59 @@ def _problem(model: list[Table], number: int, sections: list[Section]) -> Elemen
     return element("section", *parts, id=f"problem-{number}")
 
 
+def _overview_row(name: Element, bound: AnyResult, is_target_met: bool) -> list[Content]:
+    """Say what a bound is of, what was found, what is allowed, and the verdict."""
+    summary = bound._summary()
+    if not is_target_met:
+        summary = replace(summary, caveats=["the target is not met", *summary.caveats])
+    quantity, found, allowable = summary.subject, [summary.brief], ""
+    if isinstance(bound, OutputBound):
+        if own := given_name(bound):
+            quantity = quantity.removeprefix(f"{own} (").removesuffix(")")
+        if isinstance(bound, PointBound):
+            found.append(f"the fit between {bound._range(bound.lower, bound.upper)}")
+        elif digits.ends(*bound.likely) != digits.ends(bound.lower, bound.upper):
+            found.append(f"likely between {bound._range(*bound.likely)}")
+        allowable = "".join(figure for _, figure in bound._allowable())
+    proof = replace(summary, outcome=None).verdict
+    first, *others = [summary.outcome.upper(), proof] if summary.outcome else [proof]
+    verdict = element("strong", first, style=f"color: {summary.colour}")
+    return [
+        _with_small(name, quantity),
+        _with_small(*found),
+        allowable,
+        _with_small(verdict, *others),
+    ]
+
+
 def _overview(sections: list[Section]) -> Element:
-    rows = []
-    for number, section in enumerate(sections, 1):
-        summary = section.subject._summary()
-        verdict = element("strong", summary.verdict, style=f"color: {summary.colour}")
-        name = element("a", section.name, href=f"#result-{number}")
-        rows.append([name, f"{summary.subject}:\n{summary.brief}", verdict])
-    return table(["name", "result", "verdict"], rows)  # type: ignore[arg-type]
+    rows = [
+        _overview_row(
+            element("a", name, href=f"#result-{number}"),
+            bound,
+            not isinstance(section.subject, Adaptation) or section.subject.converged,
+        )
+        for number, section in enumerate(sections, 1)
+        for name, bound in section.named_bounds()
+    ]
+    heading = ["quantity", "result", "allowable", "verdict"]
+    shown = [k for k in range(len(heading)) if k != 2 or any(row[k] for row in rows)]
+    return table([heading[k] for k in shown], [[row[k] for k in shown] for row in rows])
 
 
-def format_page(title: str, sections: list[Section], why_no_pictures: str | None) -> str:
+def _with_small(first: Content, *others: str) -> Element:
+    return element("span", first, *(x for text in others for x in ("\n", element("small", text))))
+
+
+def _signatures() -> Element:
+    rows = [[role, "", "", ""] for role in ("prepared by", "checked by")]
+    lines = table(["", "name", "date", "signature"], rows)
+    return element("section", element("h2", "Signatures"), lines, **{"class": "signatures"})
+
+
+def format_page(
+    title: str, sections: list[Section], parts: list[Picture], why_no_pictures: str | None
+) -> str:
     """Write the text of the whole HTML file. Not collective."""
     models: list[list[Table]] = []
     for finding in (x for section in sections for x in section.findings):
@@ -187,12 +276,15 @@ def format_page(title: str, sections: list[Section], why_no_pictures: str | None
         element("small", f"Written on {datetime.date.today()}, with {software}."),
         element("p", _INTRODUCTION),
     ]
-    if len(sections) > 1:
-        body.append(_overview(sections))
+    body += [element("h2", "Summary"), _overview(sections)]
+    if any(isinstance(x.bound, OutputBound) for section in sections for x in section.findings):
+        body.append(element("small", _VERDICTS))
+    body += [_figure(x.png, "The part", x.caption) for x in parts]
     if why_no_pictures:
         body.append(element("p", f"The error maps are left out. {why_no_pictures}"))
     body += [_section(section, number, models) for number, section in enumerate(sections, 1)]
     body += [_problem(model, number, sections) for number, model in enumerate(models, 1)]
+    body.append(_signatures())
     head = [
         element("meta", charset="utf-8"),
         element("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),

@@ -17,8 +17,8 @@ from .._result import Result
 from .._runtime.progress import in_notebook
 from .graphics import has_screen, why_no_pictures
 from .scale import Scale
-from .scene import Panel, View, scene
-from .surface import Cut, gather_surface
+from .scene import Layout, Panel, View, scene
+from .surface import Cut, VisibleFaces, gather_surface
 
 Drawable: TypeAlias = Result | OutputBound | Reference | fem.Function
 TITLES = {
@@ -43,7 +43,7 @@ def plot(
 ) -> None:
     """Draw a field of a result on the mesh or, in 3D, on its boundary.
 
-    Rank 0 draws, and receives only what is visible. Cells are drawn with straight sides.
+    Rank 0 draws, and receives only what is visible. Second-order cells are drawn curved.
     Collective; needs PyVista, from the extra `plot`, and an OpenGL driver. Without either, every
     rank gets a `CREError`.
 
@@ -84,10 +84,10 @@ def plot(
 
     panels = []
     for (caption, _), function, cells in zip(captioned, functions, cellwise, strict=True):
-        surface = outline = gather_surface(function, comm, cut)
+        surface = gather_surface(function, comm, cut)
         # The admissible stress may live on a split mesh, but the user's is the one to outline.
-        if function is not cells and cut is None:
-            outline = gather_surface(cells, comm)
+        outlined = cells if cut is None else function
+        outline = VisibleFaces(outlined.function_space.mesh, comm, cut).outlines()
         if surface is not None and outline is not None:
             panels.append(Panel(surface, outline, caption))
     message = None
@@ -161,7 +161,7 @@ def _show(
     off_screen = in_notebook() or filename is not None or pyvista.OFF_SCREEN
     if not off_screen and not has_screen():
         return "There is no screen to open a window on. Pass filename='error.png'."
-    with scene(panels, title, scale, view, off_screen) as plotter:
+    with scene(Layout(panels, view), title, scale, off_screen) as plotter:
         if filename is not None:
             try:
                 plotter.screenshot(os.fspath(filename))

@@ -15,7 +15,8 @@ from .._runtime import running
 from .description import describe_loading, describe_model
 from .graphics import why_no_pictures
 from .maps import AnyResult, ErrorMap, draw_convergence, find_peak
-from .page import Finding, Section, format_page
+from .page import Finding, Section, format_page, given_name
+from .part import part_pictures
 from .plotting import common_comm
 
 Reportable = AnyResult | Adaptation | Sequence[AnyResult | Adaptation]
@@ -29,10 +30,10 @@ def report(
 ) -> None:
     """Write one self-contained HTML page about some results, to hand to a reviewer.
 
-    It has each bound with what is proven and what assumed, its error map, the convergence of an
-    adaptive run, and the materials, supports and loads as they were read from the forms. Without
-    PyVista or an OpenGL driver the maps are left out, and the page says why. Collective; rank 0
-    writes the file.
+    It has the verdicts, the stress on the part with the bounded points, each bound with what is
+    proven and what assumed, its error map, the convergence of an adaptive run, the materials,
+    supports and loads as they were read from the forms, and lines to sign on. Without PyVista or an
+    OpenGL driver the pictures are left out, and the page says why. Collective; rank 0 writes it.
 
     Args:
         results: What an estimator, `bound_output` or `adapt` returned, or a list of those, or a
@@ -59,7 +60,8 @@ def report(
         ]
         excuse = comm.bcast(None if comm.rank else why_no_pictures())
         findings = [] if excuse else [x for section in sections for x in section.findings]
-        maps = [ErrorMap(comm, finding.bound, finding.peak) for finding in findings]
+        maps = [ErrorMap(comm, x.bound, x.peak, x.loading) for x in findings]
+        parts = [] if excuse else part_pictures(sections)
 
     message = None
     if comm.rank == 0:
@@ -69,7 +71,7 @@ def report(
         for section in sections:
             if isinstance(section.subject, Adaptation):
                 section.convergence = draw_convergence(section.subject)
-        page = format_page(title, sections, excuse)
+        page = format_page(title, sections, [x.draw() for x in parts], excuse)
         try:
             Path(filename).write_text(page, encoding="utf-8", errors="replace")
         except (OSError, ValueError) as error:
@@ -82,13 +84,13 @@ def _cannot_write(filename: object, reason: object) -> str:
 
 
 def _named(results: Any) -> list[tuple[str, AnyResult | Adaptation]]:
-    """Pair each result with its name. The results in a list are numbered."""
+    """Pair each result with its name. Those in a list are numbered, unless they have one."""
     named: list[tuple[str, Any]] = []
     for name, value in results.items() if isinstance(results, Mapping) else [("Result", results)]:
-        if isinstance(value, list | tuple):
-            named += [(f"{name} {number}", item) for number, item in enumerate(value, 1)]
-        else:
-            named.append((str(name), value))
+        items = enumerate(value, 1) if isinstance(value, list | tuple) else [("", value)]
+        for number, item in items:
+            own = None if isinstance(results, Mapping) else given_name(item)
+            named.append((own or f"{name} {number}".strip(), item))
     if not named:
         raise InputError("There is nothing to report. Pass one result or more.")
     for name, subject in named:

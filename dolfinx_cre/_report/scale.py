@@ -18,8 +18,8 @@ class Scale(NamedTuple):
     log: bool
 
     @classmethod
-    def covering(cls, surfaces: Iterable[Surface], log: bool) -> "Scale":
-        """Make the scale that covers the values on all the given surfaces."""
+    def covering(cls, surfaces: Iterable[Surface], log: bool, decades: float = 300) -> "Scale":
+        """Make the scale that covers the surfaces' values, or so many decades of the highest."""
         values = np.concatenate([surface.values.ravel() for surface in surfaces])
         shown = values[np.isfinite(values) & (values > 0 if log else True)]
         if shown.size == 0:
@@ -31,7 +31,7 @@ class Scale(NamedTuple):
             return cls(low - margin, high + margin, log)
         if log:
             # A few cells with next to no error would take up most of the scale.
-            low = max(low, float(np.quantile(shown, 0.05)) / 100)
+            low = max(low, float(np.quantile(shown, 0.05)) / 100, high / 10.0**decades)
         return cls(low, high, log)
 
     def position(self, values: np.ndarray) -> np.ndarray:

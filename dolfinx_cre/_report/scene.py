@@ -22,11 +22,11 @@ class Panel(NamedTuple):
     """One body in a picture.
 
     Attributes:
-        outline: the polygons whose edges are drawn.
+        outline: (faces, points, 3): the lines around the faces.
     """
 
     surface: Surface
-    outline: Surface
+    outline: np.ndarray
     caption: str = ""
 
 
@@ -58,12 +58,60 @@ class _Grid:
         return self.per_pixel * np.array([[x, top - self._body / 2], [x, top + 8]])
 
 
-def _screen_axes(direction: np.ndarray) -> np.ndarray:
+def screen_axes(direction: np.ndarray) -> np.ndarray:
     """Give the unit vectors to the right, upwards and towards the camera, as three rows."""
     toward = direction / np.linalg.norm(direction)
     right = np.cross((0, 0, 1) if toward[:2].any() else (0, 1, 0), toward)
     right /= np.linalg.norm(right)
     return np.array([right, np.cross(toward, right), toward])
+
+
+class Layout:
+    """Where the panels lie in a picture that is seen from the direction `view`.
+
+    Args:
+        panels: the bodies.
+        view: the direction towards the camera, or None for the usual one.
+        frame: (n, 3) further points that each panel has to have room for.
+
+    Attributes:
+        axes: the unit vectors to the right, upwards and towards the camera.
+        shifts: how far each panel is moved from its own coordinates.
+    """
+
+    def __init__(
+        self, panels: Sequence[Panel], view: View | None, frame: np.ndarray | None = None
+    ) -> None:
+        self.panels = panels
+        self.is_flat = all(np.ptp(panel.surface.corners[:, :, 2]) == 0 for panel in panels)
+        default = (0, 0, 1) if self.is_flat else DEFAULT_VIEW
+        self.axes = screen_axes(np.array(default if view is None else view, dtype=float))
+        more = np.empty((0, 3)) if frame is None else frame
+        projected = [
+            np.vstack([*x.surface.corners.swapaxes(0, 1), more]) @ self.axes.T for x in panels
+        ]
+        self.size = np.max([np.ptp(points, axis=0) for points in projected], axis=0)
+        self.grid = _Grid(len(panels), self.size, _CAPTION * any(x.caption for x in panels))
+        self.shifts = [
+            self.grid.places(index)[0] @ self.axes[:2]
+            - (x.min(axis=0) + x.max(axis=0)) / 2 @ self.axes
+            for index, x in enumerate(projected)
+        ]
+
+    def pixels(self, points: np.ndarray) -> np.ndarray:
+        """Locate (..., 3) points of the first panel, in pixels from the lower left corner."""
+        centre = np.array([_WIDTH, self.grid.height]) / 2
+        return centre + (points + self.shifts[0]) @ self.axes[:2].T / self.grid.per_pixel
+
+
+def _lines(points: np.ndarray) -> Any:
+    import pyvista
+
+    count, length = points.shape[:2]
+    numbers = np.column_stack(
+        [np.full(count, length), np.arange(count * length).reshape(count, -1)]
+    )
+    return pyvista.PolyData(points.reshape(-1, 3), lines=numbers.ravel())
 
 
 def _polygons(corners: np.ndarray) -> Any:
@@ -125,25 +173,16 @@ def _plain_text() -> Iterator[None]:
 
 
 @contextmanager
-def scene(
-    panels: Sequence[Panel], title: str, scale: Scale, view: View | None, off_screen: bool = True
-) -> Iterator[Any]:
-    """Set up a PyVista plotter that is ready to show the panels, seen from the direction `view`."""
+def scene(layout: Layout, title: str, scale: Scale, off_screen: bool = True) -> Iterator[Any]:
+    """Set up a PyVista plotter that is ready to show a layout's panels."""
     import pyvista
 
-    is_flat = all(np.ptp(panel.surface.corners[:, :, 2]) == 0 for panel in panels)
-    default = (0, 0, 1) if is_flat else DEFAULT_VIEW
-    axes = _screen_axes(np.array(default if view is None else view, dtype=float))
-    projected = [panel.surface.corners.reshape(-1, 3) @ axes.T for panel in panels]
-    size = np.max([np.ptp(points, axis=0) for points in projected], axis=0)
-    grid = _Grid(len(panels), size, _CAPTION if any(panel.caption for panel in panels) else 0)
-
+    is_flat, axes, size, grid = layout.is_flat, layout.axes, layout.size, layout.grid
     plotter = pyvista.Plotter(off_screen=off_screen, notebook=False)
     try:
         plotter.window_size = [_WIDTH, grid.height]
-        for index, (panel, points) in enumerate(zip(panels, projected, strict=True)):
-            centre, foot = grid.places(index) @ axes[:2]
-            shift = centre - (points.min(axis=0) + points.max(axis=0)) / 2 @ axes
+        for index, (panel, shift) in enumerate(zip(layout.panels, layout.shifts, strict=True)):
+            foot = grid.places(index)[1] @ axes[:2]
             actor = plotter.add_mesh(
                 _polygons(panel.surface.corners + shift),
                 scalars=scale.position(panel.surface.values).ravel(),
@@ -156,8 +195,8 @@ def scene(
                 diffuse=1.0 if is_flat else 0.55,
                 show_scalar_bar=False,
             )
-            if len(panel.outline.corners) <= _MOST_OUTLINED:
-                edges = _polygons(panel.outline.corners + shift).extract_all_edges()
+            if len(panel.outline) <= _MOST_OUTLINED:
+                edges = _lines(panel.outline + shift)
                 lines = plotter.add_mesh(edges, color="black", opacity=0.3, lighting=False)
                 # Lines at the very depth of their faces come out dashed.
                 lines.position = 1e-3 * edges.length * axes[2]

@@ -13,9 +13,14 @@ from .. import _compat
 from .._errors import InputError, refuse_anywhere
 from .._mesh.cell_data import cell_entities, num_owned_cells
 from .._mesh.exchange import anywhere
+from .._mesh.reference import reference_cell
 from .._mesh.transfer import sum_over_ranks
 
 Cut = Callable[[np.ndarray], np.ndarray]
+# From (n,) owned cells and (q, dim) reference points to (n, q, ...) values.
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# Faces are split as long as a picture has no more polygons than this.
+_MOST_POLYGONS = 200_000
 
 
 class Surface(NamedTuple):
@@ -63,28 +68,83 @@ def _bare_facets(msh: mesh.Mesh, kept: np.ndarray) -> np.ndarray:
     return kept[:, None] & (sum_over_ranks(index_map, counts[:, None])[facets, 0] == 1)
 
 
+class VisibleFaces:
+    """The faces of a mesh that a picture shows. The construction and all methods are collective.
+
+    Second-order faces are drawn in pieces, so that they come out curved.
+
+    Args:
+        msh: the mesh.
+        comm: its communicator.
+        cut: true at the midpoints of the cells to take away.
+        in_pieces: whether first-order faces are in pieces too, for a field that is not linear.
+    """
+
+    def __init__(
+        self, msh: mesh.Mesh, comm: MPI.Comm, cut: Cut | None = None, in_pieces: bool = False
+    ) -> None:
+        self._msh, self._comm, self._reference = msh, comm, reference_cell(msh.basix_cell())
+        kept = np.ones(num_owned_cells(msh), dtype=bool) if cut is None else _kept_cells(msh, cut)
+        is_solid = msh.topology.dim == 3
+        self._cells, self._face = np.nonzero(_bare_facets(msh, kept) if is_solid else kept[:, None])
+        self._shape = self._reference.facet if is_solid else self._reference
+        self._around = [0, 1, 2] if self._shape.is_simplex else [0, 1, 3, 2]
+        self._degree, count = _compat.geometry_element(msh).degree, comm.allreduce(len(self._cells))
+        is_split = in_pieces or self._degree > 1
+        self._halvings = sum(is_split and count * 4**k <= _MOST_POLYGONS for k in (1, 2))
+
+    def surface(self, evaluate: Evaluate) -> Surface | None:
+        """Collect the faces with a field's values on rank 0. Other ranks get None."""
+        weights = np.eye(len(self._around))[None]
+        for _ in range(self._halvings):
+            weights = (self._shape.children[:, None] @ weights).reshape(-1, *weights.shape[1:])
+        weights = weights[:, self._around].reshape(-1, len(self._around))
+        points, values = (self._gather(weights, x) for x in (self._positions, evaluate))
+        if points is None or values is None:
+            return None
+        count = len(self._around)
+        return Surface(points.reshape(-1, count, 3), values.reshape(-1, count))
+
+    def outlines(self) -> np.ndarray | None:
+        """Collect (faces, points, 3) closed lines around the faces on rank 0."""
+        corners, steps = np.eye(len(self._around))[self._around], 2**self._halvings
+        shares = np.arange(steps)[:, None] / steps
+        sides = corners[:, None] * (1 - shares) + np.roll(corners, -1, axis=0)[:, None] * shares
+        return self._gather(np.vstack([*sides, corners[:1]]), self._positions)
+
+    def _positions(self, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
+        element = self._msh.ufl_domain().ufl_coordinate_element().basix_element
+        nodes = self._msh.geometry.x[_compat.geometry_dofmap(self._msh)[cells]]
+        return element.tabulate(0, local)[0, :, :, 0] @ nodes
+
+    def _gather(self, weights: np.ndarray, evaluate: Evaluate) -> np.ndarray | None:
+        """Evaluate on each face at the points that have (q, vertices) weights of its vertices."""
+        faces, vertices = basix.topology(self._msh.basix_cell())[2], self._reference.vertices
+        parts = [
+            evaluate(self._cells[self._face == face], weights @ vertices[faces[face]])
+            for face in np.unique(self._face)
+        ]
+        found = self._comm.gather(parts, root=0)
+        return None if found is None else np.concatenate([x for part in found for x in part])
+
+
+def values_of(field: fem.Function) -> Evaluate:
+    """Make the evaluation of a Lagrange or DG field, or of its norm if it is not a scalar."""
+    V = field.function_space
+
+    def evaluate(cells: np.ndarray, local: np.ndarray) -> np.ndarray:
+        nodal = field.x.array.reshape(-1, V.dofmap.index_map_bs)[V.dofmap.list[cells]]
+        # (cells, points, stored components)
+        values = V.element.basix_element.tabulate(0, local)[0, :, :, 0] @ nodal
+        if V.ufl_element().is_symmetric:
+            # An entry off the diagonal is stored once, and counts twice.
+            rows, columns = np.tril_indices(V.value_shape[0])
+            values = values * np.where(rows == columns, 1, np.sqrt(2))
+        return values[:, :, 0] if V.value_shape == () else np.linalg.norm(values, axis=2)
+
+    return evaluate
+
+
 def gather_surface(field: fem.Function, comm: MPI.Comm, cut: Cut | None = None) -> Surface | None:
     """Collect the visible part of a Lagrange or DG field on rank 0. Other ranks get None."""
-    V = field.function_space
-    msh, cell = V.mesh, V.mesh.basix_cell()
-    # (faces per cell, corners per polygon): the one face of a 2D cell, or the facets of a 3D one
-    faces = np.array(basix.topology(cell)[2])
-    if faces.shape[1] == 4:
-        faces = faces[:, [0, 1, 3, 2]]
-    kept = np.ones(num_owned_cells(msh), dtype=bool) if cut is None else _kept_cells(msh, cut)
-    cells, face = np.nonzero(_bare_facets(msh, kept) if msh.topology.dim == 3 else kept[:, None])
-
-    corners = msh.geometry.x[_compat.geometry_dofmap(msh)[cells[:, None], faces[face]]]
-    # (vertices per cell, nodes per cell)
-    basis = V.element.basix_element.tabulate(0, basix.geometry(cell))[0, :, :, 0]
-    nodal = field.x.array.reshape(-1, V.dofmap.index_map_bs)[V.dofmap.list[cells]]
-    # (polygons, corners per polygon, stored components)
-    values = basis[faces[face]] @ nodal
-    if V.ufl_element().is_symmetric:
-        # An entry off the diagonal is stored once, and counts twice.
-        rows, columns = np.tril_indices(V.value_shape[0])
-        values = values * np.where(rows == columns, 1, np.sqrt(2))
-    values = values[:, :, 0] if V.value_shape == () else np.linalg.norm(values, axis=2)
-
-    parts = comm.gather((corners, values), root=0)
-    return None if parts is None else Surface(*map(np.concatenate, zip(*parts, strict=True)))
+    return VisibleFaces(field.function_space.mesh, comm, cut).surface(values_of(field))

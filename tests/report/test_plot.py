@@ -9,13 +9,14 @@ import numpy as np
 import panel
 import pytest
 from dolfinx import fem, mesh
+from problems import box_arrays, mesh_from
 
 import dolfinx_cre as cre
 from dolfinx_cre import plot
 from dolfinx_cre._errors import InputError
 from dolfinx_cre._report import graphics
 from dolfinx_cre._report.scale import Scale
-from dolfinx_cre._report.surface import gather_surface
+from dolfinx_cre._report.surface import Surface, gather_surface
 
 COMM = MPI.COMM_WORLD
 
@@ -64,6 +65,30 @@ def test_a_cut_bares_the_inside(cell, ghost_mode):
     areas = np.linalg.norm(np.cross(corners, np.roll(corners, 1, axis=1)).sum(axis=1), axis=1) / 2
     assert areas.sum() == pytest.approx(2 + 4 * 2 / 3)
     assert areas @ values[:, 0] == pytest.approx(1 / 9)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_curved_cells_are_drawn_curved(cell_type, picture):
+    """One or two cells make a quarter of a ring. With straight sides, they cover 64% of it."""
+    import matplotlib.image
+
+    points, cells = box_arrays(cell_type, 1, 2)
+    radius, angle = 1 + points[:, 0], np.pi / 2 * points[:, 1]
+    points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+    plot(
+        cellwise(mesh_from(points, cells, cell_type, degree=2), lambda x: 1 + 0 * x[0]),
+        filename=picture,
+    )
+    body = matplotlib.image.imread(picture)[:660, :, :3]
+    assert (np.ptp(body, axis=2) > 0.05).sum() == pytest.approx(3 * np.pi / 16 * 620**2, rel=0.04)
+
+
+@pytest.mark.serial
+def test_a_scale_may_keep_to_the_highest_decades():
+    surface = Surface(np.zeros((11, 1, 3)), 10.0 ** -np.arange(11)[:, None])
+    assert Scale.covering([surface], True)[:2] == pytest.approx((1e-10, 1), rel=1e-9, abs=0)
+    assert Scale.covering([surface], True, 4)[:2] == pytest.approx((1e-4, 1))
 
 
 @pytest.mark.serial

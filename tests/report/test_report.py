@@ -27,6 +27,7 @@ from problems import (
 )
 
 import dolfinx_cre as cre
+from dolfinx_cre._report import part
 from dolfinx_cre._report.materials import name_material
 
 COMM = MPI.COMM_WORLD
@@ -162,17 +163,71 @@ def test_materials_are_given_in_voigts_notation():
 
 
 @pytest.mark.serial
-def test_maps_share_a_scale_and_a_run_shows_its_convergence(path):
+def test_each_load_case_has_its_own_scale_and_a_run_shows_its_convergence(path):
     pytest.importorskip("pyvista")
     msh = box("triangle", 4)
     run = cre.adapt(lambda msh, *_: cantilever(msh, 1000), msh, tolerance=1e-3, max_steps=1)
-    cre.report({"light": cre.estimate(*cantilever(msh)), "heavy": run}, path)
+    case = cantilever(msh)
+    cre.report({"light": cre.estimate(*case), "heavy": run, "EET": cre.EET(*case).estimate()}, path)
     page = Page(path)
-    light, heavy = (x[30:650, 200:800, 1] for x in page.pictures("Map of the error"))
-    # Green rises along the colour scale.
-    assert np.quantile(light, 0.95) < np.quantile(heavy, 0.2)
+    light, heavy, eet = (x[30:650, 200:800, 1] for x in page.pictures("Map of the error"))
+    # Green rises along the colour scale, to 0.9. The EET's larger error sets its case's top.
+    assert light.max(where=light < 0.95, initial=0) > 0.5 and np.median(light) < np.median(eet)
+    assert np.median(heavy) == pytest.approx(np.median(light), abs=0.2)
+    assert page.text.count("one colour scale") == 2 and len(page.pictures("The part")) == 2
     assert len(page.pictures("Convergence")) == 1
-    assert "the target is not met" in page.text and "one colour scale" in page.text
+    assert "the target is not met" in page.text
+
+
+def test_the_summary_names_each_output_and_is_green_only_for_a_pass(path, without_pyvista):
+    case = cantilever(box("triangle", 8))
+    size = abs(cre.bound_output(cre.outputs.value((1, 0.5), component=1), *case).value)
+    outputs = [
+        cre.outputs.value((1, 0.5), component=1, name=name, unit="mm", allowable=factor * size)
+        for name, factor in [("soft", 10), ("hard", 0.1), ("close", 1)]
+    ]
+    cre.report([*cre.bound_output(outputs, *case), cre.estimate(*case)], path)
+    page = Page(path)
+    rows = page.rows[1:5]
+    assert [row[0].split(", ")[0] for row in rows] == ["soft", "hard", "close", "Result 4"]
+    assert all("displacement along y at (1, 0.5)" in row[0] for row in rows[:3])
+    assert [row[3].split(",")[0] for row in rows] == ["PASS", "FAIL", "UNDECIDED", "guaranteed"]
+    assert float(rows[0][2].removesuffix(" mm")) == pytest.approx(10 * size)
+    colours = [x["style"][-6:] for tag, x in page.tags if tag == "strong" and "style" in x]
+    red, green, blue = np.array([list(bytes.fromhex(x)) for x in colours]).T
+    assert (green > np.maximum(red, blue)).tolist() == [True, False, False, False]
+    assert ["checked by", "", "", ""] in page.rows
+
+
+def test_each_point_is_marked_in_a_view_that_shows_it(path, monkeypatch):
+    pytest.importorskip("pyvista")
+    drawn, draw_over = [], part.draw_over
+
+    def record(pixels, layout, axes, marks):
+        places = [layout.pixels(mark.point).astype(int) for mark in marks]
+        colours = [pixels[len(pixels) - y, x] for x, y in places]
+        drawn.append((layout.axes[2], [mark.name for mark in marks], colours))
+        return draw_over(pixels, layout, axes, marks)
+
+    monkeypatch.setattr(part, "draw_over", record)
+    # The stress is σ_xx = 1 + x, which is 1 on the back and 2 on the front.
+    msh = box("tetrahedron", 2)
+    space = vector_space(msh, 2)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    a = ufl.inner(hooke(msh, 1.0, 0.0)(u), ufl.grad(v)) * ufl.dx
+    case = solve(
+        a, 2 * v[0] * tagged_ds(msh, on_plane(0, 1)) - v[0] * ufl.dx, [hold(space, on_plane(0, 0))]
+    )
+    places = {"front": (1, 0.4, 0.6), "back": (0, 0.4, 0.6), "core": (0.5, 0.45, 0.55)}
+    outputs = [cre.outputs.stress(x, component=(0, 0), name=name) for name, x in places.items()]
+    cre.report(cre.bound_output(outputs, *case), path)
+    page = Page(path)
+    assert len(page.pictures("The part")) == 3 and page.text.count("The part is cut open") == 1
+    seen = {names[0]: (view, colours[0]) for view, names, colours in COMM.bcast(drawn)}
+    assert seen.keys() == places.keys() and seen["back"][0][0] < 0 < seen["front"][0][0]
+    # The scale runs from violet through green to yellow.
+    assert [int(seen[name][1].argmax()) for name in ("back", "front")] == [2, 0]
+    assert seen["core"][1][0] < seen["core"][1][1]
 
 
 def test_refusals_reach_every_rank(path, without_pyvista):
