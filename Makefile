@@ -13,7 +13,7 @@ CAMPAIGN_ARGS ?=
 .NOTPARALLEL:
 
 demo: setup-demos
-	$(RUN) python3 demos/plate_with_hole.py
+	$(RUN) python3 demos/stepped_shaft.py
 
 test: test-serial test-mpi
 

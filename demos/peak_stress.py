@@ -7,10 +7,11 @@
 # ---
 
 # %% [markdown]
-# # From a CAD part to a bounded peak stress
+# # From a CAD part to a verdict
 #
 # A bracket is cut from steel plate, welded to a wall, and loaded on its end. We find its stress
-# peaks, set aside those that only the model has, and bound the real one to 1%.
+# peaks, set aside those that only the model has, bound the real one to 1%, and write a page that
+# says whether it stays within the allowable.
 
 # %%
 from pathlib import Path
@@ -76,6 +77,7 @@ if comm.rank == 0:
 #
 # Gmsh reads the file. We tag the wall, the loaded end and the fillet by where they are. The cells
 # are of second order, so that they follow the fillet: a polygon's corners would be singular.
+# Gmsh stays open, since `adapt` will ask it for the true fillet.
 
 # %%
 WALL, END, FILLET = 1, 2, 3
@@ -93,7 +95,6 @@ if comm.rank == 0:
     gmsh.model.mesh.generate(2)
     gmsh.model.mesh.setOrder(2)
 coarse, _, coarse_tags, *_ = model_to_mesh(gmsh.model, comm, rank=0, gdim=2)
-gmsh.finalize()
 
 # %% [markdown]
 # ## Your script, as a function of the mesh
@@ -128,8 +129,8 @@ def solve(msh, facet_tags):
 # %%
 spots = cre.hot_spots(*solve(coarse, coarse_tags), count=3, out_of_plane=0)
 for spot in spots:
-    verdict = "singular" if spot.singular else f"{between(spot.lower, spot.upper, 1)} MPa"
-    show(f"({spot.point[0]:5.1f}, {spot.point[1]:5.1f})  {verdict}")
+    found = "singular" if spot.singular else f"likely {between(*spot.likely, 1)} MPa"
+    show(f"({spot.point[0]:5.1f}, {spot.point[1]:5.1f})  {found}")
 
 # %% [markdown]
 # The end of the weld is *singular*: the model's exact stress is infinite there, and every finer
@@ -137,57 +138,51 @@ for spot in spots:
 #
 # ## Bound the peak, the deflection and the weld's moment
 #
-# No method bounds the stress in a mathematical point. `cre.outputs.stress` takes the value there of
-# a quadratic fit to the *exact* stress nearby, and `adapt` keeps the fit's radius small enough for
-# the target. `snap` moves new nodes onto the true fillet.
+# `cre.outputs.peak` is the highest stress on a face, which `adapt` finds anew on each mesh. Its
+# `allowable` asks for a verdict. `snap=gmsh.model` puts the new nodes on the CAD geometry.
 
 
 # %%
-def onto_fillet(x):
-    offsets = x[:2] - FILLET_CENTRE[:, None]
-    return FILLET_CENTRE[:, None] + FILLET_RADIUS * offsets / np.hypot(*offsets)
-
-
-place = next(spot.point for spot in spots if not spot.singular)
-place = onto_fillet(np.array(place)[:, None])[:, 0]
-
-
 def solve_with_outputs(msh, cell_tags, facet_tags):
+    fillet, wall = facet_tags.find(FILLET), facet_tags.find(WALL)
     outputs = [
-        cre.outputs.stress(place, component="von_mises", out_of_plane=0),
-        cre.outputs.value((120, 10), component=1),
-        cre.outputs.reaction(facet_tags.find(WALL), about=(0, 20)),
+        cre.outputs.peak(fillet, out_of_plane=0, name="fillet", unit="MPa", allowable=180),
+        cre.outputs.value((120, 10), component=1, name="deflection", unit="mm", allowable=0.25),
+        cre.outputs.reaction(wall, about=(0, 20), name="weld's moment", unit="N mm/mm"),
     ]
     return outputs, *solve(msh, facet_tags)
 
 
 run = cre.adapt(
-    solve_with_outputs,
-    coarse,
-    facet_tags=coarse_tags,
-    relative_width=0.01,
-    snap={FILLET: onto_fillet},
+    solve_with_outputs, coarse, facet_tags=coarse_tags, relative_width=0.01, snap=gmsh.model
 )
+gmsh.finalize()
 peak, deflection, moment = run.result
 show(run)
-show(peak)
 
 # %% [markdown]
-# The interval is a theorem for the fit. `peak.fit_error` estimates how far the point's own stress
-# lies from it. Beam theory gives 108 MPa at the foot of the fillet, and statics gives the moment:
-# 100 N times 120 mm.
+# No method bounds the stress in a mathematical point. The interval is a theorem for a quadratic fit
+# to the *exact* stress around the peak. `likely` estimates the peak's own value on the real part,
+# and the verdict is "pass" only if both stay within the allowable. Beam theory gives 108 MPa at the
+# foot of the fillet, and statics gives the moment: 100 N times 120 mm.
 
 # %%
-show(f"stress concentration  {between(peak.lower / 108, peak.upper / 108, 3)}")
-show(f"deflection            {between(deflection.lower, deflection.upper, 5)} mm")
+low, high = peak.likely
+show(f"fillet                {peak.verdict}: likely {between(low, high, 1)} MPa")
+show(f"stress concentration  likely {between(low / 108, high / 108, 3)}")
+show(f"deflection            {deflection.verdict}: likely {between(*deflection.likely, 4)} mm")
 show(f"moment on the weld    {moment.value:.1f} N mm for each mm of thickness")
 
 # %% [markdown]
-# The indicators show which cells still widen the peak's interval.
+# ## A page to sign
+#
+# The report has the verdicts, the stress with the bounded points, what is proven and what assumed,
+# and the problem as it was read. The picture shows which cells still widen the peak's interval.
 
 # %%
+cre.report(run, output / "bracket.html", title="Welded bracket")
 cre.plot(peak, filename=output / "bracket_indicators.png")
 
 # %% [markdown]
-# A solid part goes the same way, with `gdim=3` and without `out_of_plane`. If your model has point
-# loads or line supports, pass `spread=True`.
+# A solid part goes the same way, as `stepped_shaft.py` shows. If your model has point loads or line
+# supports, pass `spread=True`.

@@ -1,6 +1,6 @@
 """Bound the error on the plate with a hole of Pled, Chamoin and Ladevèze (2011), section 5.2.
 
-Run it with `make demo`, or under mpirun. It writes the error map for ParaView to output/.
+Run it as a script, or under mpirun. It writes the error map for ParaView to output/.
 """
 
 import os

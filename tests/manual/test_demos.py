@@ -71,6 +71,17 @@ def test_plate_with_hole(run_demo, capsys):
 
 
 @pytest.mark.serial
+def test_stepped_shaft(run_demo, capsys):
+    run = run_demo("stepped_shaft")["run"]
+    (low, high), (x, y, z) = run.result.likely, run.result.point
+    # An axisymmetric solve on a fine mesh gives 169.6.
+    assert run.converged and run.result.guaranteed and low < 169.6 < high
+    assert np.hypot(np.hypot(x, y) - 13, z - 18) == pytest.approx(3, abs=0.01)
+    assert f"The verdict is: {run.result.verdict}." in capsys.readouterr().out
+    assert run.result.verdict.upper() in Path("output/shaft.html").read_text("utf-8")
+
+
+@pytest.mark.serial
 def test_paper_study(run_demo, shared_folder):
     docs = shared_folder / "docs"
     if COMM.rank == 0:
@@ -193,7 +204,9 @@ def test_peak_stress(run_demo):
     on_fillet = np.isclose(np.hypot(*x.T), demo["FILLET_RADIUS"])
     assert peak.value == pytest.approx(trace.x.array[on_fillet].max(), rel=0.015)
     assert moment.value == pytest.approx(12_000) and demo["deflection"].upper < 0
-    assert_written("bracket.step", "bracket_indicators.png")
+    assert peak.likely[0] < trace.x.array[on_fillet].max() < peak.likely[1]
+    assert [x.verdict for x in demo["run"].result] == ["pass", "pass", None]
+    assert_written("bracket.step", "bracket_indicators.png", "bracket.html")
 
 
 @pytest.mark.serial
