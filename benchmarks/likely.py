@@ -34,6 +34,18 @@ from structures.meshing import model_to_mesh  # noqa: E402
 import dolfinx_cre as cre  # noqa: E402
 
 CHOLESKY = DIRECT | {"pc_type": "cholesky"}
+GROUPS = {
+    "stresses": "all stresses",
+    "peak": "peaks of the face",
+    "on the arc": "points on it",
+    "nearby": "points nearby",
+    "2D": "in 2D",
+    "3D": "in 3D",
+    "curved": "degree 2 or 3 on second-order cells",
+    "straight": "degree 2 on straight cells",
+    "linear": "degree 1",
+    "displacement": "displacements",
+}
 
 
 class Part(NamedTuple):
@@ -261,15 +273,16 @@ def main():
             if arguments.verbose or not low <= exact <= high:
                 print(f"seed {seed}, {name}: {exact:.5g} against [{low:.5g}, {high:.5g}]")
             elements = "linear" if part.degree == 1 else ("straight", "curved")[part.order - 1]
-            for group in ("all", "2D" if part.body == "plane" else "3D", elements, name):
+            kinds = "stresses", "2D" if part.body == "plane" else "3D", elements, name
+            for group in kinds[-1:] if name == "displacement" else kinds:
                 groups[group].append((low <= exact <= high, (high - low) / abs(exact), part.size))
     print("| Outputs | Count | Held | Open | Cells under a quarter radius | Their median width |")
     print("|---" * 6 + "|")
-    for group, rows in sorted(groups.items()):
-        held, widths, sizes = np.array(rows).T
+    for group, title in GROUPS.items():
+        held, widths, sizes = np.reshape(groups[group], (-1, 3)).T
         fine = widths[sizes < 0.25]
         counts = len(held), int(held.sum()), np.isinf(widths).sum(), len(fine)
-        print("", group, *counts, f"{np.median(fine):.1%}" if len(fine) else "", "", sep=" | ")
+        print(f"| {title}", *counts, f"{np.median(fine):.1%} |" if len(fine) else "|", sep=" | ")
     print(f"{refused} outputs were refused.")
 
 
