@@ -16,7 +16,7 @@ from structures.meshing import model_to_mesh
 
 import dolfinx_cre as cre
 
-WIDTH = 0.3 if os.environ.get("CRE_DEMO_SMALL") else 0.05
+STEPS = 0 if os.environ.get("CRE_DEMO_SMALL") else 10
 REPORT = Path("output/shaft.html")
 comm = MPI.COMM_WORLD
 
@@ -69,7 +69,11 @@ def pull(msh, cell_tags, facet_tags):
     return fillet, a, L, solve(a, L, bcs, direct=True), bcs
 
 
-run = cre.adapt(pull, coarse, facet_tags=coarse_tags, relative_width=WIDTH, snap=gmsh.model)
+if comm.rank == 0:
+    print("Refining until the peak is bounded to 5%. The very first run also compiles.", flush=True)
+run = cre.adapt(
+    pull, coarse, facet_tags=coarse_tags, relative_width=0.05, snap=gmsh.model, max_steps=STEPS
+)
 gmsh.finalize()
 
 REPORT.parent.mkdir(exist_ok=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from problems import box, facets_where, on_plane, solve
+from problems import box, facets_where, hold, hooke, mesh_from, on_plane, solve, vector_space
 
 import dolfinx_cre as cre
 
@@ -56,3 +56,23 @@ def test_the_higher_of_two_bumps_wins(seed):
     low, high = run.result.likely
     assert run.converged and low < exact.min() < high < low + 0.1
     assert run.result.point[0] == pytest.approx(x[exact.argmin()], abs=0.01)
+
+
+def test_a_run_starts_from_one_cell_and_is_reported(shared_folder):
+    """In parallel, the other ranks have no cell at first. The exact σ_xx is 1 + x."""
+    msh = mesh_from(np.array([[0.0, 0], [1, 0], [0, 1]]), np.array([[0, 1, 2]]))
+
+    def with_peak(msh, *_):
+        space, x = vector_space(msh), ufl.SpatialCoordinate(msh)
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        a = ufl.inner(hooke(msh, 1.0, 0.0)(u), ufl.grad(v)) * ufl.dx
+        L = (1 + x[0]) * ufl.FacetNormal(msh)[0] * v[0] * ufl.ds - v[0] * ufl.dx
+        peak = cre.outputs.peak(lambda x: np.isclose(x[0] + x[1], 1), component=(0, 0))
+        return peak, *solve(a, L, [hold(space, on_plane(0, 0))])
+
+    options = {"relative_width": 0.1, "snap": lambda x: x}
+    first = cre.adapt(with_peak, msh, max_steps=0, **options)
+    cre.report(first, shared_folder / "report.html")
+    run = cre.adapt(with_peak, msh, **options)
+    assert run.converged and run.result.likely[0] < 2 < run.result.likely[1] < 2.3
+    assert first.history[0].forecast > 1 and run.result.point == pytest.approx((1, 0), abs=0.05)

@@ -71,14 +71,17 @@ def test_plate_with_hole(run_demo, capsys):
 
 
 @pytest.mark.serial
-def test_stepped_shaft(run_demo, capsys):
-    run = run_demo("stepped_shaft")["run"]
+@pytest.mark.parametrize("is_full", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_stepped_shaft(is_full, run_demo, capsys, monkeypatch):
+    if is_full:
+        monkeypatch.delenv("CRE_DEMO_SMALL")
+    run, verdict = run_demo("stepped_shaft")["run"], "pass" if is_full else "undecided"
     (low, high), (x, y, z) = run.result.likely, run.result.point
-    # An axisymmetric solve on a fine mesh gives 169.6.
-    assert run.converged and run.result.guaranteed and low < 169.6 < high
-    assert np.hypot(np.hypot(x, y) - 13, z - 18) == pytest.approx(3, abs=0.01)
-    assert f"The verdict is: {run.result.verdict}." in capsys.readouterr().out
-    assert run.result.verdict.upper() in Path("output/shaft.html").read_text("utf-8")
+    # An axisymmetric solve with cubic elements on a fine mesh gives 169.6.
+    assert run.converged == is_full and run.result.guaranteed and low < 169.6 < high
+    assert np.hypot(np.hypot(x, y) - 13, z - 18) == pytest.approx(3, abs=0.05)
+    assert f"The verdict is: {verdict}." in capsys.readouterr().out
+    assert verdict.upper() in Path("output/shaft.html").read_text("utf-8")
 
 
 @pytest.mark.serial
