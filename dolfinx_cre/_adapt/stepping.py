@@ -47,7 +47,7 @@ class Stepper:
             *earlier, _ = self._reductions.values()
             gain = earlier[-1] / reduction if earlier and earlier[-1] else None
             cells = _planner(verdict).uniform_forecast(min(reduction, 0.99), gain)
-        return int(cells)
+        return max(int(cells), verdict.step.cells + 1)
 
     def refine(self, current: TaggedMesh, verdict: Verdict, room: float) -> TaggedMesh | None:
         """Give the next mesh, or None if none is needed or none fits into `room` cells."""

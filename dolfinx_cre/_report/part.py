@@ -84,8 +84,10 @@ class PartPicture:
         axes = axis_lines(self._surface, Layout(panels, self._view).axes, self._dim)
         layout = Layout(panels, self._view, np.vstack([axis.frame for axis in axes]))
         scale = Scale.covering([self._surface], log=False)
-        # A singular point would take up the whole scale, and leave the bounded ones dark.
+        # A singular point would take up the whole scale, and leave the bounded ones dark. If those
+        # have little stress, the scale still has to cover most of the part.
         limit = 1.25 * max((mark.size for mark in self.marks), default=0.0)
+        limit = limit and max(limit, float(np.quantile(np.abs(self._surface.values), 0.95)))
         is_capped = 0 < limit < max(scale.high, -scale.low) and scale.low < limit > -scale.high
         if is_capped:
             scale = scale._replace(low=max(scale.low, -limit), high=min(scale.high, limit))
