@@ -3,6 +3,7 @@
 `draw(seed)` gives a recipe, and `build` its Case. As a script, it prints some seeds' recipes.
 """
 
+import contextlib
 import sys
 from dataclasses import dataclass
 
@@ -155,8 +156,9 @@ def create_mesh(recipe, comm):
     gmsh.option.setNumber("General.Terminal", 0)
     for attempt in range(20 if comm.rank == 0 else 0):
         gmsh.clear()
-        if _generate(recipe, attempt):
-            break
+        with contextlib.suppress(Exception):  # Gmsh has no class of its own for a failed meshing
+            if _generate(recipe, attempt):
+                break
     msh = read_gmsh(recipe.dim, comm)
     gmsh.finalize()
     return msh

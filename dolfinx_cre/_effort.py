@@ -40,7 +40,7 @@ def _plain_seconds(model: CellModel, degree: int) -> float:
 def is_large(model: CellModel) -> bool:
     """Tell whether a mesh or a zone is costly enough for the lean choices."""
     cells, richer = model.mesh.num_global, _plain_seconds(model, model.degree + 1)
-    return cells >= LARGE_MESH or cells * richer * (1 + 4 * (not model.mesh.geometry.affine)) > 2
+    return cells >= LARGE_MESH or cells * richer * (1 + 4 * (not model.mesh.geometry.affine)) > 1
 
 
 def lean_degree(model: CellModel) -> int | None:

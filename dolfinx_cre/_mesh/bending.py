@@ -75,13 +75,18 @@ class Bending:
         (self.cells,) = np.nonzero(~geometry.is_affine[:num_owned])
         self.least, self.most = np.ones((2, num_owned))
         self._halvings = np.zeros(num_owned, dtype=int)
-        poor = self.cells
+        poor, sampled = self.cells, np.ones(num_owned)
         for halvings in (0, 1, 3):
             self._halvings[poor] = halvings
-            for cells, _, determinants in self._coefficients(poor, halvings, with_jacobians=False):
-                self.least[cells], self.most[cells] = determinants.min(1), determinants.max(1)
-            poor = poor[self.least[poor] < (0.1 if halvings else 0.3) * self.most[poor]]
-        self.unproven = poor[self.least[poor] < 1e-6]
+            for cells, _, (values, hull) in self._coefficients(poor, halvings, False):
+                self.least[cells], self.most[cells], sampled[cells] = (
+                    hull.min(1),
+                    hull.max(1),
+                    values.min(1),
+                )
+            # Halving helps only where the coefficients dip below the values.
+            poor = poor[self.least[poor] < (0.5 if halvings else 0.8) * sampled[poor]]
+        self.unproven = self.cells[self.least[self.cells] < 1e-6]
         if len(self.unproven):
             samples = self.relative_jacobians(self.unproven, geometry.reference.rule(8)[0])
             self.least[self.unproven] = np.maximum(adjugate(samples)[1].min(axis=1), 1e-6)
@@ -129,8 +134,11 @@ class Bending:
 
     def _coefficients(
         self, cells: np.ndarray, halvings: int, with_jacobians: bool
-    ) -> Iterator[tuple[np.ndarray, list[np.ndarray], np.ndarray]]:
-        """Yield batches of cells, and Bernstein coefficients of [J', its adjugate] and det J'."""
+    ) -> Iterator[tuple[np.ndarray, list[np.ndarray], tuple[np.ndarray, np.ndarray]]]:
+        """Yield batches of cells, with Bernstein coefficients of J' and its adjugate if wanted.
+
+        The last of the three has the values of det J' at the nodes, and its coefficients.
+        """
         reference, degree = self._geometry.reference, max(self._geometry.determinant_degree, 1)
         if with_jacobians:
             degree = max(degree, self._geometry.adjugate_degree)
@@ -139,11 +147,11 @@ class Bending:
         for batch in batches(len(cells), 2**15 / points[..., 0].size, quiet=True):
             jacobians = self.jacobian_entries(cells[batch], points.reshape(-1, reference.dim))
             adjugates, determinants = adjugate_entries(jacobians, np.ones(len(jacobians)))
-            *matrices, determinants = (
+            *matrices, hull = (
                 (x.reshape(-1, len(change)) @ change.T).reshape(x.shape)
                 for x in (jacobians, adjugates, determinants)[0 if with_jacobians else 2 :]
             )
-            yield cells[batch], matrices, determinants
+            yield cells[batch], matrices, (determinants, hull)
 
     @functools.cached_property
     def stretches(self) -> np.ndarray:
@@ -153,7 +161,7 @@ class Bending:
         stretches = np.ones((2, len(self.least)))
         for halvings in np.unique(self._halvings[self.cells]):
             group = self.cells[self._halvings[self.cells] == halvings]
-            for cells, matrices, determinants in self._coefficients(group, halvings, True):
+            for cells, matrices, (_, determinants) in self._coefficients(group, halvings, True):
                 turned = turn @ np.array(matrices).reshape(2, len(cells), dim**2, -1)
                 turned = turned.reshape(2, len(cells), dim, dim, -1)
                 squares = np.einsum("tcikq,tcjkq->tcqij", turned, turned)

@@ -85,13 +85,15 @@ class SkewSpace:
     def bubbles(self, t: np.ndarray, on_facet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate `right_inverse` as (nodes, dim, points); its slopes have dim twice."""
         count, dim = self.right_inverse.shape[:2]
-        slopes = [
-            self.cones.at(self.cones.gradient(fields), t, on_facet).reshape(dim, dim, -1)
-            for fields in self.right_inverse
+        slopes = [  # a few at a time, since all of them may take 80 MB at their own nodes
+            self.cones.at(self.cones.gradient(fields), t, on_facet).reshape(
+                len(fields), dim, dim, -1
+            )
+            for fields in np.array_split(self.right_inverse, self.right_inverse.size // 2**19 + 1)
         ]
-        return self.cones.at(self.right_inverse, t, on_facet).reshape(count, dim, -1), np.array(
-            slopes
-        )
+        return self.cones.at(self.right_inverse, t, on_facet).reshape(
+            count, dim, -1
+        ), np.concatenate(slopes)
 
     @functools.cached_property
     def right_inverse(self) -> np.ndarray:
