@@ -45,7 +45,7 @@ def is_round_off(error: float, loading: Loading) -> bool:
     return error <= max(1e-9 * loading.norm, 1e-12 * loading.gross_sizes[1])
 
 
-def _causes(certificate: Certificate, error: ErrorField) -> tuple[np.ndarray, dict]:
+def _causes(certificate: Certificate, error: ErrorField, lower: float) -> tuple[np.ndarray, dict]:
     """Give each owned cell's part of the gap, and flag the cells of each cause. Collective."""
     model = certificate.loading.model
     mesh, material = model.mesh, model.material
@@ -54,6 +54,8 @@ def _causes(certificate: Certificate, error: ErrorField) -> tuple[np.ndarray, di
         energies[field.model.mesh.in_whole] = field.energies
     for layer in certificate.layers:
         carried[layer.model.mesh.in_whole] = layer.squares(with_oscillation=False)
+    # A rough w may have far more energy than it proves.
+    energies *= lower**2 / (model.comm.allreduce(float(energies.sum())) or 1)
     gaps = np.maximum(certificate.squares - energies, 0)
     distortion, departure = mesh.geometry.distortion[mesh.owned], np.zeros(mesh.num_owned)
     departure[model.bending.cells] = model.bending.departure
@@ -73,7 +75,7 @@ def width_notes(certificate: Certificate, error: ErrorField, lower: float) -> li
     loading, mesh = certificate.loading, certificate.loading.model.mesh
     if certificate.error <= WIDE * lower or is_round_off(certificate.error, loading):
         return []
-    gaps, causes = _causes(certificate, error)
+    gaps, causes = _causes(certificate, error, lower)
     causes[_SINGULAR] = np.ones(mesh.num_owned, dtype=bool)
     sums = total(mesh.comm, np.array([gaps[cells].sum() for cells in causes.values()]))
     (cause, remedy), cells = list(causes.items())[int((sums >= sums[-1] / 2).argmax())]
