@@ -77,15 +77,20 @@ def may_round_stiffness(model: CellModel, tolerance: float) -> bool:
 
 # Bent cells
 
-# A cell's energy is optimised on the real cell from this `Bending.departure` on: in a large mesh,
-# and in a small one or a zone.
+# A cell's energy is optimised on the real cell from this `Bending.departure` on, times its
+# distortion in elasticity: in a large mesh, and in a small one or a zone.
 _FAR_FROM_AFFINE, _NOTABLY_BENT = 1.0, 0.35
 # The operations that dense products do in a modelled second.
-_FLOPS = 2.5e10
+_FLOPS = 4e10
+# The seconds that this may always take: for cells with a departure of up to 1, and of 10 or more.
+_SAMPLING_SECONDS = 2.0, 8.0
 # A proven energy may be this share too high, in a cell that holds as much of θ as the mean one.
 _ENERGY_SLACK = 0.025
 # A rule spends at most this many degrees in det J on its reciprocal, and about these points.
 MOST_SPARE_DEGREES, MOST_POINTS_IN_BOX = 12, 40_000
+# By dimension: a proven energy that is this many times what was allowed is measured again, on so
+# many pieces along an axis. Those of `pieces_for_material` divide them.
+SECOND_RULES = {2: ((1.0, 1), (1.1, 12)), 3: ((1.1, 1), (1.5, 4))}
 # A cell whose least stiffness is above this share of its mean just takes the least.
 NEARLY_UNIFORM = 0.97
 
@@ -109,11 +114,13 @@ def cells_to_sample(model: CellModel, operations: float) -> np.ndarray:
     departure, whole = model.bending.departure, _whole(model)
     if model.components > 1:  # a thin cell magnifies what the curl does
         departure = departure * model.mesh.geometry.distortion[model.bending.cells]
-    seconds = max(SECONDS_IF_WIDE, 5 * whole.mesh.num_global * _plain_seconds(model, model.degree))
+    usual = 4 * whole.mesh.num_global * _plain_seconds(model, model.degree)
     least = _FAR_FROM_AFFINE if model is whole and is_large(model) else _NOTABLY_BENT
-    while model.comm.allreduce(int((departure > least).sum())) * operations > seconds * _FLOPS:
+    while True:
+        seconds = model.comm.allreduce(int((departure > least).sum())) * operations / _FLOPS
+        if seconds <= max(usual, float(np.interp(least, (1, 10), _SAMPLING_SECONDS))):
+            return model.bending.cells[departure > least]
         least *= 1.1
-    return model.bending.cells[departure > least]
 
 
 def is_far_from_affine(model: CellModel) -> bool:

@@ -238,8 +238,8 @@ class Recipe:
             return set(map(tuple, grid.facet_corners[facets].reshape(-1, grid.dim).round(9)))
 
         def has_gap(one):
-            face = grid.facets_in(one.plane) & grid.boundary
-            if one.kind == "partial face" and (one.facets != face).any():
+            face = grid.facets_in(one.plane) & (grid.boundary | (one.kind == "partial interior"))
+            if one.kind.startswith("partial") and (one.facets != face).any():
                 return vertices(face) <= vertices(np.any([x.facets for x in self.supports], 0))
             return False
 

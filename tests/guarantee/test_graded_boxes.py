@@ -44,9 +44,9 @@ def test_a_black_and_white_density_on_quadrilaterals():
     ("cell_type", "options", "slope", "scalar", "most"),
     [
         ("quadrilateral", {}, 1, False, 1.3),
-        ("quadrilateral", {}, 0.03, False, 1.02),
-        ("quadrilateral", {"jitter": 0.2}, 0.03, False, 1.03),
-        ("quadrilateral", {"jitter": 0.2}, 1, True, 1.3),
+        ("quadrilateral", {}, 0.05, False, 1.05),
+        ("quadrilateral", {"jitter": 0.2}, 0.05, False, 1.06),
+        ("quadrilateral", {"jitter": 0.2}, 1, True, 1.7),
         ("triangle", {"curved": True}, 0.9, False, 1.5),
         ("hexahedron", {"jitter": 0.2}, 0.5, False, 1.3),
     ],
@@ -54,7 +54,9 @@ def test_a_black_and_white_density_on_quadrilaterals():
 def test_each_cell_is_measured_with_its_real_material(cell_type, options, slope, scalar, most):
     """A zone's θ_E against a far finer rule, on the stress itself and the material by DOLFINx."""
     msh = box(cell_type, 2, **options)
-    case, modulus, plain = design(msh, lambda x: 1 - slope * x[0] * (1 - 0.3 * x[1]), 1e-3, scalar)
+    case, modulus, plain = design(
+        msh, lambda x: 1 - slope * (1 - x[0]) * (1 - 0.3 * x[1]), 1e-5, scalar
+    )
     with running(msh.comm, "test"):
         whole = read_problem(check_arguments(*case, None))
         zone = whole.on(whole.model.restrict(np.ones(whole.model.mesh.num_owned, dtype=bool)))

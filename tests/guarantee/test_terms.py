@@ -29,6 +29,9 @@ import dolfinx_cre as cre
 from dolfinx_cre import _effort
 from dolfinx_cre._certify.lower_bound import work_in_cells
 from dolfinx_cre._expressions import subdivision
+from dolfinx_cre._local.families import Plan, exact_cell_solver
+from dolfinx_cre._local.split import bent_energy
+from dolfinx_cre._local.split.boxes import Boxes
 from dolfinx_cre._problem.arguments import check_arguments
 from dolfinx_cre._problem.energy import energies_at_most
 from dolfinx_cre._problem.reading import read_problem
@@ -260,11 +263,39 @@ def nearly_folded():
 
 def test_quadrature_of_a_bent_cells_stress(monkeypatch):
     case, _ = nearly_folded()
+    result = cre.estimate(*case)
+    assert result.error <= 1.35 * result.lower_bound
     monkeypatch.setattr(_effort, "_ENERGY_SLACK", 0)
     fine = cre.estimate(*case)
     monkeypatch.setattr(_effort, "MOST_SPARE_DEGREES", 0)
     assert cre.reference_error(*case, extra_degree=4).error <= fine.error
     assert fine.error <= cre.estimate(*case).error
+
+
+@pytest.mark.parametrize("curl", [0, 1, -1])
+@pytest.mark.parametrize("points", [1, 3])
+def test_a_rules_error_for_the_energy_of_a_bent_cell(curl, points):
+    """With det J = 1 + x, the stress is (1 + curl / (1 + x)²) / (1 + x), between 0 and 1."""
+    x, weights = np.polynomial.legendre.leggauss(points)
+    sums = [[curl**k * (weights / 2) @ (1.5 + x / 2) ** (-1.0 - 2 * k)] for k in range(3)]
+    exact = np.log(2) + 2 * curl * 3 / 8 + curl**2 * 15 / 64
+    bound = bent_energy._most_energy(np.array(sums), np.array([2.0]), [2 * points - 1] * 3)
+    assert exact <= bound[0] <= exact + (np.inf if points == 1 else 0.03)
+
+
+def test_the_range_of_det_j_in_the_pieces_of_a_bent_cell():
+    model = read_problem(check_arguments(*nearly_folded()[0], None)).model
+    energy, cells = exact_cell_solver(model, Plan(1, 1, False)).energy, model.bending.cells
+    boxes = Boxes(model.reference, 2)
+
+    def determinants(points):
+        return np.linalg.det(model.bending.relative_jacobians(cells, points.reshape(-1, 2)))
+
+    for box_number, grid in enumerate(boxes.points(boxes.rule(np.array([18, 19]), 3)[0])):
+        by_piece = determinants(grid).reshape(len(cells), 3, 10, 3, 10)
+        sampled = (by_piece.max(axis=(2, 4)) / by_piece.min(axis=(2, 4))).max(axis=(1, 2))
+        proven = energy._ratios(box_number, cells, determinants(model.reference.nodes(1)), 3)
+        assert (sampled <= proven).all() and (proven <= 1.5 * sampled).all()
 
 
 def test_quadrature_of_a_bent_cells_energy():

@@ -5,8 +5,6 @@ cell. The stress is a + c: a = D Jᵀ / det J for a polynomial D, and c is the c
 skew part. Their products are polynomials over det J, (det J)³ and (det J)⁵.
 """
 
-import functools
-
 import numpy as np
 
 from ... import _effort
@@ -71,6 +69,7 @@ class BentEnergy:
         longest = 3 * len(self._tables[0][1]) * self._sizes[4] + 20 * BLOCK
         self._scratch = *(empty_lanes(k, len(table)) for k, table in nodal), empty_lanes(longest, 1)
         self._scratch[3][:] = 0
+        self._hulls: dict[int, np.ndarray] = {}
         self._rules: dict[tuple[int, int], tuple[tuple, list[int]]] = {}
 
     def _nodal_tables(self, skew: SkewSpace, flux_degree: int) -> list[tuple[np.ndarray, ...]]:
@@ -93,7 +92,7 @@ class BentEnergy:
             )
         return tables
 
-    def _rule(self, spare: int, pieces: int = 1) -> tuple[tuple, list[int]]:
+    def _rule(self, spare: int, pieces: int) -> tuple[tuple, list[int]]:
         """Give `integrate_cone`'s rule, and its degrees in det J left for a², a c and c²."""
         if (spare, pieces) not in self._rules:
             products = [2 * self._plain, self._plain + self._curl, 2 * self._curl]
@@ -109,55 +108,66 @@ class BentEnergy:
             self._rules[spare, pieces] = (*tables, weights, pieces), left
         return self._rules[spare, pieces]
 
-    @functools.cached_property
-    def _to_bernstein(self) -> np.ndarray:
-        """Tabulate the map from det J's nodal values to each box's Bernstein coefficients."""
-        # A higher degree than its own brings the coefficients nearer to the values.
-        boxes, degrees = self._boxes, (2 * self._determinant).clip(1, self._degrees).tolist()
-        basis = self._reference.basis(int(self._determinant[1]), boxes.points(boxes.nodes(degrees)))
-        basis = np.moveaxis(basis, -1, 0).reshape(basis.shape[-1], boxes.count, -1)
-        return np.ascontiguousarray(
-            boxes.hulls(basis, degrees, 1)[:, :, 0, 0, 0].transpose(1, 2, 0)
-        )
+    def _to_bernstein(self, pieces: int) -> np.ndarray:
+        """Tabulate det J's Bernstein coefficients as (boxes, pieces, coefficients, its nodes)."""
+        if pieces not in self._hulls:
+            # A higher degree than its own brings the coefficients nearer to the values.
+            boxes, degrees = self._boxes, (2 * self._determinant).clip(1, self._degrees).tolist()
+            points = boxes.points(boxes.nodes(degrees))
+            basis = np.moveaxis(self._reference.basis(int(self._determinant[1]), points), -1, 0)
+            hulls = boxes.hulls(basis.reshape(len(basis), boxes.count, -1), degrees, pieces)
+            hulls = hulls.reshape(*hulls.shape[:2], -1, hulls.shape[5])
+            self._hulls[pieces] = np.ascontiguousarray(np.moveaxis(hulls, 0, 3))
+        return self._hulls[pieces]
 
-    def _ratios(self, cells: np.ndarray) -> np.ndarray:
-        """Bound the ratio of the most det J to the least in each box, as (boxes, n)."""
-        nodes = self._reference.nodes(int(self._determinant[1]))
-        hull = self._to_bernstein @ adjugate(self._bending.relative_jacobians(cells, nodes))[1].T
+    def _ratios(self, box: int, cells: np.ndarray, values: np.ndarray, pieces: int) -> np.ndarray:
+        """Bound the most that det J varies by in a piece of a box, from its (n, nodes) values."""
+        hull = self._to_bernstein(pieces)[box] @ values.T
         least = np.maximum(hull.min(axis=1), self._bending.least[cells])
-        return np.maximum(np.minimum(hull.max(axis=1), self._bending.most[cells]) / least, 1)
+        ratios = np.minimum(hull.max(axis=1), self._bending.most[cells]) / least
+        return ratios.max(axis=0, initial=1)
 
-    def _spares(self, ratios: np.ndarray, allowed: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    def _spares(
+        self, ratios: np.ndarray, allowed: np.ndarray, sums: np.ndarray, pieces: int
+    ) -> np.ndarray:
         """Choose the rule's spare degrees in det J, so that (3, n) sums give at most `allowed`."""
         spares, is_open = np.zeros(len(ratios), dtype=int), np.ones(len(ratios), dtype=bool)
         for spare in range(_effort.MOST_SPARE_DEGREES):
-            rule, left = self._rule(spare)
-            is_open[is_open] = (
-                _most_energy(sums[:, is_open], ratios[is_open], left) > allowed[is_open]
-            )
-            if rule[3].size > _effort.MOST_POINTS_IN_BOX or not is_open.any():
+            rule, left = self._rule(spare, pieces)
+            most = _most_energy(sums[:, is_open], ratios[is_open], left)
+            is_open[is_open] = most > allowed[is_open]
+            if rule[3].size > pieces * _effort.MOST_POINTS_IN_BOX or not is_open.any():
                 break
             spares += is_open
         return spares
 
     def _squares(
-        self, box: int, cells: np.ndarray, given: list, ratios: np.ndarray, spares: np.ndarray
+        self, box: int, cells: np.ndarray, given: list, goal: tuple, least_pieces: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Give the (3, n) sums of a², a c and c² in one box, and the bounds of its energies."""
+        """Give the (3, n) sums of a², a c and c² in one box, and the bounds of its energies.
+
+        `goal` has the sums that are expected, and the most that the bounds should then be.
+        """
+        (*fields, determinants), (expected, allowed) = given, goal
         sums, squares = np.empty((3, len(cells))), np.empty(len(cells))
-        pieces = self._grading.pieces[cells]
-        for spare, count in set(zip(spares.tolist(), pieces.tolist(), strict=True)):
-            (rows,) = np.nonzero((spares == spare) & (pieces == count))
-            (rule, left), groups = self._rule(spare, max(count, 1)), -(-len(rows) // WIDTH)
-            weights = self._grading.weights(cells[rows], box, count).reshape(len(rows), 1, -1)
-            lanes = tuple(
-                to_lanes(x.reshape(len(rows), -1)).reshape(groups, *x.shape[1:], WIDTH)
-                for x in (*(x[rows] for x in given), weights)
-            )
-            found = empty_lanes(groups, 3)
-            integrate_cone(self._sizes, self._tables[box], lanes, rule, found, self._scratch)
-            sums[:, rows] = from_lanes(found, len(rows)).T
-            squares[rows] = _most_energy(sums[:, rows], ratios[rows], left)
+        counts = np.maximum(self._grading.pieces[cells], least_pieces)
+        for pieces in np.unique(counts).tolist():
+            (group,) = np.nonzero(counts == pieces)
+            ratios = self._ratios(box, cells[group], determinants[group], pieces)
+            spares = self._spares(ratios, allowed[group], expected[:, group], pieces)
+            for spare in np.unique(spares).tolist():
+                rows, (rule, left) = group[spares == spare], self._rule(spare, pieces)
+                weights = self._grading.weights(cells[rows], box, pieces).reshape(len(rows), 1, -1)
+                lanes = tuple(
+                    to_lanes(x.reshape(len(rows), -1)).reshape(
+                        -(-len(rows) // WIDTH), *x.shape[1:], WIDTH
+                    )
+                    for x in (*(x[rows] for x in fields), weights)
+                )
+                found = empty_lanes(len(lanes[0]), 3)
+                integrate_cone(self._sizes, self._tables[box], lanes, rule, found, self._scratch)
+                sums[:, rows] = from_lanes(found, len(rows)).T
+                squares[rows] = _most_energy(sums[:, rows], ratios[spares == spare], left)
         return sums, squares
 
     def norms(
@@ -172,23 +182,25 @@ class BentEnergy:
             shares: about each cell's energy, over that of the mean cell.
         """
         flux = np.concatenate(parts[:2], axis=3)
+        nodes = self._reference.nodes(int(self._determinant[1]))
         given = [
             self._bending.relative_nodes(cells),
             flux.reshape(len(cells), -1, flux.shape[3]),
             parts[2],
             roots,
+            adjugate(self._bending.relative_jacobians(cells, nodes))[1],
         ]
         total, slack = np.zeros(len(cells)), 1 + _effort.slack_of_energy(shares)
         usual = np.outer(_USUAL_SUMS if self._sizes[2] else (1, 0, 0), np.ones(len(cells)))
-        for box, ratios in enumerate(self._ratios(cells)):
-            spares = self._spares(ratios, slack, usual)
-            sums, squares = self._squares(box, cells, given, ratios, spares)
-            # The sums now tell which cells are far from usual, and what rule those need.
+        for box in range(self._boxes.count):
+            sums, squares = self._squares(box, cells, given, (usual, slack))
+            # The sums now tell which cells are far from usual. Those get a rule that suits them,
+            # and if no degree does, as in a corner of nearly 180°, many small pieces.
             allowed = slack * np.abs(sums[0] + 2 * sums[1] + sums[2])
-            better = self._spares(ratios, allowed, sums)
-            (rows,) = np.nonzero((squares > slack * allowed) & (better > spares))
-            if len(rows):
-                some = cells[rows], [x[rows] for x in given], ratios[rows], better[rows]
-                squares[rows] = np.minimum(squares[rows], self._squares(box, *some)[1])
+            for excess, pieces in _effort.SECOND_RULES[self._reference.dim]:
+                (rows,) = np.nonzero(squares > excess * slack * allowed)
+                if len(rows):
+                    some = cells[rows], [x[rows] for x in given], (sums[:, rows], allowed[rows])
+                    squares[rows] = np.minimum(squares[rows], self._squares(box, *some, pieces)[1])
             total += squares
         return np.sqrt(np.maximum(total, 0))

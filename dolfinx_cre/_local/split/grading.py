@@ -29,7 +29,7 @@ class Grading:
 
     def __init__(self, model: CellModel, boxes: Boxes, follows_material: bool) -> None:
         """Bound the weights; there are none unless it `follows_material`. Collective."""
-        self._products = functools.cache(boxes.piece_products)
+        self._dim, self._products = model.mesh.dim, functools.cache(boxes.piece_products)
         proven = model.material.coercivity if follows_material else np.ones(model.mesh.num_owned)
         self.least = np.where(proven > 0, proven, 1)
         self.pieces = _effort.pieces_for_material(self.least, model.mesh.dim)
@@ -52,13 +52,16 @@ class Grading:
                 self._weights[batch] = 1 / np.fmax(lowest, least)
 
     def weights(self, cells: np.ndarray, box: int, pieces: int) -> np.ndarray:
-        """Give the (n, pieces along each axis) weights in a box, for cells with so many pieces."""
-        if pieces == 0:
-            return (1 / self.least[cells]).reshape(-1, 1, 1, 1)
-        finest = self._weights[np.searchsorted(self.cells, cells), box]
-        counts = [min(pieces, count) for count in finest.shape[1:]]
-        shape = [x for k, n in zip(counts, finest.shape[1:], strict=True) for x in (k, n // k)]
-        return finest.reshape(len(cells), *shape).max(axis=(2, 4, 6))
+        """Give some cells' weights in a box, as (n, pieces along each axis)."""
+        counts = [pieces if is_cut else 1 for is_cut in (True, self._dim == 3, True)]
+        found = np.multiply.outer(1 / self.least[cells], np.ones(counts))
+        is_graded = self.pieces[cells] > 0
+        weights = self._weights[np.searchsorted(self.cells, cells[is_graded]), box]
+        for axis, count in enumerate(counts, 1):
+            starts = np.arange(count) * weights.shape[axis] // count
+            weights = np.maximum.reduceat(weights, starts, axis)
+        found[is_graded] = weights
+        return found
 
     def roots(self, cells: np.ndarray, degrees: np.ndarray) -> np.ndarray:
         """Give (n, boxes, k, k) matrices that weigh a polynomial's samples at a rule's points.
