@@ -12,10 +12,11 @@ from .._calls import estimate, only_case
 from .._certify.bound import CANCELLED
 from .._effort import DEFAULT_TOLERANCE
 from .._errors import InputError
+from .._estimators.cases import Case
 from .._mesh.cell_data import create_cell_field, owned_cell_values
 from .._model import LoadCase
 from .._notes import Kind
-from .._outputs.requests import PointRequest, Target, check_spread
+from .._outputs.requests import PeakRequest, Target, check_spread
 from .._outputs.result import OutputBound, PointBound
 from .._outputs.study import Study
 from .._problem.arguments import NamedSupports, check_arguments
@@ -26,6 +27,7 @@ from .planning import Demand
 from .points import PointNeed, point_need
 from .posed import Posed
 from .refinement import TaggedMesh
+from .ridge import Stay
 from .settling import Settling
 from .snapping import Snap
 
@@ -128,6 +130,8 @@ class OutputGoal:
     ) -> None:
         self._widths, self._estimator, self._spread, self._snap = widths, estimator, spread, snap
         self._settling: defaultdict[tuple[int, int], Settling] = defaultdict(Settling)
+        # The point and the radius of each peak that the last mesh was fine enough for.
+        self._places: dict[tuple[int, int], tuple[tuple[float, ...], float]] = {}
 
     def _targets(self, count: int) -> list[Target]:
         """Give the target of each of so many outputs."""
@@ -156,15 +160,36 @@ class OutputGoal:
             self._spread = max(widths, default=self._spread)
             with measured_gaps(spread_case, tagged, self._snap):
                 study = Study(spread_case, DEFAULT_TOLERANCE)
-                bounds = study.bound_towards(asked, targets, not is_last)
-                needs = [
-                    point_need(bound, output, target, study._place(output)[1])
-                    if isinstance(bound, PointBound) and isinstance(output, PointRequest)
-                    else None
-                    for bound, output, target in zip(bounds, asked, targets, strict=True)
-                ]
+                bounds, needs = self._bound_in(study, spread_case, number, asked, targets, is_last)
         bounds = [own.follow(bound) for own, bound in zip(settling, bounds, strict=True)]
         return list(zip(bounds, needs, strict=True))
+
+    def _bound_in(
+        self,
+        study: Study,
+        case: Case,
+        number: int,
+        asked: list,
+        targets: list[Target],
+        is_last: bool,
+    ) -> tuple[list[OutputBound], list[PointNeed | None]]:
+        """Bound outputs in a study, with each peak in its last place if that still serves."""
+        rivals = {k: study._place(x)[1] for k, x in enumerate(asked) if isinstance(x, PeakRequest)}
+        stays = {
+            k: Stay(case.workspace.model, asked[k], found, targets[k], last)
+            for k, found in rivals.items()
+            if found is not None and (last := self._places.pop((number, k), None))
+        }
+        requests = [stays[k].request if k in stays else x for k, x in enumerate(asked)]
+        bounds = study.bound_towards(requests, targets, not is_last)
+        needs: list[PointNeed | None] = [None] * len(bounds)
+        for k, bound in enumerate(bounds):
+            if isinstance(bound, PointBound):
+                bounds[k] = bound = stays[k].for_whole_face(bound) if k in stays else bound
+                needs[k] = need = point_need(bound, asked[k], targets[k], rivals.get(k))
+                if k in rivals and need.has_radius:
+                    self._places[number, k] = bound.point, bound.radius
+        return bounds, needs
 
     def judge(self, posed: Posed, tagged: TaggedMesh, is_last: bool) -> Verdict:
         """Bound the outputs; before the last step, only as far as can meet a target. Collective."""
