@@ -4,6 +4,10 @@ What it leaves out need not be orthogonal to anything. So its moments need not b
 round-off, and a few even pieces do where `project` takes very many.
 """
 
+import functools
+import itertools
+import math
+
 import numpy as np
 
 from .._mesh.exchange import anywhere
@@ -28,12 +32,12 @@ def _distances(
     (values, degree, rule), shape = fit, region.shape
     points, weights = shape.rule(rule)
     squares = np.zeros(len(members))
-    for index in range(len(parts)):
-        # The fit is moved to the piece's nodes, which spares a table at all its points.
-        (fine,), (nodes,) = (
-            parts[index : index + 1].local(shape, x) for x in (points, shape.nodes(degree))
-        )
-        on_piece = values[..., 0] @ shape.basis(degree, nodes).T
+    # The fit moves to a piece's nodes from child to child, which spares a table for each piece.
+    children = shape.basis(degree, shape.embedding(degree, 1) @ shape.children @ shape.vertices)
+    halvings = round(math.log(len(parts), len(children)))
+    for index, path in enumerate(itertools.product(children, repeat=halvings)):
+        fine = parts[index : index + 1].local(shape, points)[0]
+        on_piece = functools.reduce(lambda nodal, child: nodal @ child.T, path, values[..., 0])
         for batch in batches(len(members), 2**15 / len(points), quiet=True):
             misfit = evaluate(region.points(members[batch], fine[None]))[..., 0]
             misfit -= shape.evaluate(on_piece[batch, None], degree, points)[:, 0]

@@ -11,7 +11,7 @@ import functools
 import numpy as np
 import scipy.linalg
 
-from ..._kernels.packed import pack, pair_tables
+from ..._kernels.packed import pack
 from ..._kernels.tables import stored
 from ..._mesh.reference import ReferenceCell
 from ..._problem.strains import rigid_modes
@@ -95,8 +95,12 @@ class SplitElement:
     def flexibility(self) -> np.ndarray:
         """Tabulate F_E as (packed unknowns, entries), for a cell's compliance to weigh."""
         stresses = self._by_strain[..., : self.unknowns]
-        products = pair_tables(np.einsum("psi,ptj->stij", stresses, stresses, optimize=True))
-        return np.ascontiguousarray(pack(np.moveaxis(products, 2, 0)).T)
+        pairs = list(zip(*np.tril_indices(stresses.shape[1]), strict=True))
+        table = np.empty((self.unknowns * (self.unknowns + 1) // 2, len(pairs)))
+        for entry, (s, t) in enumerate(pairs):  # one at a time, since all may take 150 MB
+            product = stresses[:, s].T @ stresses[:, t]
+            table[:, entry] = pack(product if s == t else product + product.T)
+        return table
 
 
 class RichBodyElement(SplitElement):
