@@ -145,10 +145,8 @@ class OptimalSetup(Setup):
             gross_norm = loading.gross_sizes[1]
             corrected = correct(self.system, residual, 1e-13, imbalance, start, gross_norm)
         guess = None
-        if isinstance(self.cells, BentCells):
-            thin, degree = np.setdiff1d(thin_cells(model), self.cells.sampled), self.cells.degree
-            if anywhere(model.comm, thin.size > 0):
-                guess = turning_flux(model, thin, error().values, error().degree, degree + 1)
+        if isinstance(self.cells, BentCells) and anywhere(model.comm, thin_cells(model).size > 0):
+            guess = turning_flux(model, error().values, error().degree, self.cells.degree + 1)
         left = corrected.shifted.starting_from(guess)
         tractions, stress, gap = self._optimal.solve(left, tolerance)
         if not self.is_reused:

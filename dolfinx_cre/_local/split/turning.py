@@ -27,11 +27,11 @@ def thin_cells(model: CellModel) -> np.ndarray:
 
 
 def turning_flux(
-    model: CellModel, cells: np.ndarray, error: np.ndarray, error_degree: int, degree: int
+    model: CellModel, error: np.ndarray, error_degree: int, degree: int
 ) -> Projection | None:
-    """Give (I − J̄ J⁻¹) Π on some owned bent cells, if any, from the nodal values of w."""
+    """Give (I − J̄ J⁻¹) Π on this rank's thin bent cells, if any, from the nodal values of w."""
     mesh, reference, dim = model.mesh, model.reference, model.mesh.dim
-    geometry = mesh.geometry
+    geometry, cells = mesh.geometry, thin_cells(model)
     if len(cells) == 0:
         return None
     rule = degree + error_degree + geometry.degree
