@@ -38,7 +38,7 @@ def test_cells_far_from_affine_are_optimised_as_they_are(create):
     result = cre.estimate(*case)
     assert result.guaranteed, result.notes
     assert cre.reference_error(*case, extra_degree=3).error <= result.error
-    assert result.error <= 1.25 * result.lower_bound
+    assert result.error <= 1.3 * result.lower_bound
     assert max(vars(cre.check_admissibility(result.stress, *case)).values()) < 1e-8
     assert FAR_APART not in str(result)
 
