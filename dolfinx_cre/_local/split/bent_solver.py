@@ -31,7 +31,7 @@ from .bent_values import BentValues
 from .boxes import Boxes
 from .carrier import carrier_bubbles, carrier_change
 from .cell_solver import SplitCells, SplitStress
-from .compliance import Compliance
+from .compliance import stress_roots
 from .cones import cone_points, cone_rule
 from .grading import Grading
 from .kernels import subtract_update, subtract_update_blocks
@@ -210,10 +210,8 @@ class BentCells(SplitCells):
         return last[1]
 
     def _fix_ends(self, residual: Residual, values: np.ndarray, cells: slice) -> np.ndarray:
-        energies, (rows, members) = (
-            super()._fix_ends(residual, values, cells),
-            self._sampled_in(cells),
-        )
+        energies = super()._fix_ends(residual, values, cells)
+        rows, members = self._sampled_in(cells)
         if len(members):
             none, count = np.empty((len(members), 0)), self.element.unknowns
             amounts, energies[members] = self._sampler.minimise(rows, self._loads(residual), none)
@@ -343,7 +341,7 @@ class BentStress(SplitStress):
         return own, carried, couple + axial(own, jacobians)
 
     def _norms(self, terms: list[tuple[float, "BentStress"]], straight: np.ndarray) -> np.ndarray:
-        solver, basis = self._cells, self._cells.model.material.basis
+        solver = self._cells
         # Cells that hold little of θ may be measured more crudely.
         whole = root_sum_square(solver.model.comm, straight) or 1.0
         shares = (straight / whole) ** 2 * solver.model.mesh.num_global
@@ -355,8 +353,8 @@ class BentStress(SplitStress):
                     sum(x[1:], x[0])
                     for x in zip(*([k * y for y in s.parts(cells)] for k, s in terms), strict=True)
                 ]
-                roots = Compliance(solver.model, cells).roots().swapaxes(1, 2)
-                roots = roots @ basis.reshape(len(basis), -1)
+                roots = stress_roots(solver.model, cells)
+                roots = roots.reshape(*roots.shape[:2], -1)
                 straight[cells] = solver.energy.norms(cells, tuple(parts), roots, shares[cells])
         return straight
 

@@ -120,3 +120,8 @@ class Compliance:
         np.matmul(basis, values.T, out=flat[:, : self._count])
         _weigh(self._roots, found, energies, self._work[0])
         return flat[:, : self._count], energies.ravel()[: self._count]
+
+
+def stress_roots(model: CellModel, cells: np.ndarray) -> np.ndarray:
+    """Give the (n, strains, rows, dim) maps from a stress to a vector with its energy's norm."""
+    return np.tensordot(Compliance(model, cells).roots().swapaxes(1, 2), model.material.basis, 1)

@@ -16,7 +16,7 @@ from ..._mesh.geometry import invert
 from ..._problem.model import CellModel
 from ..._runtime import batches
 from .boxes import Boxes
-from .compliance import Compliance
+from .compliance import stress_roots
 from .grading import Grading
 from .sampled_kernels import expand, fill_maps, substitute
 from .symmetry import SkewSpace, axial_table, curl_table, skew_space
@@ -112,15 +112,13 @@ class SampledEnergy:
         for batch in batches(len(cells), 2**16 / len(self._points) / count + 1):
             self.factors[batch] = self._factorise(cells[batch])
 
-    def _roots(self, cells: np.ndarray) -> np.ndarray:
-        """Give the (n, strains, rows, dim) maps from a stress to a vector of its energy norm."""
-        roots = Compliance(self._model, cells).roots().swapaxes(1, 2)
-        return np.tensordot(roots, self._model.material.basis, 1)
-
     def _maps(self, cells: np.ndarray) -> np.ndarray:
         """Give the (n, q, strains, fields) maps of `fill_maps`."""
         bending, dim, spins = self._model.bending, self._model.mesh.dim, len(self._skews)
-        jacobians, roots = bending.relative_jacobians(cells, self._points), self._roots(cells)
+        jacobians, roots = (
+            bending.relative_jacobians(cells, self._points),
+            stress_roots(self._model, cells),
+        )
         bends = np.tensordot(bending.jacobian_entries(cells, self._nodes), self._slopes, 1)
         geometry = jacobians, *invert(jacobians), np.ascontiguousarray(np.moveaxis(bends, 4, 1))
         curls = np.tensordot(roots, curl_table(dim)[: roots.shape[2], :, :spins], 2)
@@ -169,7 +167,7 @@ class SampledEnergy:
                 for total, left, right in zip(samples, *pair, strict=True):
                     scipy.linalg.blas.dgemm(1.0, right.T, left.T, 1.0, total.T, overwrite_c=True)
         self._weigh(cells, samples.reshape(*maps.shape[:3], -1))
-        roots = self._roots(cells).reshape(len(cells), -1, entries)
+        roots = stress_roots(self._model, cells).reshape(len(cells), -1, entries)
         restraint = np.tensordot(roots.swapaxes(1, 2) @ roots, self._restraint, 2)
         grams = samples.swapaxes(1, 2) @ samples
         grams[:, :count, :count] += restraint
